@@ -1,0 +1,47 @@
+"""Constrained maximum likelihood for latent-variable models, by dual-homotopy EM."""
+
+from torchdhem import constraints
+from torchdhem.engine.dhem import DHEM
+from torchdhem.engine.feasible import keep_feasible
+from torchdhem.engine.step import Step
+from torchdhem.errors import FitWarning, InfeasibleError
+from torchdhem.fitting import fit, initialize
+from torchdhem.homotopy import AdaptiveHomotopy, FixedHomotopy
+from torchdhem.models.base import LatentModel
+from torchdhem.models.counts import PoissonMixture, ZeroInflatedPoisson
+from torchdhem.models.dina import DINA
+from torchdhem.models.fast import ClosedFormModel
+from torchdhem.models.gaussian import GaussianMixture
+from torchdhem.models.latent_class import LatentClass
+from torchdhem.models.mixture import Mixture
+from torchdhem.models.regression import ZeroInflatedPoissonRegression
+from torchdhem.models.weibull import WeibullMixture
+from torchdhem.numerics import tempered_posterior
+from torchdhem.result import FitResult
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DHEM",
+    "DINA",
+    "AdaptiveHomotopy",
+    "ClosedFormModel",
+    "FitResult",
+    "FitWarning",
+    "FixedHomotopy",
+    "GaussianMixture",
+    "InfeasibleError",
+    "LatentClass",
+    "LatentModel",
+    "Mixture",
+    "PoissonMixture",
+    "Step",
+    "WeibullMixture",
+    "ZeroInflatedPoisson",
+    "ZeroInflatedPoissonRegression",
+    "constraints",
+    "fit",
+    "initialize",
+    "keep_feasible",
+    "tempered_posterior",
+]

@@ -1,0 +1,128 @@
+"""What a constraint is, and the one that wraps any function."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdhem.parameters.module import Values
+
+
+class Constraint:
+    """An inequality on a model. A subclass writes `slack`, and nothing else is needed."""
+
+    def slack(self, model: Any) -> Tensor:
+        """A vector, differentiable in the parameters, that is all positive when this holds."""
+        raise NotImplementedError
+
+    def pull_back(self, model: Any, rows: Tensor) -> Values | None:
+        """Optional, to spare autograd: the gradients of `rows @ slack` by natural parameter.
+
+        `rows` is (B, slacks), and each gradient has the parameter's shape after a leading B.
+        """
+        return None
+
+    def project(self, model: Any) -> Values:
+        """Optional: replacements that put an infeasible model just inside at least cost."""
+        return {}
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments, which are kept as attributes of the same names."""
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names if hasattr(self, name)}
+
+    def __repr__(self) -> str:
+        parameters = inspect.signature(type(self)).parameters
+        shown = []
+        for name, value in self.settings().items():
+            default = parameters[name].default
+            if default is inspect.Parameter.empty:
+                shown.append(_brief(value))
+            elif isinstance(value, Tensor) or _brief(value) != _brief(default):
+                shown.append(f"{name}={_brief(value)}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, Tensor):
+        return _brief(value.tolist()) if value.numel() <= 8 else f"<{tuple(value.shape)} values>"
+    return f"{value:.10g}" if isinstance(value, float) else repr(value)
+
+
+class Inequality(Constraint):
+    """Holds when every entry of `fn(model)` is positive.
+
+    Args:
+        fn: a differentiable function of the model's natural parameters, of any output shape.
+        name: what results and errors call it. The default is the function's name.
+
+    Raises:
+        TypeError: if `fn` is not callable or, when first used, does not return a tensor.
+
+    >>> Inequality(lambda model: 10 - model.weights @ model.rates, name="mean below 10")
+    Inequality('mean below 10')
+    """
+
+    def __init__(self, fn: Callable[[Any], Tensor], name: str | None = None) -> None:
+        if not callable(fn):
+            raise TypeError(f"Inequality needs a function of the model; got {fn!r}")
+        self.fn = fn
+        self.name = name or getattr(fn, "__name__", type(fn).__name__)
+
+    def slack(self, model: Any) -> Tensor:
+        slack = self.fn(model)
+        if not isinstance(slack, Tensor) or not slack.is_floating_point():
+            got = slack.dtype if isinstance(slack, Tensor) else type(slack).__name__
+            raise TypeError(f"{self} must return a floating tensor, as a - b for a > b; got {got}")
+        return slack.reshape(-1)
+
+    def __repr__(self) -> str:
+        return f"Inequality({self.name!r})"
+
+
+class Within(Constraint):
+    """A submodule's constraint, as the model that contains it sees it."""
+
+    def __init__(self, path: str, constraint: Constraint) -> None:
+        self.path, self.constraint = path, constraint
+
+    def slack(self, model: Any) -> Tensor:
+        return self.constraint.slack(model.get_submodule(self.path))
+
+    def __repr__(self) -> str:
+        return f"{self.path}.{self.constraint}"
+
+
+def look_up(model: Any, name: str, asker: Constraint) -> Tensor:
+    """The tensor at an attribute path of the model."""
+    value = model
+    for part in name.split("."):
+        value = getattr(value, part, None)
+    if not isinstance(value, Tensor):
+        raise ValueError(
+            f"{asker}: {type(model).__name__} has no parameter {name!r}; "
+            f"the valid names are {list(model.slots())}"
+        )
+    return value
+
+
+def select(value: Tensor, index: Any, asker: Constraint) -> Tensor:
+    """value[index], or all of it for None."""
+    try:
+        return value if index is None else value[index]
+    except (IndexError, TypeError) as error:
+        raise ValueError(f"{asker} does not fit shape {tuple(value.shape)}: {error}") from None
+
+
+def spread(given: Tensor | float, like: Tensor, asker: Constraint) -> Tensor | float:
+    """A bound or value that broadcasts to the selected entries."""
+    if not isinstance(given, Tensor):
+        return given
+    try:
+        return torch.broadcast_to(given.to(like.device), like.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"{asker} selects shape {tuple(like.shape)}; got values of shape {tuple(given.shape)}"
+        ) from None

@@ -1,0 +1,141 @@
+"""Linear constraints on the entries of one parameter."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdhem.constraints.base import Constraint, look_up, select, spread
+from torchdhem.errors import InfeasibleError, number_in
+from torchdhem.parameters.module import Values, as_tensor
+
+
+class Linear(Constraint):
+    """Slacks of the form (upper entry − lower entry − offset), where either entry may be absent."""
+
+    def __init__(self, name: str, index: Any) -> None:
+        if not isinstance(name, str):
+            raise TypeError(f"expected the name of a parameter; got {name!r}")
+        self.name, self.index = name, index
+
+    def terms(self, entries: Tensor) -> list[tuple[Tensor | None, Tensor | None, Any]]:
+        """(upper, lower, offset) for each run of slacks, from the selected entries."""
+        raise NotImplementedError
+
+    def slack(self, model: Any) -> Tensor:
+        value = look_up(model, self.name, self)
+        slacks = []
+        for upper, lower, offset in self.terms(select(value, self.index, self)):
+            gap: Any = upper if lower is None else -lower if upper is None else upper - lower
+            slacks.append((gap - spread(offset, gap, self)).reshape(-1))
+        slack = slacks[0] if len(slacks) == 1 else torch.cat(slacks)
+        used = self._used(model, value)
+        return slack if used is None else torch.where(used, slack, 1)  # log 1 adds nothing to B
+
+    def pull_back(self, model: Any, rows: Tensor) -> Values | None:
+        if self.name not in model._domains:
+            return None
+        value = getattr(model, self.name)
+        used = self._used(model, value)
+        rows = rows if used is None else rows * used
+        places = torch.arange(value.numel(), device=value.device).view(value.shape)
+        gradient, start = rows.new_zeros(len(rows), value.numel()), 0
+        for upper, lower, _ in self.terms(select(places, self.index, self)):
+            for side, sign in ((upper, 1), (lower, -1)):
+                if side is not None:
+                    end = start + side.numel()
+                    gradient.index_add_(1, side.reshape(-1), rows[:, start:end], alpha=sign)
+            start = end
+        return {self.name: gradient.view(len(rows), *value.shape)}
+
+    def _used(self, model: Any, value: Tensor) -> Tensor | None:
+        """Which slacks involve no padding cell, or None if the parameter has no padding."""
+        support = model._domains[self.name].support if self.name in model._domains else None
+        if support is None:
+            return None
+        cells = select(support.to(value.device).expand_as(value), self.index, self)
+        runs = [[side for side in term[:2] if side is not None] for term in self.terms(cells)]
+        return torch.cat([(sides[0] & sides[-1]).reshape(-1) for sides in runs])
+
+
+def _bound(value: Any) -> Tensor | float:
+    bound = as_tensor(value).double().clone()
+    if not bound.isfinite().all():
+        raise ValueError(f"a bound must be finite (leave entries out with index=); got {value!r}")
+    return bound.item() if bound.ndim == 0 else bound
+
+
+class GreaterThan(Linear):
+    """Holds when each selected entry is above `bound`; the slack is entry − bound.
+
+    Args:
+        name: a natural parameter, or any attribute path of a custom model.
+        bound: a finite number, or values that broadcast to the selected entries.
+        index: an ordinary tensor index, component axis included. None selects all.
+
+    Raises:
+        ValueError: when first used, if the name, the index or the bound's shape does not fit.
+    """
+
+    def __init__(self, name: str, bound: Any, index: Any = None) -> None:
+        super().__init__(name, index)
+        self.bound = _bound(bound)
+
+    def terms(self, entries: Tensor) -> list[tuple[Tensor | None, Tensor | None, Any]]:
+        return [(entries, None, self.bound)]
+
+
+class LessThan(Linear):
+    """Holds when each selected entry is below `bound`; the slack is bound − entry.
+
+    The arguments and errors are those of `GreaterThan`.
+    """
+
+    def __init__(self, name: str, bound: Any, index: Any = None) -> None:
+        super().__init__(name, index)
+        self.bound = _bound(bound)
+
+    def terms(self, entries: Tensor) -> list[tuple[Tensor | None, Tensor | None, Any]]:
+        return [(None, entries, -self.bound)]
+
+
+class Interval(Linear):
+    """Holds when low < entry < high for each selected entry, which gives two slacks each.
+
+    The arguments and errors are those of `GreaterThan`.
+
+    Raises:
+        InfeasibleError: unless low < high.
+    """
+
+    def __init__(self, name: str, low: Any, high: Any, index: Any = None) -> None:
+        super().__init__(name, index)
+        self.low, self.high = _bound(low), _bound(high)
+        if not torch.as_tensor(self.low < self.high).all():
+            raise InfeasibleError(f"{self} is empty: low must be less than high")
+
+    def terms(self, entries: Tensor) -> list[tuple[Tensor | None, Tensor | None, Any]]:
+        return [(entries, None, self.low), (None, entries, -self.high)]
+
+
+class Ordered(Linear):
+    """Holds when the selected entries rise along the component axis by more than `gap`.
+
+    The slacks are entries[k + 1] − entries[k] − gap, where entries = parameter[index].
+
+    Raises:
+        ValueError: for a negative gap or, when first used, a selection with no component axis.
+
+    >>> Ordered("means", index=(slice(None), 0))
+    Ordered('means', index=(slice(None, None, None), 0))
+    """
+
+    def __init__(self, name: str, gap: float = 0.0, index: Any = None) -> None:
+        super().__init__(name, index)
+        self.gap = number_in("gap", gap, 0, math.inf, "[)")
+
+    def terms(self, entries: Tensor) -> list[tuple[Tensor | None, Tensor | None, Any]]:
+        if entries.ndim == 0:
+            raise ValueError(f"{self} selects one number, and needs the component axis")
+        return [(entries[1:], entries[:-1], self.gap)]

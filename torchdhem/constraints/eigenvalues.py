@@ -1,0 +1,99 @@
+"""Bounds on the eigenvalues of covariance matrices.
+
+The constrained maximum of Q keeps the eigenvectors and clips the eigenvalues, so both constraints
+can `project`. That matters where several eigenvalues meet on the bound and are not smooth.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdhem.constraints.base import Constraint, look_up
+from torchdhem.errors import number_in
+from torchdhem.parameters.covariance import form_of
+from torchdhem.parameters.module import Values
+
+_EXTREMES = 24  # how many of the largest and smallest eigenvalues the ratio's slacks compare
+
+
+class _Spectral(Constraint):
+    def _eigenvalues(self, model: Any) -> Tensor:
+        covariances = look_up(model, "covariances", self)
+        return model.derived("eigenvalues", lambda: form_of(model).eigenvalues(covariances))
+
+    def _clip(self, eigenvalues: Tensor, weights: Tensor, eps: float) -> Tensor:
+        raise NotImplementedError
+
+    def project(self, model: Any) -> Values:
+        covariances, form = model.covariances, form_of(model)
+        if (self.slack(model) > 0).all() or not covariances.isfinite().all():
+            return {}
+        values, vectors = covariances.unsqueeze(-1), None  # a variance is a 1 × 1 matrix
+        if form.matrices:
+            values, vectors = torch.linalg.eigh(covariances)
+        weights = getattr(model, "weights", None)
+        if form.shared or weights is None:
+            weights = values.new_ones(1)
+        weights = weights.view(-1, *[1] * (values.ndim - 1)).expand_as(values)
+        values = self._clip(values, weights, model.resolution)
+        if vectors is None:
+            return {"covariances": values.squeeze(-1)}
+        return {"covariances": (vectors * values.unsqueeze(-2)) @ vectors.mT}
+
+
+def _raise_to(values: Tensor, low: Tensor, eps: float) -> Tensor:
+    """Clip from below. A trace of the old order remains, so the eigenvectors stay determined."""
+    rounding = 64 * eps * values.amax(-1, keepdim=True).maximum(low)  # that of a stored matrix
+    return values.maximum(low + rounding + 1e-10 * values.clamp_min(0).minimum(low))
+
+
+class EigenvalueFloor(_Spectral):
+    """Holds when every eigenvalue of every covariance exceeds `bound`, in the data's own units.
+
+    The slacks are eigenvalue − bound, so the barrier is Σₖ log det(Σₖ − bound · I).
+
+    Raises:
+        ValueError: for a negative bound; when first used, if the model has no `covariances`.
+    """
+
+    def __init__(self, bound: float) -> None:
+        self.bound = number_in("bound", bound, 0, math.inf, "[)")
+
+    def slack(self, model: Any) -> Tensor:
+        return self._eigenvalues(model).flatten() - self.bound
+
+    def _clip(self, eigenvalues: Tensor, weights: Tensor, eps: float) -> Tensor:
+        return _raise_to(eigenvalues, eigenvalues.new_tensor(self.bound), eps)
+
+
+class EigenvalueRatio(_Spectral):
+    """Holds when the largest eigenvalue of any covariance is under `bound` times the smallest.
+
+    The slacks are log(bound) − log(large / small), for each pair among the extreme eigenvalues.
+
+    Raises:
+        ValueError: unless bound > 1; when first used, if the model has no `covariances`.
+    """
+
+    def __init__(self, bound: float) -> None:
+        self.bound = number_in("bound", bound, 1, math.inf)
+
+    def slack(self, model: Any) -> Tensor:
+        logs = self._eigenvalues(model).flatten().log().sort().values
+        return (math.log(self.bound) + logs[:_EXTREMES, None] - logs[-_EXTREMES:]).flatten()
+
+    def _clip(self, eigenvalues: Tensor, weights: Tensor, eps: float) -> Tensor:
+        # With all eigenvalues clipped to [m, bound · m], Q has its maximum where the weighted
+        # shortfall below m balances the excess above. That balance is piecewise linear in m.
+        values, weights = eigenvalues.flatten().clamp_min(0), weights.flatten()
+        knots, order = torch.cat([values, values / self.bound]).sort()
+        slopes = torch.cat([weights, -weights])[order]
+        slope = weights.sum() + slopes.cumsum(0)
+        level = weights @ values / self.bound + (slopes * knots).cumsum(0)
+        piece = ((slope * knots <= level).sum() - 1).clamp_min(0)
+        low = level[piece] / slope[piece]
+        high = self.bound * low
+        ceiling = high * (1 - 64 * eps - 1e-10 * high / eigenvalues.maximum(high))
+        return _raise_to(eigenvalues.minimum(ceiling), low, eps)

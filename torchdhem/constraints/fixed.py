@@ -1,0 +1,83 @@
+"""The equality constraint."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdhem.constraints.base import Constraint, select, spread
+from torchdhem.errors import InfeasibleError
+from torchdhem.parameters.module import Slot, as_tensor
+
+
+class Fixed(Constraint):
+    """The selected entries keep their value under every method. It has no slack and no barrier.
+
+    Args:
+        name: a natural parameter. Any entries of an element-wise domain or a simplex can be
+            fixed, and whole covariance matrices.
+        value: what they equal. The default is whatever they hold when fitting starts.
+        index: an ordinary tensor index, component axis included. None selects all.
+
+    Raises:
+        ValueError: when first used, for an unknown name or part of a covariance matrix.
+        InfeasibleError: when first used, if the values are outside the parameter's domain, or
+            two constraints fix one entry to different values.
+    """
+
+    def __init__(self, name: str, value: Any = None, index: Any = None) -> None:
+        self.name, self.index = name, index
+        self.value = None if value is None else as_tensor(value).double().clone()
+
+    def entries(self, slots: Mapping[str, Slot]) -> Tensor:
+        """A mask of the entries that this fixes."""
+        if self.name not in slots:
+            raise ValueError(f"{self} needs a parameter; the valid names are {list(slots)}")
+        raw, domain = slots[self.name]
+        mask = torch.zeros(domain.natural(raw).shape, dtype=torch.bool, device=raw.device)
+        chosen = select(mask, self.index, self)
+        if self.value is not None:
+            spread(self.value, chosen, self)
+        mask[... if self.index is None else self.index] = True
+        return mask
+
+
+class Pin(NamedTuple):
+    """The fixed entries of one parameter, and a raw value that has them right."""
+
+    fixed: Tensor
+    held: Tensor
+
+
+def resolve_pins(constraints: Iterable[Fixed], slots: Mapping[str, Slot]) -> dict[str, Pin]:
+    """Combine the `Fixed` constraints on each parameter, taking defaults from its present value."""
+    by_name: dict[str, list[tuple[Fixed, Tensor]]] = {}
+    for constraint in constraints:
+        by_name.setdefault(constraint.name, []).append((constraint, constraint.entries(slots)))
+    return {name: _pin(group, slots[name]) for name, group in by_name.items()}
+
+
+def _pin(group: list[tuple[Fixed, Tensor]], slot: Slot) -> Pin:
+    raw, domain = slot.raw.detach(), slot.domain
+    value = domain.natural(raw).double().clone()
+    fixed, given = torch.zeros_like(group[0][1]), torch.zeros_like(group[0][1])
+    names = " and ".join(str(constraint) for constraint, _ in group)
+    for constraint, mask in group:
+        fixed |= mask
+        if constraint.value is not None:
+            before = value.clone()
+            value[... if constraint.index is None else constraint.index] = constraint.value.to(
+                value
+            )
+            if (given & (value != before)).any():
+                raise InfeasibleError(f"{names} fix an entry to different values")
+            given |= mask
+    if not domain.can_hold(fixed):
+        raise ValueError(f"{names} cannot fix a part of a matrix; fix whole covariance matrices")
+    if not given.any():
+        return Pin(fixed, raw.clone())
+    value = domain.complete(value, fixed)
+    if not domain.contains(value):
+        raise InfeasibleError(f"{names} leaves no value in the domain {domain.constraint}")
+    return Pin(fixed, domain.raw(value).to(raw.dtype))

@@ -1,0 +1,129 @@
+"""A batch is one field, or a tuple or dict of fields, each with the rows on its first axis."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Batch: TypeAlias = Any  # Tensor | tuple[Tensor, ...] | dict[str, Tensor]
+
+
+def fields_of(batch: Batch) -> list[Any]:
+    """The fields of a batch, in an order that does not depend on how a dict was built."""
+    if isinstance(batch, dict):
+        return [batch[name] for name in sorted(batch)]
+    return list(batch) if isinstance(batch, tuple) else [batch]
+
+
+def each_field(fn: Callable[..., Any], batch: Batch, *others: Batch) -> Batch:
+    """Apply `fn` to the matching fields of one or more batches."""
+    if isinstance(batch, dict):
+        return {name: fn(field, *(o[name] for o in others)) for name, field in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(fn(*matching) for matching in zip(batch, *others, strict=True))
+    return fn(batch, *others)
+
+
+def count_rows(batch: Batch) -> int:
+    return fields_of(batch)[0].shape[0]
+
+
+def take(batch: Batch, rows: Any) -> Batch:
+    return each_field(lambda field: field[rows], batch)
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    return each_field(lambda *fields: torch.cat(fields), *batches)
+
+
+def row_width(batch: Batch) -> int:
+    """The number of cells in one row."""
+    return sum(int(np.prod(field.shape[1:])) for field in fields_of(batch))
+
+
+def as_matrix(batch: Batch) -> Tensor:
+    """All fields side by side, as (N, cells) in float64."""
+    columns = [field.unsqueeze(-1).flatten(1).double() for field in fields_of(batch)]
+    return columns[0] if len(columns) == 1 else torch.cat(columns, dim=1)
+
+
+def work_dtype(batch: Batch) -> torch.dtype:
+    """The dtype of the outputs for a batch of working tensors."""
+    return functools.reduce(torch.promote_types, [field.dtype for field in fields_of(batch)])
+
+
+def is_table(data: Any) -> bool:
+    """Whether this is a pandas DataFrame or something like one."""
+    return not isinstance(data, Tensor) and hasattr(data, "columns") and hasattr(data, "to_numpy")
+
+
+def as_batch(data: Any) -> Batch:
+    """Check the structure of in-memory data. Arrays are not copied, so a memmap stays on disk."""
+    batch: Batch
+    if isinstance(data, Mapping):
+        batch = {name: as_field(field, f"field {name!r}") for name, field in data.items()}
+        lengths = {name: field.shape[0] for name, field in batch.items()}
+    elif isinstance(data, tuple):
+        batch = tuple(as_field(field, f"field {i}") for i, field in enumerate(data))
+        lengths = {i: field.shape[0] for i, field in enumerate(batch)}
+    else:
+        return as_field(data, "data")
+    if not lengths:
+        raise ValueError("expected at least one field of data; got none")
+    first, *rest = lengths.values()
+    if any(length != first for length in rest):
+        raise ValueError(f"expected fields of the same length; got lengths {lengths}")
+    return batch[0] if isinstance(batch, tuple) and len(batch) == 1 else batch
+
+
+def as_field(data: Any, name: str) -> Tensor | np.ndarray:
+    """One field as a tensor or an array of real numbers."""
+    if isinstance(data, Tensor):
+        field: Any = data if data.layout == torch.strided else data.to_dense()
+    elif is_table(data):
+        columns = [_column(column, f"column {label!r}") for label, column in data.items()]
+        field = np.stack(columns, axis=1) if columns else np.empty((len(data), 0))
+    elif hasattr(data, "to_numpy"):
+        field = _column(data, f"column {data.name!r}" if data.name is not None else name)
+    elif isinstance(data, np.ma.MaskedArray):
+        field = data.astype(np.float64).filled(np.nan)
+    elif isinstance(data, list | tuple | range) or hasattr(data, "__array__"):
+        field = _numbers(data, name)
+    else:
+        raise TypeError(f"{name} must be a tensor, array, list or DataFrame; got {type(data)}")
+    if field.is_complex() if isinstance(field, Tensor) else field.dtype.kind == "c":
+        raise ValueError(f"{name} must hold real numbers; got complex ones")
+    if field.ndim == 0:
+        raise ValueError(f"expected {name} to have one entry for each row; got a single number")
+    return field
+
+
+def _numbers(data: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(data) if hasattr(data, "__array__") else np.array(data, np.float64)
+        return array if array.dtype.kind in "biufc" else array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers, in rows of one length: {error}") from None
+
+
+def _column(column: Any, name: str) -> np.ndarray:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufc":
+        return column.to_numpy()
+    values = column.to_numpy(dtype=object, na_value=np.nan)
+    if column.dtype.kind in "mM" or any(isinstance(value, str | bytes) for value in values):
+        raise ValueError(f"{name} must hold numbers; got text or dates ({column.dtype})")
+    return _numbers(values, name)
+
+
+def to_work(field: Tensor | np.ndarray, device: torch.device | None = None) -> Tensor:
+    """A field as a tensor to compute with: floats of at least 32 bits, all else in float64."""
+    if not isinstance(field, Tensor):
+        narrow = field.dtype.kind == "f" and field.dtype.itemsize <= 4
+        dtype = np.float32 if narrow else np.float64
+        shareable = field.flags.writeable and min(field.strides) >= 0
+        field = torch.from_numpy((np.asarray if shareable else np.array)(field, dtype, order="C"))
+    narrow = field.is_floating_point() and field.dtype != torch.float64
+    return field.to(device=device, dtype=torch.float32 if narrow else torch.float64)

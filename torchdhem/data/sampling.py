@@ -1,0 +1,108 @@
+"""Bounded samples that depend on neither the order of the rows nor how they are sharded.
+
+A row's chance comes from a hash of its values, and the distinct rows of lowest priority are kept.
+Repeated rows merge into weights, so data with few distinct rows is its own exact sample.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdhem.data.fields import Batch, as_matrix, concatenate, each_field, take
+
+
+@functools.lru_cache(maxsize=8)
+def _multipliers(columns: int) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+    return torch.randint(-(2**62), 2**62, (columns,), generator=generator, device="cpu") * 2 + 1
+
+
+def hash_rows(batch: Batch) -> Tensor:
+    """An int64 for each row; the same numbers give the same hash in any dtype."""
+    bits = as_matrix(batch).view(torch.int64)
+    mixed = (bits >> 32).bitwise_xor_(bits).mul_(_multipliers(bits.shape[1]).to(bits.device))
+    key = mixed.sum(1).add_(0x2545F4914F6CDD1D)
+    return key.bitwise_xor_(key >> 29).mul_(0x5851F42D4C957F2D)
+
+
+class Rows(NamedTuple):
+    """Rows in the running for a sample."""
+
+    batch: Batch
+    weight: Tensor
+    key: Tensor
+    priority: Tensor
+
+    def select(self, rows: Tensor) -> "Rows":
+        return Rows(take(self.batch, rows), *(column[rows] for column in self[1:]))
+
+    def cpu(self) -> "Rows":
+        return Rows(each_field(Tensor.cpu, self.batch), *(column.cpu() for column in self[1:]))
+
+
+class Sample(NamedTuple):
+    """Distinct rows, weighted to stand for all the data; `complete` if none was left out."""
+
+    batch: Batch
+    weight: Tensor
+    complete: bool
+
+
+def _uniform(key: Tensor) -> Tensor:
+    return key.double().abs_().mul_(2.0**-63)
+
+
+class Sampler:
+    """Keeps at most `limit` distinct rows, each with a chance proportional to its importance."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self.cutoff = math.inf  # the priority of the best row that was turned away
+        self._held: list[Rows] = []
+
+    def offer(
+        self, batch: Batch, weight: Tensor | None, key: Tensor, importance: Tensor | None = None
+    ) -> None:
+        priority = _uniform(key) if importance is None else _uniform(key) / importance
+        wanted = priority < self.cutoff
+        if weight is None:
+            weight = priority.new_ones(()).expand(len(key))
+        else:
+            wanted &= weight > 0
+        self._held.append(Rows(batch, weight, key, priority).select(wanted.nonzero()[:, 0]).cpu())
+        if len(self._held) > 256 or sum(len(rows.key) for rows in self._held) > 3 * self.limit:
+            self.compact()
+
+    def compact(self) -> "Sampler":
+        """Merge repeated rows and drop those beyond the limit."""
+        if not self._held:
+            return self
+        batches, *columns = zip(*self._held, strict=True)
+        rows = Rows(concatenate(batches), *map(torch.cat, columns))
+        keys, group = rows.key.unique(return_inverse=True)
+        first = torch.empty_like(keys).scatter_(0, group, torch.arange(len(group), device="cpu"))
+        weight = rows.weight.new_zeros(len(keys)).index_add_(0, group, rows.weight)
+        rows = rows.select(first)._replace(weight=weight)
+        if len(keys) > self.limit:
+            self.cutoff = min(self.cutoff, rows.priority.kthvalue(self.limit + 1).values.item())
+        self._held = [rows.select(rows.priority < self.cutoff)]
+        return self
+
+    @staticmethod
+    def merge(samplers: list["Sampler"], total_weight: float) -> Sample:
+        """The sample of all the rows that these samplers saw."""
+        merged = samplers[0]
+        if len(samplers) > 1:
+            merged = Sampler(merged.limit)
+            merged.cutoff = min(sampler.cutoff for sampler in samplers)
+            merged._held = [rows for sampler in samplers for rows in sampler._held]
+            merged.compact()
+        rows = merged._held[0]
+        if merged.cutoff == math.inf:
+            return Sample(rows.batch, rows.weight, complete=True)
+        chance = (merged.cutoff * _uniform(rows.key) / rows.priority).nan_to_num(1).clamp_max(1)
+        weight = rows.weight / chance
+        return Sample(rows.batch, weight * (total_weight / weight.sum()), complete=False)

@@ -1,0 +1,183 @@
+"""Surveyed data, ready to be swept: the engine's only view of rows."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchdhem.data.fields import Batch, count_rows, each_field, row_width, take, work_dtype
+from torchdhem.data.group import Group
+from torchdhem.data.reader import Reader, chunk_rows
+from torchdhem.data.sampling import Sample, Sampler, hash_rows
+from torchdhem.data.survey import SAMPLE_CELLS, SAMPLE_ROWS, Survey
+
+T = TypeVar("T")
+MEMO_CELLS = 2**23  # the most that may be remembered about a small data set between passes
+
+
+@dataclass(eq=False, slots=True)
+class Chunk:
+    """Rows on the model's device. Those of small data persist, and have a `memo`."""
+
+    batch: Batch
+    weight: Tensor | None
+    first_row: int
+    memo: dict[Hashable, Any] | None = None
+
+    def remember(self, key: Hashable | None, compute: Callable[[Batch], T]) -> T:
+        """compute(batch), reused while the same key is asked for."""
+        if self.memo is None or key is None:
+            return compute(self.batch)
+        if key not in self.memo:
+            self.memo.clear()
+            self.memo[key] = compute(self.batch)
+        return self.memo[key]
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """(n, K) values times the rows' weights."""
+        return values if self.weight is None else values * self.weight[:, None]
+
+    def total(self, values: Tensor) -> Tensor:
+        """The weighted float64 sum of (..., n) values."""
+        if self.weight is None:
+            return values.sum(-1, dtype=torch.float64)
+        return values.double() @ self.weight
+
+
+@dataclass
+class Odometer:
+    """Sweeps over the data, counted by a source and its samples together."""
+
+    passes: float = 0.0
+
+
+class Source:
+    """Sums any function of a chunk over all rows of all shards."""
+
+    def __init__(
+        self,
+        reader: Reader,
+        survey: Survey,
+        local_rows: int,
+        device: torch.device,
+        group: Group,
+        chunk_size: int | None,
+        odometer: Odometer,
+        share: float = 1.0,
+    ) -> None:
+        self.survey, self.device, self.group, self.odometer = survey, device, group, odometer
+        self.row_width = row_width(survey.sample.batch)
+        self._reader, self._local_rows = reader, local_rows
+        self._chunk_size, self._share = chunk_size, share
+        small = local_rows <= SAMPLE_ROWS and local_rows * self.row_width <= SAMPLE_CELLS
+        self._resident: dict[int, list[Chunk]] | None = (
+            {} if small and not reader.streamed else None
+        )
+
+    def over(self, sample: Sample) -> "Source":
+        """A source of the sample alone, whole on this rank; a sweep counts as its share."""
+        rows = len(sample.weight)
+        dtype = torch.promote_types(self.survey.dtype, work_dtype(sample.batch))
+        survey = replace(self.survey, rows=rows, has_zero_weights=False, dtype=dtype, sample=sample)
+        reader = Reader(sample.batch, self._reader.schema, sample.weight)
+        share = self._share * (1.0 if sample.complete else rows / self.survey.rows)
+        return Source(reader, survey, rows, self.device, Group(), None, self.odometer, share)
+
+    def collapsed(self) -> "Source":
+        """The same data with repeated rows merged into weights, if there are few distinct ones."""
+        batch, weight, complete = self.survey.sample
+        if not complete:
+            return self
+        mine = slice(self.group.rank, None, self.group.size)
+        reader = Reader(take(batch, mine), self._reader.schema, weight[mine])
+        survey = replace(self.survey, has_zero_weights=False)
+        rows = len(weight[mine])
+        return Source(
+            reader, survey, rows, self.device, self.group, self._chunk_size, self.odometer
+        )
+
+    def total(self, visit: Callable[[Chunk], Sequence[Tensor]], width: int) -> list[Tensor]:
+        """One pass: the float64 sums of what `visit` returns, which needs `width` numbers a row."""
+        sums: list[Tensor] = []
+        failure = None
+        try:
+            for chunk in self.chunks(width):
+                parts = visit(chunk)
+                if sums:
+                    torch._foreach_add_(sums, list(parts))
+                else:
+                    sums = [part.to(torch.float64, copy=True) for part in parts]
+        except Exception as error:
+            if not self.group.distributed:
+                raise
+            failure = error
+        if not sums:  # an empty or failed shard still owes the others a buffer of the right shape
+            weight = torch.zeros(1, dtype=torch.float64, device=self.device)
+            sums = [part.double() for part in visit(Chunk(self._spare_row(), weight, 0))]
+        self.odometer.passes += self._share
+        return self.group.sum(sums, failure)
+
+    def resample(self, importance: Callable[[Batch], Tensor], limit: int, width: int) -> Sample:
+        """One pass: a sample that favours rows of high importance, and weights them down."""
+
+        def sample_shard() -> Sampler:
+            sampler = Sampler(limit)
+            for chunk in self.chunks(width):
+                key = hash_rows(chunk.batch)
+                sampler.offer(chunk.batch, chunk.weight, key, importance(chunk.batch))
+            return sampler.compact()
+
+        self.odometer.passes += self._share
+        return Sampler.merge(self.group.gather(sample_shard), self.survey.weight)
+
+    def chunks(self, width: int) -> Iterable[Chunk]:
+        """This shard's rows, in chunks sized for work of `width` numbers a row."""
+        size = self._chunk_size or chunk_rows(width, self.device)
+        if self._resident is None:
+            return self._read(size)
+        size = min(size, max(self._local_rows, 1))
+        if size not in self._resident:
+            if len(self._resident) > 1:
+                self._resident.clear()
+            self._resident[size] = list(self._read(size))
+            if self._local_rows * width <= MEMO_CELLS:
+                for chunk in self._resident[size]:
+                    chunk.memo = {}
+        return self._resident[size]
+
+    def _read(self, size: int) -> Iterator[Chunk]:
+        seen = 0
+        spare = self._spare_row() if self.survey.has_zero_weights else None
+        for batch, weight in self._reader.pieces(size):
+            rows = count_rows(batch)
+            if rows == 0:
+                continue
+            batch = each_field(self._place, batch)
+            weight = None if weight is None else self._place(weight)
+            if spare is not None and weight is not None:
+                batch = _replace_rows(batch, weight == 0, spare)
+            yield Chunk(batch, weight, seen)
+            seen += rows
+        if seen != self._local_rows:
+            raise ValueError(
+                f"the data gave {self._local_rows} rows on the first pass and {seen} on a later "
+                "one; fitting needs several passes over the same rows (OnlineDHEM takes a stream)"
+            )
+
+    def _place(self, field: Tensor) -> Tensor:
+        field = field.detach().to(self.device)
+        return field.clone() if field.is_inference() else field
+
+    def _spare_row(self) -> Batch:
+        return each_field(self._place, take(self.survey.sample.batch, slice(1)))
+
+
+def _replace_rows(batch: Batch, dropped: Tensor, spare: Batch) -> Batch:
+    """Overwrite rows of weight 0, which might be impossible under the model, without a sync."""
+
+    def overwrite(field: Tensor, row: Tensor) -> Tensor:
+        return torch.where(dropped.view(-1, *[1] * (field.ndim - 1)), row.to(field.dtype), field)
+
+    return each_field(overwrite, batch, spare)

@@ -1,0 +1,93 @@
+"""The first pass: check every row, count them, and keep a sample."""
+
+from dataclasses import dataclass
+
+import torch
+
+from torchdhem.data.checks import require_weights
+from torchdhem.data.fields import count_rows, each_field, row_width, work_dtype
+from torchdhem.data.group import Group
+from torchdhem.data.reader import Reader
+from torchdhem.data.sampling import Sample, Sampler, hash_rows
+
+SAMPLE_ROWS = 16384
+SAMPLE_CELLS = 2**21  # wide rows make for a smaller sample
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is known about all shards of the data together."""
+
+    rows: int  # of positive weight
+    weight: float  # the sum of the weights: the n of every formula
+    tally: float  # the sum of the model's own `tally` over those rows
+    has_zero_weights: bool
+    fingerprint: int  # of the rows and weights, in any order
+    dtype: torch.dtype
+    sample: Sample
+
+
+@dataclass
+class _Shard:
+    rows: int = 0
+    kept: int = 0
+    weight: float = 0.0
+    tally: float = 0.0
+    fingerprint: int = 0
+    dtype: torch.dtype = torch.float32
+    sampler: Sampler | None = None
+
+
+def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
+    """Return the survey of all shards and the number of rows in this one."""
+    shards = group.gather(lambda: _survey_shard(reader))
+    rows, kept = sum(s.rows for s in shards), sum(s.kept for s in shards)
+    weight = sum(s.weight for s in shards)
+    if rows and not kept:
+        raise ValueError("sample_weight must have a positive entry; got only zeros")
+    if kept == 0 or max(kept, weight) < least_rows:
+        raise ValueError(
+            f"expected at least {least_rows} rows, one for each component; got {kept} rows"
+        )
+    found = Survey(
+        rows=kept,
+        weight=weight,
+        tally=sum(s.tally for s in shards),
+        has_zero_weights=kept < rows,
+        fingerprint=sum(s.fingerprint for s in shards) % 2**64,
+        dtype=torch.float64 if any(s.dtype == torch.float64 for s in shards) else torch.float32,
+        sample=Sampler.merge([s.sampler for s in shards if s.sampler], weight),
+    )
+    return found, shards[group.rank].rows
+
+
+def _survey_shard(reader: Reader) -> _Shard:
+    shard = _Shard()
+    reader.require_repeatable()
+    for batch, weight in reader.pieces(None):
+        rows = count_rows(batch)
+        if rows == 0:
+            continue
+        batch = each_field(torch.Tensor.detach, batch)
+        reader.schema.check_rows(batch, shard.rows)
+        key, tally = hash_rows(batch), reader.schema.tally(batch)
+        if weight is None:
+            shard.kept += rows
+            shard.weight += rows
+            shard.fingerprint += int(key.sum())
+        else:
+            weight = weight.to(key.device)
+            require_weights(weight, shard.rows)
+            shard.kept += int(weight.count_nonzero())
+            shard.weight += weight.sum().item()
+            shard.fingerprint += int((key * (hash_rows(weight) | 1)).sum())
+        if tally is not None:
+            shard.tally += (tally if weight is None else tally * (weight > 0)).sum().item()
+        if shard.sampler is None:
+            shard.sampler = Sampler(min(SAMPLE_ROWS, max(SAMPLE_CELLS // row_width(batch), 512)))
+        shard.sampler.offer(batch, weight, key)
+        shard.dtype = torch.promote_types(shard.dtype, work_dtype(batch))
+        shard.rows += rows
+    if shard.sampler is not None:
+        shard.sampler.compact()
+    return shard

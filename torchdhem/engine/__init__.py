@@ -1,0 +1,1 @@
+"""One step of dual-homotopy EM, for every method, model and kind of data."""

@@ -1,0 +1,95 @@
+"""The conditions under which the engine works, whatever the caller's are."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchdhem.data.group import Group
+from torchdhem.data.reader import Reader
+from torchdhem.data.source import Odometer, Source
+from torchdhem.data.survey import survey
+from torchdhem.errors import whole_number
+from torchdhem.models.base import LatentModel
+from torchdhem.numerics import full_precision
+
+
+def require_model(model: Any) -> None:
+    """Refuse anything else, and thaw parameters that were made under `inference_mode`."""
+    if not isinstance(model, LatentModel):
+        raise TypeError(f"model must be a LatentModel; got {type(model).__name__}")
+    with torch.inference_mode(False):
+        for module in model.modules():
+            for name, raw in list(module.named_parameters(recurse=False)):
+                if raw.is_inference():
+                    module.register_parameter(name, nn.Parameter(raw.clone(), raw.requires_grad))
+            for name, buffer in list(module.named_buffers(recurse=False)):
+                if buffer.is_inference():
+                    setattr(module, name, buffer.clone())
+
+
+@contextmanager
+def working(model: LatentModel) -> Iterator[None]:
+    """Full precision, autograd on request, and no dropout or batch-norm updates."""
+    training = [module for module in model.modules() if module.training]
+    for module in training:
+        module.__dict__["training"] = False
+    try:
+        with torch.inference_mode(False), torch.no_grad(), full_precision(model.device):
+            yield
+    finally:
+        for module in training:
+            module.__dict__["training"] = True
+
+
+@contextmanager
+def undone_on_error(model: LatentModel) -> Iterator[None]:
+    """Give the model its parameters back if the block does not finish."""
+    saved = [(raw.detach(), raw.detach().clone()) for raw in model.parameters()]
+    try:
+        yield
+    except BaseException:
+        for raw, value in saved:
+            raw.copy_(value)
+        raise
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed what draws on the global generator, such as a shuffling loader, and put it back."""
+    state = torch.get_rng_state()
+    torch.default_generator.manual_seed(whole_number("seed", seed, least=0))
+    try:
+        yield
+    finally:
+        torch.set_rng_state(state)
+
+
+def open_source(
+    model: LatentModel,
+    data: Any,
+    sample_weight: Any = None,
+    chunk_size: int | None = None,
+    process_group: Any = None,
+) -> Source:
+    """Check and survey the data. Under a process group, all ranks then take rank 0's model."""
+    if isinstance(data, Source):
+        return data
+    if chunk_size is not None:
+        whole_number("chunk_size", chunk_size)
+    group = Group(process_group)
+    reader = group.each(lambda: Reader(data, model, sample_weight))
+    found, rows = survey(reader, group, model.least_rows)
+    model.prepare(found)
+    share_model(model, group)
+    source = Source(reader, found, rows, model.device, group, chunk_size, Odometer(passes=1))
+    return source.collapsed() if model.discrete else source
+
+
+def share_model(model: LatentModel, group: Group) -> None:
+    """Give every rank the parameters and buffers of rank 0."""
+    if group.distributed:
+        state = group.from_first(lambda: {k: v.cpu() for k, v in model.state_dict().items()})
+        group.each(lambda: model.load_state_dict(state))

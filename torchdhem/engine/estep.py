@@ -1,0 +1,233 @@
+"""The E-step at θ₀, which stands for the function Q_r(θ | θ₀) without holding the posterior."""
+
+import copy
+from typing import Any, NamedTuple, NoReturn
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+
+from torchdhem.data.fields import Batch
+from torchdhem.data.source import Chunk, Source
+from torchdhem.engine.space import Position, Space, gradients_of
+from torchdhem.engine.sweep import sweep
+from torchdhem.models.evaluation import refuse_nan, require_shape
+from torchdhem.models.fast import ClosedFormModel, Statistics
+from torchdhem.numerics import EPS, expected_log_joint
+from torchdhem.parameters.module import Point
+
+
+def rounding_error(eps: float, size: float, rows: int) -> float:
+    """That of a sum of terms of total `size`. Accumulated in float64, float32 errors average."""
+    return 4 * eps * size * (1 if eps < 1e-10 else rows**-0.5 + 0.01)
+
+
+class Advance(NamedTuple):
+    """The E-step at a candidate, and what the candidate did to Q_r and Q₁."""
+
+    expectation: "Expectation"
+    delta_q: float
+    delta_q1: float
+
+
+class Expectation:
+    """The interface of the two kinds of E-step. Methods read θ from the model."""
+
+    log_likelihood: float
+    entropy: float  # of the posterior at r = 1
+    noise: float  # the rounding error of the log-likelihood
+    resolution: float  # the smallest change in Q that means anything
+
+    def __init__(self, space: Space, source: Source, position: Position, r: float) -> None:
+        self.space, self.source, self.position, self.r = space, source, position, r
+        self.model: Any = space.model
+        self.n = source.survey.weight
+
+    def at(self, r: float) -> "Expectation":
+        """The E-step at the same parameters and another temperature."""
+        raise NotImplementedError
+
+    def statistics(self) -> Statistics:
+        """Those of a model with a fast path."""
+        raise NotImplementedError
+
+    def gradient(self) -> tuple[float, list[Tensor]]:
+        """Q_r and its gradient in the raw parameters that can move."""
+        raise NotImplementedError
+
+    def advance(self, candidate: Position) -> Advance:
+        """One pass that judges the candidate, which the model holds, and is its E-step."""
+        raise NotImplementedError
+
+
+class Summarised(Expectation):
+    """With sufficient statistics, Q costs nothing in N."""
+
+    def __init__(self, space: Space, source: Source, position: Position, r: float) -> None:
+        super().__init__(space, source, position, r)
+        with self.model.at(position.point):
+            log_likelihood, self.tempered, self.plain, kernel = sweep(self.model, source, r)
+            self.q, self.q1 = self._expected()
+        self.log_likelihood = log_likelihood.item()
+        self.entropy = self.log_likelihood - self.q1
+        size, eps = abs(self.log_likelihood) + self.n, torch.finfo(kernel.dtype).eps
+        stored = 4 * (EPS * (size + self.n * kernel.conditioning) + space.resolution * self.n)
+        work = rounding_error(eps, size + self.n * kernel.magnitude, source.survey.rows)
+        self.noise = stored + work
+        self.resolution = stored + (work if eps == EPS else 0.02 * work)
+
+    def _expected(self) -> tuple[float, float]:
+        q1 = self.model.expected(self.plain).item()
+        return q1 if self.tempered is self.plain else self.model.expected(self.tempered).item(), q1
+
+    def at(self, r: float) -> Expectation:
+        if r == self.r:
+            return self
+        if r < 1:
+            return Summarised(self.space, self.source, self.position, r)
+        plain = copy.copy(self)
+        plain.r, plain.tempered, plain.q = r, self.plain, self.q1
+        return plain
+
+    def statistics(self) -> Statistics:
+        return self.tempered
+
+    def gradient(self) -> tuple[float, list[Tensor]]:
+        with torch.enable_grad():
+            slots = self.space.slots.items()
+            with self.model.at(Point((n, s.domain.natural(s.raw).double()) for n, s in slots)):
+                q = self.model.expected(self.tempered)
+            return q.item(), gradients_of(q, self.space.parameters)
+
+    def advance(self, candidate: Position) -> Advance:
+        with self.model.at(candidate.point):
+            q, q1 = self._expected()
+        there = Summarised(self.space, self.source, candidate, self.r)
+        return Advance(there, q - self.q, q1 - self.q1)
+
+
+class _LogJoint(nn.Module):
+    """Lets `functional_call` reach `log_joint`."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model: Any = model
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.model.log_joint(batch)
+
+
+class Recomputed(Expectation):
+    """Without them, each pass finds the posterior at θ₀ again; small data remembers it."""
+
+    def __init__(self, space: Space, source: Source, position: Position, r: float) -> None:
+        super().__init__(space, source, position, r)
+        self.width = self.model.work_width(source.survey.sample.batch)
+        self._log_joints: dict[Chunk, Tensor] = {}
+
+    def _log_joint(self, chunk: Chunk) -> Tensor:
+        return require_shape(self.model, self.model.log_joint(chunk.batch), chunk.batch)
+
+    def anchor(self, chunk: Chunk) -> Tensor:
+        """The log-joint at θ₀, whatever the model holds."""
+        if chunk in self._log_joints:
+            return self._log_joints[chunk]
+        with torch.no_grad(), self.model.at(self.position.point):
+            if self.position.point:
+                return self._log_joint(chunk)
+            names = (f"model.{name}" for name, _ in self.model.named_parameters())
+            raw = dict(zip(names, self.position.raw, strict=True))
+            return functional_call(_LogJoint(self.model), raw, (chunk.batch,))
+
+    def posterior(self, chunk: Chunk) -> Tensor:
+        return chunk.weighted(_softmax(self.anchor(chunk), self.r))
+
+    def measure(self, before: "Recomputed | None" = None) -> list[float]:
+        """One pass at θ₀, which the model holds. Returns ΔQ_r and ΔQ₁ of the E-step `before`."""
+
+        def visit(chunk: Chunk) -> list[Tensor]:
+            raw = self._log_joint(chunk)
+            eps = max(torch.finfo(raw.dtype).eps, self.space.resolution)
+            log_joint = raw.double()
+            if chunk.memo is not None:
+                self._log_joints[chunk] = log_joint
+            rows = log_joint.T.logsumexp(0)
+            q1 = expected_log_joint(chunk.weighted(_softmax(log_joint, 1)), log_joint)
+            size = chunk.total(rows.abs() + 1)
+            sums = [chunk.total(rows), q1, rounding_error(eps, 1, self.source.survey.rows) * size]
+            if before is not None:
+                old = before.anchor(chunk).double()
+                for r in dict.fromkeys((self.r, 1)):
+                    z = chunk.weighted(_softmax(old, r))
+                    sums.append(expected_log_joint(z, log_joint - old))
+            return [torch.stack(sums)]
+
+        with self.model.at(self.position.point):
+            sums = self.source.total(visit, self.width)[0].tolist()
+        self.log_likelihood, q1, self.noise = sums[:3]
+        self.entropy, self.resolution = self.log_likelihood - q1, self.noise
+        return sums[3:]
+
+    def at(self, r: float) -> Expectation:
+        other = copy.copy(self)
+        other.r = r
+        return other
+
+    def statistics(self) -> Statistics:
+        names: list[str] = []
+
+        def visit(chunk: Chunk) -> list[Tensor]:
+            statistics = self.model.statistics(chunk.batch, self.posterior(chunk))
+            names[:] = statistics
+            return list(statistics.values())
+
+        sums = self.source.total(visit, self.width)
+        return dict(zip(names, sums, strict=True))
+
+    def gradient(self) -> tuple[float, list[Tensor]]:
+        def visit(chunk: Chunk) -> list[Tensor]:
+            z = self.posterior(chunk)
+            with torch.enable_grad():
+                q = expected_log_joint(z, self._log_joint(chunk))
+                return [q.detach(), *gradients_of(q, self.space.parameters)]
+
+        q, *gradients = self.source.total(visit, self.width)
+        return q.item(), gradients
+
+    def advance(self, candidate: Position) -> Advance:
+        there = Recomputed(self.space, self.source, candidate, self.r)
+        changes = there.measure(self)
+        return Advance(there, changes[0], changes[-1])
+
+
+def _softmax(log_joint: Tensor, r: float) -> Tensor:
+    """Over the components, in the layout that is fast when they are few."""
+    return (log_joint.T if r == 1 else r * log_joint.T).softmax(0, dtype=torch.float64).T
+
+
+def expect(space: Space, source: Source, r: float) -> Expectation:
+    """The E-step at the parameters that the model holds; its likelihood may not be finite."""
+    if space.fast and isinstance(space.model, ClosedFormModel):
+        return Summarised(space, source, space.position(), r)
+    expectation = Recomputed(space, source, space.position(), r)
+    expectation.measure()
+    return expectation
+
+
+def refuse_impossible(expectation: Expectation) -> NoReturn:
+    """Raise, on every rank, for the first row whose likelihood is not finite."""
+    model, source = expectation.model, expectation.source
+
+    def look() -> None:
+        for chunk in source.chunks(model.work_width(source.survey.sample.batch)):
+            log_joint = require_shape(model, model.log_joint(chunk.batch), chunk.batch)
+            refuse_nan(model, log_joint.isnan().any(-1), chunk.first_row)
+            rows = log_joint.logsumexp(-1)
+            for row in (~rows.isfinite()).nonzero()[:1, 0].tolist():
+                raise ValueError(
+                    f"{type(model).__name__}.log_joint gives row {chunk.first_row + row} "
+                    f"a log-likelihood of {rows[row].item()}"
+                )
+
+    source.group.each(look)
+    raise ValueError(f"the log-likelihood is {expectation.log_likelihood} at these parameters")

@@ -1,0 +1,179 @@
+"""The M-steps. Each leaves the model strictly feasible, with a BQ no lower than it found."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdhem.engine.ascent import Subproblem, ascend
+from torchdhem.engine.charts import NaturalChart, RawChart, Site, safeguarded
+from torchdhem.engine.curvature import Curvature
+from torchdhem.engine.estep import Expectation, Summarised
+from torchdhem.engine.space import Position, Space, least
+from torchdhem.errors import one_of
+from torchdhem.models.fast import can_solve
+
+MakeOptimizer = Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer]
+_FAINT = 1e-7  # below this ξ, the barrier does not visibly move a maximum that is inside
+
+
+class QuasiNewton:
+    """L-BFGS in the raw parameters, for any model."""
+
+    def __init__(self) -> None:
+        self.curvature = Curvature()
+
+    def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> None:
+        """Maximise Q_r + ξB to within about `tolerance`. At ξ = 0 inequalities are ignored."""
+        chart = RawChart(expectation, xi > 0, self.curvature)
+        origin = chart.origin()
+        iterations = 100 if len(origin.where) <= 100 else 20  # a network need not be solved exactly
+        best = ascend(chart, origin, xi, tolerance, iterations)
+        if best is origin and self.curvature.steps is not None:  # the memory may only be stale
+            self.curvature = chart.curvature = Curvature()
+            best = ascend(chart, origin, xi, tolerance, iterations)
+        chart.store(best)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.curvature.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.curvature.load_state_dict(state)
+
+
+class OwnStep(QuasiNewton):
+    """The family's closed form, then its Newton steps for what constraints leave to do."""
+
+    def __init__(self, space: Space) -> None:
+        super().__init__()
+        self.can_solve = can_solve(space.model)
+
+    def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> None:
+        space, model, point = expectation.space, expectation.model, expectation.position.point
+        chart = NaturalChart(expectation, xi > 0)
+        start = None
+        if isinstance(expectation, Summarised) and not space.pins:
+            statistics = expectation.statistics()
+            exact = model.maximize_with_barrier(statistics, xi) if chart.walls else None
+            with model.at(point):
+                values = exact or model.maximize(statistics)
+            if exact or not chart.walls:
+                space.write(safeguarded(space, values, point, walls=False))
+                return
+            closed = chart.visit(values, point)
+            if closed.bq(xi) >= expectation.q + xi * expectation.position.barrier:
+                if xi < _FAINT and _same(closed, values):
+                    chart.store(closed)
+                    return
+                start = closed
+        if self.can_solve:
+            chart.store(ascend(chart, start or chart.origin(), xi, tolerance, iterations=50))
+            return
+        if start is not None:
+            chart.store(start)
+        super().__call__(expectation, xi, tolerance)
+
+
+def _same(site: Site, values: dict[str, Tensor]) -> bool:
+    """Whether no safeguard or projection had to change the values."""
+    return all(site.where[name] is value for name, value in values.items())
+
+
+class OptimizerStep(QuasiNewton):
+    """A user's torch optimizer, on the Lagrangian, with each step bent back inside the walls."""
+
+    ITERATIONS = 25
+
+    def __init__(self, make: MakeOptimizer, space: Space) -> None:
+        super().__init__()
+        self.optimizer = make(space.parameters)
+        if not isinstance(self.optimizer, torch.optim.Optimizer):
+            raise TypeError(f"m_step must return a torch optimizer; got {self.optimizer!r}")
+
+    def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> None:
+        chart = RawChart(expectation, xi > 0, Curvature())
+        origin = best = here = chart.origin()
+        saved = [raw.grad for raw in chart.space.parameters]
+        try:
+            for _ in range(self.ITERATIONS):
+                here = self._iterate(chart, here, xi)
+                best = max(best, here, key=lambda site: site.bq(xi))
+        finally:
+            for raw, gradient in zip(chart.space.parameters, saved, strict=True):
+                raw.grad = gradient
+        chart.store(best)
+        # A fixed learning rate jitters around a maximum, and that must not pass for convergence.
+        stalled = best.bq(xi) - origin.bq(xi) <= max(100 * tolerance, expectation.resolution)
+        if stalled and any(group.get("lr", 1) > 0 for group in self.optimizer.param_groups):
+            super().__call__(expectation, xi, tolerance)
+
+    def _iterate(self, chart: RawChart, here: Site, xi: float) -> Site:
+        space, n = chart.space, chart.expectation.n
+        problem = Subproblem(chart, here, xi)
+        move = problem.solve()
+        force = problem.force(move)
+        walls = force - here.local
+
+        def closure() -> float:
+            offset = space.flat() - here.where
+            site = chart.step(here, offset) if offset.any() else here
+            space.write_flat(here.where + offset)
+            usable = math.isfinite(site.q)
+            gradient = site.local + walls if usable else -force
+            for raw, part in zip(space.parameters, space.unflatten(-gradient / n), strict=True):
+                raw.grad = part.to(raw.dtype)
+            return -(site.q + (walls @ offset).item() if usable else here.q - n) / n
+
+        chart.store(here)
+        self.optimizer.step(torch.no_grad()(closure))
+        step = space.flat() - here.where
+        for _ in range(12):
+            there = problem.deflect(step)
+            if there.bq(xi) > -math.inf:
+                return there
+            step = step / 4
+        return here
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"optimizer": self.optimizer.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.optimizer.load_state_dict(state["optimizer"])
+
+
+def check_m_step(m_step: Any) -> None:
+    if isinstance(m_step, str):
+        one_of("m_step, unless it is a function,", m_step, ("auto", "lbfgs"))
+    elif not callable(m_step):
+        raise TypeError(
+            "m_step must be 'auto', 'lbfgs' or a function from parameters to an optimizer; "
+            f"got {type(m_step).__name__}"
+        )
+
+
+def choose_m_step(m_step: str | MakeOptimizer, space: Space) -> QuasiNewton:
+    if isinstance(m_step, str):
+        return OwnStep(space) if m_step == "auto" and space.fast else QuasiNewton()
+    return OptimizerStep(m_step, space) if space.parameters else QuasiNewton()
+
+
+def maximise(
+    m_step: QuasiNewton, expectation: Expectation, xi: float, tolerance: float
+) -> Position:
+    """Run an M-step, and return the candidate that the model then holds."""
+    space = expectation.space
+    if space.parameters:
+        m_step(expectation, xi, tolerance)
+    candidate = space.position()
+    if xi == 0 or least(candidate.slack) > 0:
+        return candidate
+    # Storing it rounded the candidate onto a wall, so back off toward θ₀.
+    for share in (1e-6, 1e-3, 0.1, 0.5, 1.0):
+        pairs = zip(candidate.raw, expectation.position.raw, strict=True)
+        space.restore([new.lerp(old, share) if share < 1 else old for new, old in pairs])
+        if least(space.slack()) > 0:
+            break
+    return space.position()

@@ -1,0 +1,58 @@
+"""The dual of a barrier problem with linear slacks. It is small, so it is solved on the host."""
+
+import numpy as np
+
+
+def multipliers(gram: np.ndarray, offset: np.ndarray, xi: float) -> np.ndarray:
+    """The λ > 0 for which the slacks t = offset + gram · λ are positive and λⱼ tⱼ = ξ.
+
+    Writing λ = p(v) and t = p(−v), with p(v) = (v + √(v² + 4ξ)) / 2, makes the products right for
+    any v and leaves one smooth equation (Chen and Harker, 1993). Newton's method nearly always
+    solves it directly. If not, it is solved along an inner path from a large ξ down.
+    """
+    diagonal = gram.diagonal()
+    if not (diagonal > 0).all():  # a slack that nothing can move needs no multiplier
+        movable, found = np.flatnonzero(diagonal > 0), np.zeros(len(offset))
+        if len(movable):
+            found[movable] = multipliers(gram[np.ix_(movable, movable)], offset[movable], xi)
+        return found
+    scale = diagonal**-0.5
+    a, c = gram * scale * scale[:, None], offset * scale
+    v, solved = _newton(a, c, -c, xi, iterations=8)
+    if not solved:
+        v, inner = -c, max(float(np.square(c.clip(max=0)).max()), xi)
+        while inner > xi:
+            v, inner = _newton(a, c, v, inner, iterations=6)[0], inner / 20
+        v = _newton(a, c, v, xi, iterations=20)[0]
+    return _split(v, xi)[0] * scale
+
+
+def _split(v: np.ndarray, xi: float) -> tuple[np.ndarray, np.ndarray]:
+    """p(v) and p(−v), without cancellation."""
+    large = 0.5 * (np.abs(v) + np.hypot(v, 2 * xi**0.5))
+    small, positive = xi / large, v > 0
+    return np.where(positive, large, small), np.where(positive, small, large)
+
+
+def _newton(
+    a: np.ndarray, c: np.ndarray, v: np.ndarray, xi: float, iterations: int
+) -> tuple[np.ndarray, bool]:
+    lam, t = _split(v, xi)
+    residual = c + a @ lam - t
+    for _ in range(iterations):
+        if (np.abs(residual) <= 1e-6 * t + 1e-15 * (np.abs(c) + lam.sum())).all():
+            return v, True
+        slope = lam / (lam + t)
+        jacobian = a * slope
+        jacobian.flat[:: len(c) + 1] += 1 - slope + 1e-13  # the ridge is for dependent slacks
+        step, size = np.linalg.solve(jacobian, residual), residual @ residual
+        for _ in range(20):
+            lam, t = _split(v - step, xi)
+            residual = c + a @ lam - t
+            if residual @ residual < size:
+                break
+            step *= 0.3
+        else:
+            break
+        v = v - step
+    return v, False

@@ -1,0 +1,46 @@
+"""When the iteration on one level has settled."""
+
+from dataclasses import dataclass, field
+
+DEFAULT_TOL = 1e-10  # in log-likelihood per row, at the end of the path
+LEVEL_TOL = 1e-6  # and on the way there
+LEVEL_STEPS = 100
+
+
+@dataclass
+class Level:
+    """The gains in BQ since r or ξ last moved on."""
+
+    steps: int = 0
+    gains: list[float] = field(default_factory=list)  # the last few
+    ratios: list[float] = field(default_factory=list)  # of consecutive ones, with no jump between
+    jump_gain: float = 0.0
+    after_jump: bool = False
+    stalls: int = 0
+
+    def record(self, gain: float, stalled: bool) -> None:
+        """Note an accepted step; it `stalled` if rounding hid its effect on the likelihood."""
+        if self.gains and self.gains[-1] > 0 and not self.after_jump:
+            self.ratios = [*self.ratios[-2:], gain / self.gains[-1]]
+        self.gains, self.after_jump = [*self.gains[-7:], gain], False
+        self.stalls += stalled
+
+    def record_jump(self, gain: float) -> None:
+        self.jump_gain, self.after_jump = gain, gain > 0
+
+    def converged(self, tolerance: float, resolution: float) -> bool:
+        """Whether all that remains to gain is under `tolerance`.
+
+        A small gain proves nothing: on a plateau the gains are tiny, and steady or growing. So
+        they must be shrinking, and their geometric series, at the slowest recent rate, be small.
+        """
+        gain = self.gains[-1]
+        if gain <= resolution or self.stalls >= 3:
+            return True
+        if len(self.ratios) < 2 or self.jump_gain > tolerance:
+            return False
+        if 2 * gain <= tolerance * (1 - max(self.ratios)):
+            return True
+        # An inexact M-step makes the gains erratic, and leaves no rate to go by.
+        erratic = min(self.ratios) < 0.5 and max(self.ratios) > 1
+        return erratic and len(self.gains) == 8 and sum(self.gains) <= 0.1 * tolerance

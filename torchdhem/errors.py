@@ -1,0 +1,40 @@
+"""The package's exceptions and its warning, and the checks of plain options."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+class InfeasibleError(ValueError):
+    """No parameters were found that satisfy the constraints, which the message names."""
+
+
+class FitWarning(UserWarning):
+    """A result needs a second look: it did not converge, or it rests on a safeguard."""
+
+
+def one_of(name: str, value: Any, allowed: Collection[Any]) -> Any:
+    """Return `value` if it is one of `allowed`."""
+    if not isinstance(value, str | bool) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
+    return value
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` if it is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be an integer; got {value!r}")
+    if not isinstance(value, Integral) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}")
+    return int(value)
+
+
+def number_in(name: str, value: Any, low: float, high: float, ends: str = "()") -> float:
+    """Return `value` if it lies between `low` and `high`; `ends` says which are included."""
+    if isinstance(value, str | bool) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number; got {value!r}")
+    above = low <= value if ends[0] == "[" else low < value
+    below = value <= high if ends[1] == "]" else value < high
+    if not (above and below):
+        raise ValueError(f"{name} must be in {ends[0]}{low:g}, {high:g}{ends[1]}; got {value!r}")
+    return float(value)

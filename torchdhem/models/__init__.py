@@ -1,0 +1,1 @@
+"""The base class, the optional fast paths, and one file or folder for each family."""

@@ -1,0 +1,224 @@
+"""The base class of every model."""
+
+import inspect
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdhem.constraints.base import Constraint, Inequality, Within
+from torchdhem.constraints.fixed import Fixed
+from torchdhem.data.checks import require_finite
+from torchdhem.data.fields import Batch, as_matrix, fields_of, row_width
+from torchdhem.data.survey import Survey
+from torchdhem.errors import number_in
+from torchdhem.models.evaluation import evaluate, map_rows, one_batch, refuse_nan
+from torchdhem.numerics import expected_log_joint, tempered_posterior
+from torchdhem.parameters.module import ParameterModule, Values
+
+
+class LatentModel(ParameterModule):
+    """A model with a discrete latent variable z. A subclass writes `log_joint`, and no more.
+
+    Args:
+        constraints: objects from `torchdhem.constraints`.
+
+    Raises:
+        TypeError: if one of them is not a constraint.
+
+    >>> from torch.distributions import Exponential, constraints
+    >>> class Waits(LatentModel):
+    ...     def __init__(self):
+    ...         super().__init__()
+    ...         self.register_constrained("weights", [0.5, 0.5], constraints.simplex)
+    ...         self.register_constrained("rates", [0.1, 2.0], constraints.positive)
+    ...     def log_joint(self, batch):
+    ...         return self.weights.log() + Exponential(self.rates).log_prob(batch[:, None])
+    >>> Waits().predict([0.3, 12.0])
+    tensor([1, 0])
+    """
+
+    scalar_rows = False  # a row is one number, so a list of vectors is a list of batches
+    columns_are_fields = False  # a DataFrame is read as a dict of its columns
+    discrete = False  # rows repeat, so it pays to merge them into weights
+    component_parameters: tuple[str, ...] = ()  # those to permute when relabelling components
+    search_starts = 64  # the most starts that a search is worth
+    softness = 0.01  # the share of a row that a start spreads over all components
+    least_rows = 1
+
+    def __init__(self, constraints: Iterable[Constraint] = ()) -> None:
+        super().__init__()
+        self.constraints = (*constraints,) if isinstance(constraints, Iterable) else (constraints,)
+        for constraint in self.constraints:
+            if not isinstance(constraint, Constraint):
+                raise TypeError(
+                    f"expected a constraint, such as Inequality(fn); got {constraint!r}"
+                )
+        self._placeholders: Values | None = None
+
+    def log_joint(self, batch: Batch) -> Tensor:
+        """log p(xᵢ, z = k) as (N, K), where −inf is legal. Each row must depend on itself alone."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_joint(batch)")
+
+    def forward(self, data: Any) -> Tensor:
+        """The same as `log_prob`."""
+        return self.log_prob(data)
+
+    def log_prob(self, data: Any) -> Tensor:
+        """log Σₖ p(xᵢ, z = k) as (N,), differentiable in the parameters and in the data.
+
+        Raises:
+            ValueError: for data of the wrong form, or with values that the model cannot take.
+        """
+        return map_rows(self, data, lambda log_joint: log_joint.logsumexp(-1))
+
+    def posterior(self, data: Any, r: float = 1.0) -> Tensor:
+        """softmax(r · log_joint) as (N, K). The errors are those of `log_prob`, and r ∉ (0, 1]."""
+        return map_rows(self, data, lambda log_joint: tempered_posterior(log_joint, r))
+
+    @torch.no_grad()
+    def predict(self, data: Any) -> Tensor:
+        """The most probable component of each row, as (N,). The errors are those of `log_prob`."""
+        return map_rows(self, data, lambda log_joint: log_joint.max(-1).indices)
+
+    def barrier(self) -> Tensor:
+        """B(θ) = Σ log slack as a scalar: −inf outside the feasible set, 0 with no inequality."""
+        total = torch.zeros((), dtype=next(self.parameters()).dtype, device=self.device)
+        for constraint in self.inequalities():
+            slack = constraint.slack(self)
+            inside = slack > 0
+            total = (
+                total + torch.where(inside, slack, 1).log().masked_fill(~inside, -math.inf).sum()
+            )
+        return total
+
+    def loss(
+        self, batch: Any, r: float = 1.0, xi: float = 0.0, n_total: float | None = None
+    ) -> Tensor:
+        """−(Q_r / rows + ξ · B / n_total) as a scalar, with the posterior detached.
+
+        At r = 1 and ξ = 0 its gradient is that of the mean negative log-likelihood. It is +inf
+        outside the feasible set when ξ > 0; `keep_feasible` keeps an optimizer inside.
+
+        Args:
+            batch: one batch in memory. A "sample_weight" field weights its rows.
+            r: the inverse temperature, in (0, 1].
+            xi: the weight of the barrier, at least 0.
+            n_total: the size of the whole data set. The default is that of the batch.
+
+        Raises:
+            ValueError: for an option out of range, an empty batch, or as `log_prob` does.
+        """
+        number_in("xi", xi, 0, math.inf, "[)")
+        batch, weight = one_batch(self, batch)
+        log_joint = evaluate(self, batch)
+        refuse_nan(self, log_joint.isnan().any(-1))
+        rows: Any = len(log_joint)
+        z = tempered_posterior(log_joint.detach(), r)
+        if weight is not None:
+            z, rows = z * weight.to(z.device)[:, None], weight.to(z.device).sum()
+        objective = expected_log_joint(z, log_joint) / rows
+        if xi > 0:
+            n = rows if n_total is None else number_in("n_total", n_total, 0, math.inf)
+            objective = objective + xi * self.barrier() / n
+        return -objective.to(log_joint.dtype)
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Batch:
+        """Draw n rows in the form that `fit` takes, if the model can generate them."""
+        raise NotImplementedError(f"{type(self).__name__} cannot generate data")
+
+    def all_constraints(self) -> list[Constraint]:
+        """This model's constraints, and those of the latent models inside it."""
+        found = list(self.constraints)
+        for path, inner in self.named_modules():
+            if path and isinstance(inner, LatentModel):
+                for c in inner.constraints:
+                    fixed = isinstance(c, Fixed) and Fixed(f"{path}.{c.name}", c.value, c.index)
+                    found.append(fixed or Within(path, c))
+        return found
+
+    def inequalities(self) -> list[Constraint]:
+        """The constraints that have slacks."""
+        return [c for c in self.all_constraints() if not isinstance(c, Fixed)]
+
+    # Optional hooks: reading data.
+
+    def read_batch(self, batch: Batch) -> Batch:
+        """Check a batch's fields and shapes, reading no value, and return its standard form."""
+        return batch
+
+    def check_rows(self, batch: Batch, first_row: int) -> None:
+        """Refuse values that the model cannot take: by default, NaN or inf that it does not use."""
+        if all(field.sum().isfinite() for field in fields_of(batch)):
+            return
+        with torch.no_grad():
+            try:
+                if evaluate(self, batch).logsumexp(-1).isfinite().all():
+                    return
+            except ValueError:  # torch.distributions has refused them already, less helpfully
+                pass
+        for field in fields_of(batch):
+            require_finite(field, first_row)
+
+    def tally(self, batch: Batch) -> Tensor | None:
+        """An (N,) quantity whose sum over all rows `prepare` needs to know."""
+        return None
+
+    def prepare(self, survey: Survey) -> None:
+        """Learn about the data before a fit, or refuse it. This must not change a parameter."""
+
+    # Optional hooks: safeguards against an unbounded likelihood.
+
+    def confine(self) -> Values:
+        """Replacements for the natural parameters that have passed a safeguard."""
+        return {}
+
+    def safeguards(self) -> list[str]:
+        """A sentence for each safeguard on which the parameters rest."""
+        return []
+
+    # Optional hooks: searching for starts.
+
+    def embed(self, batch: Batch) -> Tensor:
+        """(N, any) coordinates in which nearby rows are likely to share a component."""
+        return as_matrix(batch).nan_to_num(0, 0, 0)
+
+    def propose(self, survey: Survey, generator: torch.Generator) -> Values | None:
+        """A random start, for a model whose components are not clusters of rows."""
+        return None
+
+    def suspicion(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        """How spurious a maximum with these (..., K) component sizes looks.
+
+        Returns a number of flaws, which ranks before the likelihood, and a penalty on the latter.
+        """
+        nothing = counts.new_zeros(counts.shape[:-1])
+        return nothing, nothing
+
+    # For built-in families.
+
+    def finish_construction(self) -> None:
+        """Check the constraints, and mark the present values as mere placeholders."""
+        self._placeholders = self.estimates()
+        slots = self.slots()
+        for constraint in self.constraints:
+            if isinstance(constraint, Fixed):
+                constraint.entries(slots)
+            elif not isinstance(constraint, Inequality):
+                constraint.slack(self)
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments but `constraints`, kept as attributes of the same names."""
+        names = [name for name in inspect.signature(type(self)).parameters if name != "constraints"]
+        return {name: getattr(self, name) for name in names if name in self.__dict__}
+
+    def extra_repr(self) -> str:
+        plain = {k: v for k, v in self.settings().items() if isinstance(v, int | float | str)}
+        shown = [f"{name}={value!r}" for name, value in plain.items()]
+        return ", ".join(shown + [f"constraints={list(self.constraints)}"] * bool(self.constraints))
+
+    def work_width(self, batch: Batch) -> int:
+        """About how many numbers `log_joint` needs for a row, which sizes the chunks."""
+        return 8 * row_width(batch) + 8

@@ -1,0 +1,91 @@
+"""The pieces of Q that recur across families, each a function of one parameter."""
+
+import torch
+from torch import Tensor
+
+SMALLEST = 1e-15  # EM cannot bring back a probability or a rate that has reached 0
+
+
+class Block:
+    """One parameter's term of Q, given its statistics. Leading axes are starts."""
+
+    def maximum(self) -> Tensor:
+        raise NotImplementedError
+
+    def score(self, value: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def variance(self, value: Tensor) -> Tensor:
+        """The inverse information of each entry."""
+        raise NotImplementedError
+
+    def solve(self, value: Tensor, vectors: Tensor, free: Tensor | None) -> Tensor:
+        variance = self.variance(value)
+        return vectors * (variance if free is None else variance * free)
+
+
+class Shares(Block):
+    """Σ counts · log p, with p on a simplex along the last axis, and 0 outside `used`."""
+
+    def __init__(self, counts: Tensor, used: Tensor | None = None) -> None:
+        self.counts, self.used = counts, used
+
+    def maximum(self) -> Tensor:
+        counts = self.counts if self.used is None else (self.counts + 1e-300) * self.used
+        shares = (counts / counts.sum(-1, keepdim=True)).clamp_min(SMALLEST)
+        return shares if self.used is None else shares * self.used
+
+    def score(self, value: Tensor) -> Tensor:
+        return self.counts / value.clamp_min(1e-300)
+
+    def solve(self, value: Tensor, vectors: Tensor, free: Tensor | None) -> Tensor:
+        p, counts = (value, self.counts) if free is None else (value * free, self.counts * free)
+        mass = p.sum(-1, keepdim=True).clamp_min(1e-300)
+        centred = vectors - (p * vectors).sum(-1, keepdim=True) / mass
+        return centred * (p * mass / counts.sum(-1, keepdim=True).clamp_min(SMALLEST))
+
+
+class Chances(Block):
+    """hits · log p + misses · log(1 − p)."""
+
+    def __init__(self, hits: Tensor, misses: Tensor) -> None:
+        self.hits, self.misses = hits, misses
+
+    def maximum(self) -> Tensor:
+        return (self.hits / (self.hits + self.misses + 1e-300)).clamp(SMALLEST, 1 - SMALLEST)
+
+    def score(self, value: Tensor) -> Tensor:
+        return self.hits / value - self.misses / (1 - value)
+
+    def variance(self, value: Tensor) -> Tensor:
+        return value * (1 - value) / (self.hits + self.misses).clamp_min(SMALLEST)
+
+
+class Rates(Block):
+    """events · log λ − exposure · λ."""
+
+    def __init__(self, events: Tensor, exposure: Tensor) -> None:
+        self.events, self.exposure = events, exposure
+
+    def maximum(self) -> Tensor:
+        return (self.events / self.exposure.clamp_min(1e-300)).clamp_min(SMALLEST)
+
+    def score(self, value: Tensor) -> Tensor:
+        return self.events / value - self.exposure
+
+    def variance(self, value: Tensor) -> Tensor:
+        return value / self.exposure.clamp_min(SMALLEST)
+
+
+def step_inside(value: Tensor, change: Tensor) -> Tensor:
+    """value + change, where a step that lands on 0 within rounding stays just above it."""
+    moved = value + change
+    return torch.where(
+        (moved > -SMALLEST) & (value > 0), moved.maximum(value.clamp_max(SMALLEST)), moved
+    )
+
+
+def draw_components(weights: Tensor, n: int, generator: torch.Generator | None) -> Tensor:
+    """n draws of z, for any n ≥ 0."""
+    u = torch.rand(n, dtype=weights.dtype, device=weights.device, generator=generator)
+    return torch.searchsorted(weights.cumsum(0), u, right=True).clamp_max(len(weights) - 1)

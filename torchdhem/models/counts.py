@@ -1,0 +1,141 @@
+"""Poisson mixtures, with and without a component of structural zeros."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+from torch.distributions.constraints import positive, simplex, unit_interval
+
+from torchdhem.constraints import Constraint, GreaterThan
+from torchdhem.data.checks import one_field, require_counts, vector
+from torchdhem.data.fields import Batch
+from torchdhem.data.survey import Survey
+from torchdhem.errors import whole_number
+from torchdhem.models.blocks import SMALLEST, Block, Chances, Rates, Shares, draw_components
+from torchdhem.models.fast import Statistics
+from torchdhem.models.linear import IMPOSSIBLE, LinearModel
+from torchdhem.parameters.module import Values
+
+
+class _Counts(LinearModel):
+    """Data of (N,) counts, with the features 1, y and −log y!."""
+
+    scalar_rows = True
+    softness = 0.0
+
+    def read_batch(self, batch: Batch) -> Tensor:
+        return vector(one_field(batch), "counts")
+
+    def check_rows(self, batch: Tensor, first_row: int) -> None:
+        require_counts(batch, first_row)
+
+    def tally(self, batch: Tensor) -> Tensor:
+        return batch.double()
+
+    def prepare(self, survey: Survey) -> None:
+        mean = survey.tally / survey.rows
+        self.magnitude = 2 * mean * math.log1p(mean)
+
+    def features(self, batch: Tensor) -> Tensor:
+        y = batch.double()
+        return torch.stack([torch.ones_like(y), y, -torch.lgamma(y + 1)])
+
+
+class PoissonMixture(_Counts):
+    """p(y) = Σₖ weightsₖ · Poisson(y | ratesₖ).
+
+    The parameters are `weights` (K) and `rates` (K). The data are (N,) counts.
+
+    Raises:
+        ValueError: for fewer than one component or, on use, a negative or fractional count.
+
+    >>> PoissonMixture(2).assign(rates=[1.0, 20.0]).predict([0, 2, 25])
+    tensor([0, 0, 1])
+    """
+
+    component_parameters = ("weights", "rates")
+
+    def __init__(self, n_components: int, constraints: Iterable[Constraint] = ()) -> None:
+        super().__init__(constraints)
+        self.n_components = self.least_rows = k = whole_number("n_components", n_components)
+        self.register_constrained("weights", [1 / k] * k, simplex)
+        self.register_constrained("rates", range(1, k + 1), positive)
+        self.finish_construction()
+
+    def coefficients(self) -> Tensor:
+        weights, rates = self.weights.double(), self.rates.double()
+        return torch.stack([weights.log() - rates, rates.log(), torch.ones_like(rates)], dim=-1)
+
+    def blocks(self, table: Tensor) -> dict[str, Block]:
+        return {"weights": Shares(table[..., 0]), "rates": Rates(table[..., 1], table[..., 0])}
+
+    def embed(self, batch: Tensor) -> Tensor:
+        return batch.double().sqrt()[:, None]  # in which every Poisson has the same spread
+
+    @torch.no_grad()
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        return torch.poisson(self.rates[draw_components(self.weights, n, generator)], generator)
+
+
+class ZeroInflatedPoisson(_Counts):
+    """p(y) = zero_prob · [y = 0] + (1 − zero_prob) · Poisson(y | rate).
+
+    The parameters are the scalars `zero_prob` and `rate`. The data are (N,) counts. Component 0
+    is the structural zero, and component 1 the Poisson.
+
+    Raises:
+        ValueError: on use, for a negative or fractional count.
+
+    >>> ZeroInflatedPoisson().assign(zero_prob=0.9, rate=3.0).predict([0, 4])
+    tensor([0, 1])
+    """
+
+    search_starts = 2
+
+    def __init__(self, constraints: Iterable[Constraint] = ()) -> None:
+        super().__init__(constraints)
+        self.register_constrained("zero_prob", 0.5, unit_interval)
+        self.register_constrained("rate", 1.0, positive)
+        self.finish_construction()
+
+    def coefficients(self) -> Tensor:
+        p, rate = self.zero_prob.double(), self.rate.double()
+        one = torch.ones_like(p)
+        rows = [p.log(), one * IMPOSSIBLE, one, (-p).log1p() - rate, rate.log(), one]
+        return torch.stack(rows, dim=-1).unflatten(-1, (2, 3))
+
+    def blocks(self, table: Tensor) -> dict[str, Block]:
+        zeros, _, _, others, events, _ = table.flatten(-2).unbind(-1)
+        return {"zero_prob": Chances(zeros, others), "rate": Rates(events, others)}
+
+    def maximize_with_barrier(self, statistics: Statistics, xi: float) -> Values | None:
+        """Under zero_prob > m, π is the larger root of (n + ξ)π² − (A + nm + ξ)π + Am."""
+        bound, *others = self.constraints
+        if others or not isinstance(bound, GreaterThan) or bound.name != "zero_prob":
+            return None
+        (zeros, _, _), (rest, events, _) = statistics["table"].tolist()
+        m, n = float(bound.bound), zeros + rest
+        if m <= 0:
+            return None
+        # In the slack s = π − m the root has no cancellation: (n + ξ)s² − bs − ξm(1 − m) = 0.
+        a, b, c = n + xi, zeros - n * m + xi * (1 - 2 * m), xi * m * (1 - m)
+        root = math.sqrt(b * b + 4 * a * c)
+        slack = (b + root) / (2 * a) if b > 0 else 2 * c / (root - b)
+        zero_prob = min(m + max(slack, 16 * self.resolution), 1 - SMALLEST)
+        values = statistics["table"].new_tensor(
+            [zero_prob, max(events / (rest + 1e-300), SMALLEST)]
+        )
+        return {"zero_prob": values[0], "rate": values[1]}
+
+    def propose(self, survey: Survey, generator: torch.Generator) -> Values:
+        y, weight = survey.sample.batch.double(), survey.sample.weight
+        share = 0.6 + 0.35 * torch.rand((), generator=generator, dtype=torch.float64, device="cpu")
+        zero_prob = (share * (weight @ (y == 0).double()) / weight.sum()).clamp_min(0.01)
+        rate = (weight @ y / weight.sum() / (1 - zero_prob)).clamp_min(1e-3)
+        return {"zero_prob": zero_prob, "rate": rate}
+
+    @torch.no_grad()
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        poisson = torch.bernoulli((1 - self.zero_prob).expand(n), generator=generator)
+        return torch.poisson(poisson * self.rate, generator)

@@ -1,0 +1,141 @@
+"""The DINA model of cognitive diagnosis."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions.constraints import simplex, unit_interval
+
+from torchdhem.constraints import Constraint
+from torchdhem.data.checks import matrix, one_field, refuse, require_answers
+from torchdhem.data.fields import Batch, as_field, to_work
+from torchdhem.data.survey import Survey
+from torchdhem.models.blocks import Block, Chances, Shares, draw_components
+from torchdhem.models.fast import Statistics
+from torchdhem.models.linear import LinearModel
+from torchdhem.parameters.module import Values
+
+MOST_SKILLS = 16
+
+
+class _SkillsHelp(Constraint):
+    def slack(self, model: Any) -> Tensor:
+        return 1 - model.slip - model.guess
+
+    def pull_back(self, model: Any, rows: Tensor) -> Values:
+        return {"slip": -rows, "guess": -rows}
+
+    def __repr__(self) -> str:
+        return "guess < 1 - slip"
+
+
+class DINA(LinearModel):
+    """An item is answered correctly with chance 1 − slip given all its skills, else `guess`.
+
+    The classes are the 2^skills profiles: class k has skill s if bit s of k is set, as the
+    (2^skills, skills) tensor `profiles` lists. The parameters are `weights` (2^skills), `slip`
+    and `guess` (items), and guess < 1 − slip always holds. The data are (N, items) of 0 and 1,
+    with NaN for an unanswered item.
+
+    Args:
+        q_matrix: (items, skills), with 1 where an item needs a skill and 0 elsewhere.
+
+    Raises:
+        ValueError: for any other `q_matrix`, more than 16 skills or, on use, any other answer.
+
+    >>> model = DINA([[1, 0], [0, 1], [1, 1]])
+    >>> model.profiles[model.predict([[0, 1, 0]])]
+    tensor([[False,  True]])
+    """
+
+    search_starts = 8
+
+    def __init__(self, q_matrix: Any, constraints: Iterable[Constraint] = ()) -> None:
+        super().__init__(constraints)
+        q = to_work(as_field(q_matrix, "q_matrix")).cpu()
+        if q.ndim != 2 or 0 in q.shape:
+            raise ValueError(f"q_matrix must have shape (items, skills); got {tuple(q.shape)}")
+        items, skills = q.shape
+        if skills > MOST_SKILLS:
+            raise ValueError(
+                f"DINA holds all 2^skills profiles, so takes at most {MOST_SKILLS} skills; "
+                f"got {skills}"
+            )
+        refuse((q != 0) & (q != 1), q, 0, "q_matrix must hold only 0 and 1")
+        self.q_matrix = q.long().tolist()
+        profiles = (torch.arange(2**skills)[:, None] >> torch.arange(skills) & 1).bool()
+        lacking = (~profiles).double() @ q.T.to(profiles.device, torch.float64)
+        self.profiles: Tensor
+        self.able: Tensor  # (classes, items): whether a class has all that an item needs
+        self.register_buffer("profiles", profiles, persistent=False)
+        self.register_buffer("able", lacking == 0, persistent=False)
+        self.register_constrained("weights", [0.5**skills] * 2**skills, simplex)
+        self.register_constrained("slip", [0.2] * items, unit_interval)
+        self.register_constrained("guess", [0.2] * items, unit_interval)
+        self.finish_construction()
+
+    def inequalities(self) -> list[Constraint]:
+        return [*super().inequalities(), _SkillsHelp()]
+
+    def read_batch(self, batch: Batch) -> Tensor:
+        return matrix(one_field(batch), len(self.q_matrix), "answers")
+
+    def check_rows(self, batch: Tensor, first_row: int) -> None:
+        require_answers(batch, 2, first_row)
+
+    def work_width(self, batch: Tensor) -> int:
+        return 3 * sum(self.able.shape)
+
+    def features(self, batch: Tensor) -> Tensor:
+        right, wrong = batch.T == 1, batch.T == 0
+        return torch.cat([right.new_ones(1, len(batch)), right, wrong]).double()
+
+    def coefficients(self) -> Tensor:
+        slip, guess = self.slip.double().unsqueeze(-2), self.guess.double().unsqueeze(-2)
+        right = torch.where(self.able, (-slip).log1p(), guess.log())
+        wrong = torch.where(self.able, slip.log(), (-guess).log1p())
+        return torch.cat([self.weights.double().log().unsqueeze(-1), right, wrong], dim=-1)
+
+    def blocks(self, table: Tensor) -> dict[str, Block]:
+        right, wrong = table[..., 1:].chunk(2, dim=-1)
+        able, unable = self.able, ~self.able
+        return {
+            "weights": Shares(table[..., 0]),
+            "slip": Chances((wrong * able).sum(-2), (right * able).sum(-2)),
+            "guess": Chances((right * unable).sum(-2), (wrong * unable).sum(-2)),
+        }
+
+    def maximize(self, statistics: Statistics) -> Values:
+        """Where guessing would beat knowing, both take the item's overall rate of success."""
+        best = super().maximize(statistics)
+        overall = Chances(*statistics["table"][..., 1:].sum(-2).chunk(2, dim=-1)).maximum()
+        return best | self._uncrossed(best["slip"], best["guess"], overall)
+
+    def confine(self) -> Values:
+        if (self.slip + self.guess < 1).all():
+            return {}
+        return self._uncrossed(self.slip, self.guess, (1 - self.slip + self.guess) / 2)
+
+    def _uncrossed(self, slip: Tensor, guess: Tensor, meeting: Tensor) -> Values:
+        gap = 1e-12 + 64 * self.resolution
+        crossed, meeting = slip + guess > 1 - gap, meeting.clamp(2 * gap, 1 - 2 * gap)
+        return {
+            "slip": torch.where(crossed, 1 - meeting - gap, slip),
+            "guess": torch.where(crossed, meeting - gap, guess),
+        }
+
+    def propose(self, survey: Survey, generator: torch.Generator) -> Values:
+        classes, items = self.able.shape
+        u = torch.rand(classes + 2 * items, generator=generator, dtype=torch.float64, device="cpu")
+        weights, slip, guess = u.split([classes, items, items])
+        return {
+            "weights": weights.softmax(0),
+            "slip": 0.05 + 0.3 * slip,
+            "guess": 0.05 + 0.3 * guess,
+        }
+
+    @torch.no_grad()
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        able = self.able[draw_components(self.weights, n, generator)]
+        return torch.bernoulli(torch.where(able, 1 - self.slip, self.guess), generator=generator)

@@ -1,0 +1,99 @@
+"""Where the data lie and how finely they are spread, and the covariance floor built on that."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdhem.data.survey import Survey
+from torchdhem.parameters.covariance import Form
+
+_CONDITION = 1e-12  # a float64 matrix cannot hold a direction much thinner than this share
+
+
+class Frame(NamedTuple):
+    """(D,) each. (x − centre) · unit is of order 1, and exact for float32 data."""
+
+    centre: Tensor
+    unit: Tensor
+    spread: Tensor
+
+    def to(self, device: torch.device) -> "Frame":
+        return self if self.centre.device == device else Frame(*(t.to(device) for t in self))
+
+
+def measure(survey: Survey) -> Frame:
+    """Measure each column on the sample, which depends on neither order nor sharding.
+
+    The local spread is the shortest window that holds a tenth of the distinct values. The total
+    variance would not do: far-apart clusters or one outlier inflate it.
+    """
+    columns = np.sort(survey.sample.batch.numpy().T.astype(np.float64, order="C"))
+    centre, extent, spread = np.zeros((3, len(columns)))
+    for j, column in enumerate(columns):
+        column = column[: np.searchsorted(column, np.inf)]  # missing cells sort last
+        if len(column) == 0:
+            continue
+        centre[j] = column[len(column) // 10 : len(column) - len(column) // 10].mean()
+        centre[j] = min(max(centre[j], column[0]), column[-1])
+        extent[j] = column[-1] - column[0]
+        distinct = column[np.concatenate([[True], column[1:] > column[:-1]])]
+        window = max(len(distinct) // 10, 2) - 1
+        if len(distinct) > 1:
+            spread[j] = (distinct[window:] - distinct[:-window]).min()
+    varying = spread > 0
+    spread[~varying] = spread[varying].min() if varying.any() else 1.0
+    spread = np.maximum(spread, 1e-11 * np.abs(centre))
+    if survey.dtype == torch.float32:
+        centre = centre.astype(np.float32).astype(np.float64)
+    unit = np.exp2(-np.ceil(np.log2(np.maximum(extent, spread))))
+    return Frame(*map(torch.from_numpy, (centre, unit, spread)))
+
+
+class Floor:
+    """The least eigenvalue of a covariance, in units of each column's local spread.
+
+    Clipping eigenvalues is the exact constrained M-step; adding a ridge would bias every fit.
+    With a floor of 0 nothing is clipped, and a singular covariance becomes NaN.
+    """
+
+    def __init__(self, floor: float, frame: Frame, form: Form) -> None:
+        self.clips, self.form = floor > 0, form
+        self.least = (floor or 1e-20) * frame.spread.square()
+
+    def _least(self, covariances: Tensor) -> Tensor:
+        least = self.least.to(covariances.device)
+        if self.form.matrices:
+            return least.maximum(_CONDITION * self.form.variances(covariances))
+        return least if self.form.by_column else least.max()
+
+    def _standardised(self, covariances: Tensor) -> tuple[Tensor, Tensor]:
+        units = self.form.outer(self._least(covariances).sqrt())
+        return (covariances / units).nan_to_num(0, 0, 0), units
+
+    def clip(self, covariances: Tensor) -> Tensor:
+        """The nearest natural value that is not below the floor: the same object if it is not."""
+        least = self._least(covariances)
+        if self.form.matrices:
+            below = torch.linalg.cholesky_ex(covariances - torch.diag_embed(least)).info
+        else:
+            below = covariances < least
+        if not below.any():
+            return covariances
+        if not self.form.matrices:
+            return torch.where(below, least if self.clips else torch.nan, covariances)
+        below = below.bool()
+        clipped = covariances.clone()
+        clipped[below] = self._clip_matrices(covariances[below]) if self.clips else torch.nan
+        return clipped
+
+    def _clip_matrices(self, covariances: Tensor) -> Tensor:
+        standardised, units = self._standardised(covariances)
+        values, vectors = torch.linalg.eigh(standardised)
+        return (vectors * values.clamp_min(1).unsqueeze(-2)) @ vectors.mT * units
+
+    def resting(self, covariances: Tensor) -> Tensor:
+        """For each expanded covariance, the number of directions that rest on the floor."""
+        standardised, _ = self._standardised(covariances)
+        return (self.form.eigenvalues(standardised) < 1.01).sum(-1)

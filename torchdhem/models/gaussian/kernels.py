@@ -1,0 +1,177 @@
+"""The Gaussian pass as matrix products, and the choice of the cheapest that is accurate."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdhem.data.survey import SAMPLE_ROWS, Survey
+from torchdhem.models.fast import Kernel, Statistics
+from torchdhem.models.gaussian.density import log_normaliser
+from torchdhem.models.gaussian.frame import Frame
+from torchdhem.numerics import readable
+from torchdhem.parameters.covariance import Form, whitening_of
+
+_WIDE = 96  # from this many columns, building quadratic features costs more than whitening
+
+
+def choose_kernel(model: Any, frame: Frame, survey: Survey) -> Kernel:
+    """Quadratic features cancel for a cluster that is narrow and far from the centre.
+
+    The terms that cancel have size κ = Σⱼ ((μⱼ − centreⱼ)² + Σⱼⱼ) · (Σ⁻¹)ⱼⱼ, and whitening first
+    leaves only √κ. So κ picks both the kernel and its precision.
+    """
+    form, (*starts, k, d) = model.form, model.means.shape
+    precision = form.variances(whitening_of(model).precision)
+    spread = form.variances(form.expand(model.covariances, d)) * precision
+    sizes = torch.stack(
+        [((model.means - frame.centre).square() * precision), spread.expand(*starts, k, d)]
+    )
+    offset, conditioning = 0.0, 0.0
+    if readable(sizes):
+        offset, conditioning = sizes.sum(-1).nan_to_num(0, 0).flatten(1).amax(1).tolist()
+    kappa = offset + conditioning
+    wide = form.matrices and d >= _WIDE
+    # Little work may as well be exact, and a search's rough starts need not be.
+    little = survey.rows <= SAMPLE_ROWS and survey.rows * k * d * (d if form.matrices else 1) < 1e8
+    single = bool(starts) or (survey.dtype == torch.float32 and not little)
+    kind: Any = WhitenedKernel if wide else FeatureKernel
+    if single and kappa < (1e5 if wide else 2e3) * math.sqrt(d):
+        dtype = torch.float32
+    else:
+        dtype = torch.float64
+        kind = kind if kappa < (1e10 if single else 1e5) else WhitenedKernel
+    kernel = kind(model, frame, dtype)
+    kernel.magnitude = kappa if kind is FeatureKernel else math.sqrt(kappa * d)
+    kernel.conditioning = conditioning
+    return kernel
+
+
+def summarise(form: Form, counts: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+    """Counts, means and scatters about those means, from sums of 1, x and x xᵀ."""
+    counts = counts.clamp_min(1e-300)
+    share = counts.reciprocal()
+    means = first * share.unsqueeze(-1)
+    return counts, means, form.scaled(second, share) - form.outer(means)
+
+
+class Features:
+    """φ(x) = (x, 1, the products xᵢ xⱼ), of centred and scaled rows, as (F, rows).
+
+    The products are laid out as xᵢ · xᵢ₋ₛ for each shift s up to D / 2, with indices that wrap
+    around. That covers every pair and takes one multiplication of two views.
+    """
+
+    def __init__(self, frame: Frame, form: Form) -> None:
+        self.frame, self.form = frame, form
+        self.d = d = len(frame.centre)
+        self.shifts = shifts = d // 2 if form.matrices else 0
+        self.count = d + 1 + (shifts + 1) * d
+        self._maps = {
+            dtype: ((-frame.centre * frame.unit).to(dtype)[:, None], frame.unit.to(dtype)[:, None])
+            for dtype in (torch.float32, torch.float64)
+        }
+        self.units = form.outer(frame.unit)
+        columns = torch.arange(d, device=frame.unit.device)
+        i = columns.repeat(shifts + 1)
+        j = (i - columns[: shifts + 1].flip(0).repeat_interleave(d)) % d
+        # Each product's entry in a flattened D × D matrix, its factor in −½ xᵀ P x, and back.
+        self.entry = i * d + j if form.matrices else i
+        self.factor = torch.where(2 * (i - j) % d == 0, -0.5, -1.0).double()
+        self.factor /= frame.unit[i] * frame.unit[j]
+        self.place = columns
+        if form.matrices:
+            self.place, order = columns.new_zeros(d, d), torch.arange(len(i), device=i.device)
+            self.place[j, i] = order
+            self.place[i, j] = order
+
+    def __call__(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        d, shifts, rows = self.d, self.shifts, len(x)
+        buffer = x.new_empty(shifts + self.count, rows, dtype=dtype)
+        scaled = buffer[shifts : shifts + d]
+        shift, unit = self._maps[torch.promote_types(x.dtype, dtype)]
+        torch.addcmul(shift, x.T, unit, out=scaled)
+        buffer[:shifts] = scaled[d - shifts :]
+        buffer[shifts + d] = 1
+        shifted = buffer.as_strided((shifts + 1, d, rows), (rows, rows, 1))
+        torch.mul(shifted, scaled, out=buffer[shifts + d + 1 :].view(shifts + 1, d, rows))
+        return buffer[shifts:]
+
+    def coefficients(self, model: Any) -> Tensor:
+        """(..., K, F), such that the log-joint is coefficients @ φ."""
+        precision = whitening_of(model).precision
+        means = model.means - self.frame.centre
+        linear = self.form.apply(precision, means.unsqueeze(-1)).squeeze(-1)
+        constant = log_normaliser(model, whitening_of(model)) - 0.5 * (linear * means).sum(-1)
+        entries = precision.flatten(-2) if self.form.matrices else precision
+        quadratic = (entries[..., self.entry] * self.factor).expand(*constant.shape, -1)
+        return torch.cat([linear / self.frame.unit, constant.unsqueeze(-1), quadratic], dim=-1)
+
+    def statistics(self, table: Tensor) -> Statistics:
+        """From the (..., K, F) table Σ z φ."""
+        first, counts, products = table.split([self.d, 1, self.count - self.d - 1], dim=-1)
+        counts, means, scatter = summarise(
+            self.form, counts.squeeze(-1), first, products[..., self.place]
+        )
+        means = torch.addcdiv(self.frame.centre, means, self.frame.unit)
+        return {"counts": counts, "means": means, "scatter": scatter / self.units}
+
+
+class FeatureKernel(Kernel):
+    """One product gives the log-joint, and a second all the statistics."""
+
+    def __init__(self, model: Any, frame: Frame, dtype: torch.dtype) -> None:
+        self.features: Features = model.features()
+        self.exact = self.features.coefficients(model)
+        self.coefficients = self.exact.to(dtype)
+        self.key = (self.features, dtype)
+        super().__init__(model, dtype, self.exact.shape[:-1].numel() + self.features.count)
+
+    def encode(self, batch: Tensor) -> Tensor:
+        return self.features(batch, self.dtype)
+
+    def log_joint(self, coded: Tensor) -> Tensor:
+        return self.coefficients @ coded
+
+    def collect(self, coded: Tensor, z: Tensor) -> list[Tensor]:
+        return [z @ coded.T]
+
+    def finish(self, sums: list[Tensor]) -> Statistics:
+        return self.features.statistics(sums[0])
+
+    def correction(self, sums: list[Tensor]) -> Tensor | float:
+        """Rounding the coefficients shifts all rows alike, and the statistics say by how much."""
+        if self.dtype == torch.float64:
+            return 0.0
+        return ((self.exact - self.coefficients) * sums[0]).sum((-2, -1))
+
+
+class WhitenedKernel(Kernel):
+    """Takes each row to each component's own coordinates, where nothing cancels."""
+
+    def __init__(self, model: Any, frame: Frame, dtype: torch.dtype) -> None:
+        self.form, self.means, self.whitening = model.form, model.means, whitening_of(model)
+        self.centre = frame.centre
+        inverse = self.whitening.inverse
+        self.shift = -self.form.apply(inverse, (self.means - frame.centre).unsqueeze(-1)).to(dtype)
+        self.inverse = inverse.to(dtype).contiguous()
+        self.constant = log_normaliser(model, self.whitening).to(dtype).unsqueeze(-1)
+        super().__init__(model, dtype, 2 * self.means.numel())
+
+    def encode(self, batch: Tensor) -> Tensor:
+        centre = self.centre.to(torch.promote_types(batch.dtype, self.dtype))
+        centred = (batch - centre).to(self.dtype).T
+        return self.form.apply(self.inverse, centred) + self.shift
+
+    def log_joint(self, coded: Tensor) -> Tensor:
+        return torch.add(self.constant, coded.square().sum(-2), alpha=-0.5)
+
+    def collect(self, coded: Tensor, z: Tensor) -> list[Tensor]:
+        return [z.sum(-1), (coded @ z.unsqueeze(-1)).squeeze(-1), self.form.moment(z, coded)]
+
+    def finish(self, sums: list[Tensor]) -> Statistics:
+        counts, means, scatter = summarise(self.form, *sums)
+        root = self.whitening.root
+        means = self.means + self.form.apply(root, means.unsqueeze(-1)).squeeze(-1)
+        return {"counts": counts, "means": means, "scatter": self.form.sandwich(root, scatter)}

@@ -1,0 +1,87 @@
+"""Latent class analysis of categorical answers."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+from torch.distributions.constraints import simplex
+
+from torchdhem.constraints import Constraint
+from torchdhem.data.checks import matrix, one_field, require_answers
+from torchdhem.data.fields import Batch
+from torchdhem.errors import whole_number
+from torchdhem.models.blocks import Block, Shares, draw_components
+from torchdhem.models.linear import LinearModel
+from torchdhem.parameters.domains import Simplex
+
+
+class LatentClass(LinearModel):
+    """p(x) = Σₖ weightsₖ · Πⱼ probs[k, j, xⱼ], over the items j that were answered.
+
+    The parameters are `weights` (K) and `probs` (K, items, most levels), whose unused cells are
+    0. The data are (N, items) answers coded from 0, with NaN for an unanswered item.
+
+    Args:
+        n_classes: K.
+        n_levels: the number of levels of each item.
+
+    Raises:
+        ValueError: for a size below 1 or, on use, an answer outside its item's levels.
+
+    >>> LatentClass(2, [2, 3]).probs.shape
+    torch.Size([2, 2, 3])
+    """
+
+    component_parameters = ("weights", "probs")
+    softness = 0.2  # EM is slow to leave a probability near 0
+
+    def __init__(
+        self, n_classes: int, n_levels: Iterable[int], constraints: Iterable[Constraint] = ()
+    ) -> None:
+        super().__init__(constraints)
+        if not isinstance(n_levels, Iterable):
+            raise TypeError(f"n_levels must give a level count for each item; got {n_levels!r}")
+        self.n_classes = self.least_rows = k = whole_number("n_classes", n_classes)
+        counts = n_levels.tolist() if isinstance(n_levels, Tensor) else n_levels
+        self.n_levels = [whole_number("each of n_levels", count) for count in counts]
+        whole_number("the number of items", len(self.n_levels))
+        used = torch.arange(max(self.n_levels)) < torch.tensor(self.n_levels)[:, None]
+        tilt = torch.linspace(-0.5, 0.5, k, dtype=torch.float64)[:, None, None]
+        domain = Simplex(used)
+        probs = domain.natural(tilt * torch.linspace(0, 1, used.shape[1]).expand(used.shape))
+        self.register_constrained("weights", [1 / k] * k, simplex)
+        self.register_constrained("probs", probs, domain)
+        self.used: Tensor
+        self.register_buffer("used", used, persistent=False)
+        self.finish_construction()
+
+    def read_batch(self, batch: Batch) -> Tensor:
+        return matrix(one_field(batch), len(self.n_levels), "answers")
+
+    def check_rows(self, batch: Tensor, first_row: int) -> None:
+        require_answers(batch, batch.new_tensor(self.n_levels), first_row)
+
+    def work_width(self, batch: Tensor) -> int:
+        return 2 * (self.used.numel() + self.n_classes)
+
+    def features(self, batch: Tensor) -> Tensor:
+        levels = torch.arange(self.used.shape[1], device=batch.device)
+        chosen = (batch.T.unsqueeze(1) == levels[:, None]).flatten(0, 1)
+        return torch.cat([chosen.new_ones(1, len(batch)), chosen]).double()
+
+    def coefficients(self) -> Tensor:
+        probs = torch.where(self.used, self.probs.double(), 1).flatten(-2)
+        return torch.cat([self.weights.double().unsqueeze(-1), probs], dim=-1).log().clamp_min(-750)
+
+    def blocks(self, table: Tensor) -> dict[str, Block]:
+        chosen = table[..., 1:].unflatten(-1, self.used.shape)
+        return {"weights": Shares(table[..., 0]), "probs": Shares(chosen, self.used)}
+
+    def embed(self, batch: Tensor) -> Tensor:
+        return self.features(batch)[1:].T
+
+    @torch.no_grad()
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        probs = self.probs[draw_components(self.weights, n, generator)]
+        answers = torch.multinomial(probs.flatten(0, 1), 1, generator=generator)
+        return answers.view(probs.shape[:2]).to(probs.dtype)

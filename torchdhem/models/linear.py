@@ -1,0 +1,88 @@
+"""Families of discrete data whose log-joint is linear in features of a row.
+
+With log p(x, z = k) = coefficients[k] · features(x), a pass is two matrix products, and all the
+statistics are the (K, F) table Σᵢ zᵢₖ features(xᵢ). The work is in float64 throughout: in float32
+a Poisson log-probability at rate 1e7 is off by more than 2.
+"""
+
+import torch
+from torch import Tensor
+
+from torchdhem.data.fields import Batch
+from torchdhem.data.survey import Survey
+from torchdhem.models.blocks import Block, step_inside
+from torchdhem.models.fast import ClosedFormModel, Kernel, Statistics
+from torchdhem.parameters.module import Values
+
+IMPOSSIBLE = -1e200  # stands for −inf as a coefficient, so that it can multiply a feature of 0
+
+
+class LinearModel(ClosedFormModel):
+    """A subclass writes `features`, `coefficients` and `blocks`."""
+
+    discrete = True
+    stackable = True
+    magnitude = 0.0  # the size of the terms that cancel in a row, where `prepare` finds them large
+
+    def features(self, batch: Batch) -> Tensor:
+        """(F, N), in float64."""
+        raise NotImplementedError
+
+    def coefficients(self) -> Tensor:
+        """(..., K, F), in float64."""
+        raise NotImplementedError
+
+    def blocks(self, table: Tensor) -> dict[str, Block]:
+        """Q as a term for each parameter, from the (..., K, F) table."""
+        raise NotImplementedError
+
+    def log_joint(self, batch: Batch) -> Tensor:
+        log_joint = (self.coefficients() @ self.features(self.read_batch(batch))).mT
+        return log_joint.masked_fill(log_joint < IMPOSSIBLE / 2, -torch.inf)
+
+    def statistics(self, batch: Batch, z: Tensor) -> Statistics:
+        return {"table": z.mT.double() @ self.features(batch).T}
+
+    def expected(self, statistics: Statistics) -> Tensor:
+        return (self.derived("coefficients", self.coefficients) * statistics["table"]).sum((-2, -1))
+
+    def maximize(self, statistics: Statistics) -> Values:
+        return {name: block.maximum() for name, block in self.blocks(statistics["table"]).items()}
+
+    def score(self, statistics: Statistics) -> Values:
+        blocks = self.blocks(statistics["table"]).items()
+        return {name: block.score(getattr(self, name)) for name, block in blocks}
+
+    def solve(self, statistics: Statistics, vectors: Values, free: Values) -> Values:
+        return {
+            name: block.solve(getattr(self, name), vectors[name], free.get(name))
+            for name, block in self.blocks(statistics["table"]).items()
+        }
+
+    def move(self, step: Values) -> Values:
+        return {name: step_inside(getattr(self, name), change) for name, change in step.items()}
+
+    def kernel(self, survey: Survey) -> Kernel:
+        return _LinearKernel(self)
+
+
+class _LinearKernel(Kernel):
+    key = "features"
+
+    def __init__(self, model: LinearModel) -> None:
+        self.coefficients = model.derived("coefficients", model.coefficients)
+        rows, features = self.coefficients.shape[:-1].numel(), self.coefficients.shape[-1]
+        super().__init__(model, torch.float64, rows + features)
+        self.magnitude = model.magnitude
+
+    def encode(self, batch: Batch) -> Tensor:
+        return self.model.features(batch)
+
+    def log_joint(self, coded: Tensor) -> Tensor:
+        return self.coefficients @ coded
+
+    def collect(self, coded: Tensor, z: Tensor) -> list[Tensor]:
+        return [z @ coded.T]
+
+    def finish(self, sums: list[Tensor]) -> Statistics:
+        return {"table": sums[0]}

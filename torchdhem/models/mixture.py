@@ -1,0 +1,135 @@
+"""A mixture of any `torch.distributions` family."""
+
+import inspect
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.distributions.constraints import is_dependent, simplex
+
+from torchdhem.constraints import Constraint
+from torchdhem.data.checks import one_field, refuse, require_finite, vector
+from torchdhem.data.fields import Batch, row_width
+from torchdhem.models.base import LatentModel
+from torchdhem.models.blocks import draw_components
+from torchdhem.parameters.module import as_tensor
+
+
+class Mixture(LatentModel):
+    """p(x) = Σₖ weightsₖ · family(x | the family's arguments for k).
+
+    Each argument becomes a parameter of the same name, in the domain that the family's
+    `arg_constraints` gives. One without a component axis, such as `df=4.0`, is shared by all
+    components. Integer arguments, such as a binomial's `total_count`, are constants. Axes after
+    the first that are not part of the family's event are independent columns.
+
+    Args:
+        family: a subclass of `torch.distributions.Distribution`.
+        **start: the starting value of each argument, with K first, and optionally `weights` (K).
+
+    Raises:
+        TypeError: if `family` is no such class.
+        ValueError: for an unknown argument, a start outside its domain or with no common K, or a
+            family whose support depends on its parameters; on use, for data outside the support.
+
+    >>> from torch.distributions import Gamma
+    >>> Mixture(Gamma, concentration=[2.0, 50.0], rate=[2.0, 5.0]).predict([0.7, 11.0])
+    tensor([0, 1])
+    """
+
+    def __init__(
+        self, family: type[Distribution], constraints: Iterable[Constraint] = (), **start: Any
+    ) -> None:
+        super().__init__(constraints)
+        if not (isinstance(family, type) and issubclass(family, Distribution)):
+            raise TypeError(f"family must be a torch.distributions class; got {family!r}")
+        self.family = family
+        weights = start.pop("weights", None)
+        accepted = inspect.signature(family).parameters
+        for name in start:
+            if name not in accepted and not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+                raise ValueError(f"{family.__name__} takes {list(accepted)}; got {name!r}")
+        declared = family.arg_constraints
+        self._options = {
+            name: start.pop(name)
+            for name in list(start)
+            if isinstance(declared, dict) and name not in declared
+        }
+        values = {name: as_tensor(value).double() for name, value in start.items()}
+        try:
+            components = family(**values, **self._options, validate_args=False)  # type: ignore[arg-type]
+        except (RuntimeError, TypeError) as error:
+            shapes = {name: tuple(value.shape) for name, value in values.items()}
+            raise ValueError(f"{family.__name__} cannot start from {shapes}: {error}") from None
+        if not components.batch_shape:
+            raise ValueError("at least one starting value needs a first axis of K components")
+        self.n_components = self.least_rows = k = components.batch_shape[0]
+        self._row_shape = tuple(components.batch_shape[1:] + components.event_shape)
+        self.scalar_rows = not self._row_shape
+        self.discrete = bool(components.support and components.support.is_discrete)
+        self._arguments, self.component_parameters = tuple(values), ("weights",)
+        self.register_constrained("weights", [1 / k] * k, simplex)
+        if weights is not None:
+            self.assign(weights=weights)
+        for name, value in values.items():
+            self._declare(name, value, components)
+
+    def _declare(self, name: str, value: Tensor, components: Distribution) -> None:
+        domain = components.arg_constraints[name]
+        if is_dependent(domain) or self.family.__name__ in ("Uniform", "Pareto"):
+            raise ValueError(f"EM cannot fit {self.family.__name__}: its support moves with {name}")
+        if domain.is_discrete:
+            self.register_buffer(name, value.clone())
+            return
+        self.register_constrained(name, value, domain)
+        if value.ndim - domain.event_dim == len(components.batch_shape) and len(value) > 1:
+            self.component_parameters += (name,)
+
+    def components(self) -> Distribution:
+        """The K components, as one distribution with K first in its batch shape."""
+        arguments = {name: getattr(self, name) for name in self._arguments}
+        return self.family(**arguments, **self._options, validate_args=False)
+
+    def log_joint(self, batch: Batch) -> Tensor:
+        x = self.read_batch(batch).to(self.weights.dtype)
+        log_prob = self.components().log_prob(x.unsqueeze(1))
+        return self.weights.log() + log_prob.unsqueeze(-1).flatten(2).sum(-1)
+
+    def read_batch(self, batch: Batch) -> Tensor:
+        x = one_field(batch)
+        if not self._row_shape:
+            return vector(x, "data")
+        if tuple(x.shape[1:]) != self._row_shape:
+            raise ValueError(f"expected rows of shape {self._row_shape}; got {tuple(x.shape[1:])}")
+        return x
+
+    def check_rows(self, batch: Tensor, first_row: int) -> None:
+        require_finite(batch, first_row)
+        support: Any = self.components().support
+        inside = support.check(batch.to(self.device).unsqueeze(1)).any(1).to(batch.device)
+        outside = ~inside.view(*inside.shape, *[1] * (batch.ndim - inside.ndim)).expand_as(batch)
+        refuse(outside, batch, first_row, f"data must be in the support of {self.family.__name__}")
+
+    def work_width(self, batch: Tensor) -> int:
+        return 4 * self.n_components * row_width(batch)
+
+    def suspicion(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        per_component = sum(getattr(self, name)[0].numel() for name in self.component_parameters)
+        flaws = (counts < per_component).sum(-1)
+        return flaws, torch.zeros_like(flaws)
+
+    def settings(self) -> dict[str, Any]:
+        start = {name: getattr(self, name).detach() for name in self._arguments}
+        return {"family": self.family, **start, **self._options}
+
+    @torch.no_grad()
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        z = draw_components(self.weights, n, generator)
+        device = self.device
+        # torch.distributions draws from the global generator only, so that one is borrowed.
+        seed = int(torch.randint(2**62, (), generator=generator, device=device))
+        with torch.random.fork_rng(range(torch.cuda.device_count())):
+            torch.manual_seed(seed)
+            return self.components().sample((n,))[torch.arange(n, device=device), z]

@@ -1,0 +1,121 @@
+"""Zero-inflated Poisson regression."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+from torch.distributions.constraints import real
+from torch.nn.functional import logsigmoid
+
+from torchdhem.constraints import Constraint
+from torchdhem.data.checks import matrix, named_fields, require_counts, require_finite, vector
+from torchdhem.data.fields import Batch
+from torchdhem.data.survey import Survey
+from torchdhem.errors import whole_number
+from torchdhem.models.fast import NewtonModel, Statistics
+from torchdhem.numerics import inverse_on
+from torchdhem.parameters.module import Values
+
+
+class ZeroInflatedPoissonRegression(NewtonModel):
+    """p(y) = π · [y = 0] + (1 − π) · Poisson(y | λ), with covariates in both parts.
+
+    log λ = offset + (1, x) · count_coef, and logit π = (1, z) · zero_coef. The data are a dict of
+    "y" (N,) and "x" (N, n_features), with optional "z" (N, n_zero_features), which defaults to x,
+    and "offset" (N,), the logarithm of the exposure. Component 0 is the structural zero.
+
+    Args:
+        n_features: the columns of x, without an intercept.
+        n_zero_features: the columns of z; by default `n_features`. With 0, no z is needed.
+
+    Raises:
+        ValueError: on use, for an absent or unknown field, a wrong shape, a value that is not
+            finite, or a negative or fractional count.
+
+    >>> ZeroInflatedPoissonRegression(1).predict({"y": [0, 3], "x": [[0.5], [1.0]]})
+    tensor([0, 1])
+    """
+
+    search_starts = 4
+
+    def __init__(
+        self,
+        n_features: int,
+        n_zero_features: int | None = None,
+        constraints: Iterable[Constraint] = (),
+    ) -> None:
+        super().__init__(constraints)
+        self.n_features = whole_number("n_features", n_features, least=0)
+        zero_features = n_features if n_zero_features is None else n_zero_features
+        self.n_zero_features = whole_number("n_zero_features", zero_features, least=0)
+        self.register_constrained("count_coef", [0.0] * (1 + self.n_features), real)
+        self.register_constrained("zero_coef", [0.0] * (1 + self.n_zero_features), real)
+        self.finish_construction()
+
+    def read_batch(self, batch: Batch) -> Values:
+        needs_z = self.n_zero_features not in (0, self.n_features)
+        required = ("y", "x", "z") if needs_z else ("y", "x")
+        fields = named_fields(batch, required, ("offset",) if needs_z else ("z", "offset"))
+        columns = {"x": self.n_features, "z": self.n_zero_features}
+        return {
+            name: matrix(field, columns[name], name) if name in columns else vector(field, name)
+            for name, field in fields.items()
+        }
+
+    def check_rows(self, batch: Values, first_row: int) -> None:
+        for name, field in batch.items():
+            (require_counts if name == "y" else require_finite)(field, first_row, name)
+
+    def work_width(self, batch: Values) -> int:
+        return 2 * (self.n_features + self.n_zero_features) + 12
+
+    def _predictors(self, batch: Values) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """x and z in float64, log λ and logit π."""
+        x = batch["x"].double()
+        z = batch["z"].double() if "z" in batch else x[:, : self.n_zero_features]
+        count, zero = self.count_coef.double(), self.zero_coef.double()
+        log_rate = x @ count[1:] + (count[0] + batch.get("offset", count.new_zeros(1)).double())
+        return x, z, log_rate.clamp_max(300), z @ zero[1:] + zero[0]
+
+    def log_joint(self, batch: Batch) -> Tensor:
+        batch = self.read_batch(batch)
+        y, (_, _, log_rate, logit) = batch["y"].double(), self._predictors(batch)
+        log_zero = logsigmoid(logit)
+        poisson = y * log_rate - log_rate.exp() - torch.lgamma(y + 1)
+        return torch.stack([log_zero.masked_fill(y > 0, -math.inf), log_zero - logit + poisson]).T
+
+    def statistics(self, batch: Values, z: Tensor) -> Statistics:
+        y, (x, covariates, log_rate, logit) = batch["y"].double(), self._predictors(batch)
+        zeros, others = z.double().unbind(1)
+        rate, log_zero, weight = log_rate.exp(), logsigmoid(logit), zeros + others
+        p = log_zero.exp()
+        q = weight @ log_zero + others @ (y * log_rate - rate - logit - torch.lgamma(y + 1))
+        return {
+            "q": q,
+            "count_coef": _normal_equations(x, others * (y - rate), others * rate),
+            "zero_coef": _normal_equations(covariates, zeros - weight * p, weight * p * (1 - p)),
+        }
+
+    def score(self, statistics: Statistics) -> Values:
+        return {name: statistics[name][0] for name in ("count_coef", "zero_coef")}
+
+    def solve(self, statistics: Statistics, vectors: Values, free: Values) -> Values:
+        return {n: v @ inverse_on(statistics[n][1:], free.get(n)) for n, v in vectors.items()}
+
+    def propose(self, survey: Survey, generator: torch.Generator) -> Values:
+        batch, weight, _ = survey.sample
+        y = batch["y"].double()
+        exposure = batch["offset"].double().exp() if "offset" in batch else torch.ones_like(y)
+        share = 0.2 + 0.7 * torch.rand((), generator=generator, dtype=torch.float64, device="cpu")
+        zero_prob = (share * (weight @ (y == 0).double()) / weight.sum()).clamp_min(0.01)
+        count, zero = y.new_zeros(1 + self.n_features), y.new_zeros(1 + self.n_zero_features)
+        count[0] = (((weight @ y).clamp_min(1e-3) / (weight @ exposure)) / (1 - zero_prob)).log()
+        zero[0] = zero_prob.logit()
+        return {"count_coef": count, "zero_coef": zero}
+
+
+def _normal_equations(x: Tensor, residual: Tensor, curvature: Tensor) -> Tensor:
+    """The gradient in the coefficients of (1, x), stacked on top of their information."""
+    design = torch.cat([x.new_ones(1, len(x)), x.T])
+    return torch.cat([residual[None], design * curvature]) @ design.T

@@ -1,0 +1,207 @@
+"""The Weibull mixture."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributions.constraints import positive, simplex
+
+from torchdhem.constraints import Constraint, Fixed, GreaterThan, Interval
+from torchdhem.data.fields import Batch
+from torchdhem.data.survey import Survey
+from torchdhem.errors import number_in, whole_number
+from torchdhem.models.blocks import Shares, draw_components, step_inside
+from torchdhem.models.fast import NewtonModel, Statistics
+from torchdhem.models.weibull.lifetimes import (
+    Terms,
+    check_lifetimes,
+    failures,
+    read_lifetimes,
+    typical_log_time,
+)
+from torchdhem.numerics import inverse_on, readable
+from torchdhem.parameters.module import Values, as_tensor
+
+
+class WeibullMixture(NewtonModel):
+    """Survival S(t) = Σₖ weightsₖ · exp(−(t / scalesₖ)^shapesₖ).
+
+    The parameters are `weights`, `shapes` and `scales`, each (K). The data are (N,) failure
+    times; or {"time", "event"}, where event 0 is a unit still running; or {"time", "upper"} for
+    a failure in (time, upper], where 0 and inf are allowed and equal ends are exact. A DataFrame
+    with those columns will do.
+
+    Args:
+        n_components: K.
+        max_shape: a safeguard. On tied times the likelihood grows without bound in a shape.
+
+    Raises:
+        ValueError: on use, for a failure time ≤ 0, upper < time, or an event other than 0 and 1;
+            on fitting, if no unit failed.
+
+    >>> WeibullMixture(1).assign(shapes=[1.0], scales=[4.0]).hazard(10.0).item()
+    0.25
+    """
+
+    scalar_rows = True
+    softness = 0.0
+    columns_are_fields = True
+    component_parameters = ("weights", "shapes", "scales")
+
+    def __init__(
+        self, n_components: int, max_shape: float = 1000.0, constraints: Iterable[Constraint] = ()
+    ) -> None:
+        super().__init__(constraints)
+        self.n_components = self.least_rows = k = whole_number("n_components", n_components)
+        self.max_shape = number_in("max_shape", max_shape, 0, math.inf, "(]")
+        self.register_constrained("weights", [1 / k] * k, simplex)
+        self.register_constrained("shapes", [1.0] * k, positive)
+        self.register_constrained("scales", range(1, k + 1), positive)
+        self.finish_construction()
+
+    @classmethod
+    def bathtub(cls, max_shape: float = 1000.0, constraints: Iterable[Constraint] = ()) -> Self:
+        """Early, random and wear-out failures: shapes in (0, 1), fixed at 1, and above 1."""
+        regimes = [
+            Interval("shapes", 0, 1, index=0),
+            Fixed("shapes", 1, index=1),
+            GreaterThan("shapes", 1, index=2),
+        ]
+        model = cls(3, max_shape, [*regimes, *constraints]).assign(shapes=[0.5, 1.0, 2.0])
+        model.finish_construction()
+        return model
+
+    def log_joint(self, batch: Batch) -> Tensor:
+        terms = Terms(self.read_batch(batch), self.shapes, self.scales)
+        return terms.value.T + self.weights.double().log()
+
+    def survival(self, t: Any) -> Tensor:
+        """S(t), shaped like t. Raises ValueError for a negative or NaN time."""
+        t, dtype = self._argument("t", t, math.inf)
+        return self._log_surviving(t).exp().sum(-1).to(dtype)
+
+    def hazard(self, t: Any) -> Tensor:
+        """−d log S(t) / dt, shaped like t. Raises ValueError for a negative or NaN time."""
+        t, dtype = self._argument("t", t, math.inf)
+        log_hazards = torch.xlogy(self.shapes - 1, t / self.scales).clamp_max(1e200)
+        log_shares = self._log_surviving(t).log_softmax(-1)
+        return (self.shapes / self.scales * (log_shares + log_hazards).exp()).sum(-1).to(dtype)
+
+    @torch.no_grad()
+    def quantile(self, p: Any) -> Tensor:
+        """The time by which a share p has failed, shaped like p. Raises unless 0 ≤ p ≤ 1."""
+        p, dtype = self._argument("p", p, 1)
+        each = self.scales.log() + (-(-p).log1p()).log() / self.shapes
+        low, high = each.amin(-1, keepdim=True), each.amax(-1, keepdim=True)
+        for _ in range(64):
+            middle = (low + high) / 2
+            hazards = (self.shapes * (middle - self.scales.log())).exp()
+            early = -(self.weights * (-hazards).expm1()).sum(-1, keepdim=True) < p
+            low, high = torch.where(early, middle, low), torch.where(early, high, middle)
+        return high.exp().squeeze(-1).to(dtype)
+
+    @torch.no_grad()
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        z = draw_components(self.weights, n, generator)
+        scales = self.scales[z]
+        return scales * torch.empty_like(scales).exponential_(generator=generator) ** (
+            1 / self.shapes[z]
+        )
+
+    def _argument(self, name: str, given: Any, largest: float) -> tuple[Tensor, torch.dtype]:
+        value = (
+            given if isinstance(given, Tensor) and given.is_floating_point() else as_tensor(given)
+        )
+        if readable(value) and not ((value >= 0) & (value <= largest)).all():
+            raise ValueError(f"{name} must be in [0, {largest:g}]; got {given}")
+        dtype = torch.promote_types(value.dtype, torch.float32)
+        return value.to(self.device, torch.float64).unsqueeze(-1), dtype
+
+    def _log_surviving(self, t: Tensor) -> Tensor:
+        return self.weights.log() - ((t / self.scales) ** self.shapes).clamp_max(1e300)
+
+    def read_batch(self, batch: Batch) -> Values:
+        return read_lifetimes(batch)
+
+    def check_rows(self, batch: Values, first_row: int) -> None:
+        check_lifetimes(batch, first_row)
+
+    def tally(self, batch: Values) -> Tensor:
+        return failures(batch)
+
+    def prepare(self, survey: Survey) -> None:
+        if survey.tally == 0:
+            raise ValueError("no unit failed, so the scale cannot be estimated")
+
+    def work_width(self, batch: Values) -> int:
+        return self.n_components * (12 if "upper" in batch else 4)
+
+    def statistics(self, batch: Values, z: Tensor) -> Statistics:
+        terms, z = Terms(batch, self.shapes, self.scales), z.T.double()
+        gradient, information = terms.derivatives(z)
+        counts = z.sum(1)
+        q = (z * terms.value).sum() + counts @ self.weights.log()
+        return {"q": q, "counts": counts, "gradient": gradient, "information": information}
+
+    def score(self, statistics: Statistics) -> Values:
+        by_shape, by_b = statistics["gradient"].unbind(1)
+        return {
+            "weights": Shares(statistics["counts"]).score(self.weights),
+            "shapes": by_shape,
+            "scales": by_b * self.shapes / self.scales,
+        }
+
+    def solve(self, statistics: Statistics, vectors: Values, free: Values) -> Values:
+        held = self._capped() & (statistics["gradient"][:, 0] > 0)
+        movable = [~held & free.get("shapes", True), free.get("scales", torch.ones_like(held))]
+        inverse = inverse_on(statistics["information"], torch.stack(movable, dim=1))
+        unit = self.scales / self.shapes  # the change in a scale for each unit of b
+        pairs = torch.stack([vectors["shapes"], vectors["scales"] * unit], dim=-1)
+        shapes, b = (inverse * pairs.unsqueeze(-2)).sum(-1).unbind(-1)
+        shares = Shares(statistics["counts"])
+        weights = shares.solve(self.weights, vectors["weights"], free.get("weights"))
+        return {"weights": weights, "shapes": shapes, "scales": b * unit}
+
+    def move(self, step: Values) -> Values:
+        """A straight line in (shape, b), in which Q is concave."""
+        shapes = self.shapes + step["shapes"]
+        scales = self.scales * (step["scales"] / self.scales * self.shapes / shapes).exp()
+        weights = step_inside(self.weights, step["weights"])
+        return {"weights": weights, "shapes": shapes, "scales": scales}
+
+    def guess(self, batch: Values, z: Tensor) -> Values:
+        """Shapes from the spread of the log times, and the scales that go with them."""
+        y, z = typical_log_time(batch)[:, None], z.double() + 1e-100
+        counts = z.sum(0)
+        variance = (z * (y - (z * y).sum(0) / counts) ** 2).sum(0) / counts
+        shapes = (math.pi / (6 * variance).sqrt()).clamp(0.05, min(self.max_shape, 50))
+        events = (failures(batch).double() @ z).maximum(1e-3 * counts)
+        scales = (((z.log() + shapes * y).logsumexp(0) - events.log()) / shapes).exp()
+        return {"weights": Shares(counts).maximum(), "shapes": shapes, "scales": scales}
+
+    def embed(self, batch: Values) -> Tensor:
+        """Early failures stand out in log time, and wear-out in rank."""
+        y = typical_log_time(batch)
+        return torch.stack([y / y.std().nan_to_num(1).clamp_min(1e-9), 8 * _ranks(y)], dim=1)
+
+    def _capped(self) -> Tensor:
+        return self.shapes >= self.max_shape * (1 - 1e-6)
+
+    def confine(self) -> Values:
+        beyond = (self.shapes > self.max_shape).any()
+        return {"shapes": self.shapes.clamp_max(self.max_shape)} if beyond else {}
+
+    def safeguards(self) -> list[str]:
+        capped = self._capped().nonzero()[:, 0].tolist()
+        message = f"the shapes of components {capped} rest on max_shape={self.max_shape:g}"
+        return [f"{message}: each is a spike on tied or too few times"] if capped else []
+
+    def suspicion(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        flaws = self._capped().sum(-1) + (counts < 4).sum(-1)
+        return flaws, torch.zeros_like(flaws)
+
+
+def _ranks(values: Tensor) -> Tensor:
+    return torch.searchsorted(values.sort().values, values) / len(values)

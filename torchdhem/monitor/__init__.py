@@ -1,0 +1,1 @@
+"""Watching a fit: a progress bar, TensorBoard, and checkpoints."""

@@ -1,0 +1,1 @@
+"""Natural parameters, their domains, and the unconstrained raw tensors behind them."""

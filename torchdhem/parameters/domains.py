@@ -1,0 +1,234 @@
+"""Maps between an unconstrained raw tensor and a natural value that is valid by construction.
+
+The domains of the built-in models are written out, since they run on every step and saved files
+depend on them. Any other constraint goes through `torch.distributions.transform_to`.
+"""
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints, transform_to
+
+from torchdhem.numerics import cholesky
+
+
+def _log(value: Tensor) -> Tensor:
+    """A logarithm that keeps the edge of a closed domain finite."""
+    return value.clamp_min(torch.finfo(value.dtype).tiny).log()
+
+
+class Domain:
+    """The set in which a parameter lives. This base class is all real numbers."""
+
+    support: Tensor | None = None  # the cells in use, where some are only padding
+    bounded = False  # whether the raw value runs to infinity at an edge that data can favour
+
+    def __init__(self, constraint: constraints.Constraint = constraints.real) -> None:
+        self.constraint = constraint
+
+    def natural(self, raw: Tensor) -> Tensor:
+        return raw
+
+    def raw(self, value: Tensor) -> Tensor:
+        return value
+
+    def contains(self, value: Tensor) -> bool:
+        return bool(value.isfinite().all() and self.constraint.check(value).all())
+
+    def can_hold(self, fixed: Tensor) -> bool:
+        """Whether these entries can be fixed while the others move."""
+        return True
+
+    def hold(self, raw: Tensor, fixed: Tensor, held: Tensor) -> Tensor:
+        """`raw` with its `fixed` entries put back to those of the raw tensor `held`."""
+        return torch.where(fixed, held, raw)
+
+    def tangent(self, gradient: Tensor, raw: Tensor, fixed: Tensor) -> Tensor:
+        """A gradient in the raw values, carried through `hold`."""
+        return gradient.masked_fill(fixed, 0)
+
+    def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
+        """A mask of raw entries that moves the `free` natural ones, with no redundancy."""
+        return free
+
+    def complete(self, value: Tensor, fixed: Tensor) -> Tensor:
+        """A valid value with the same `fixed` entries."""
+        return value
+
+    def distinct(self, value: Tensor) -> Tensor:
+        """A mask of the entries that are neither padding nor mirror images."""
+        used = torch.ones_like(value, dtype=torch.bool)
+        return used if self.support is None else used & self.support.to(value.device)
+
+    def interval(self, value: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
+        """value ± margin, taken on a scale on which the ends stay in the domain."""
+        return value - margin, value + margin
+
+
+def _log_interval(value: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
+    factor = (margin / value).exp()
+    return value / factor, value * factor
+
+
+def _logit_interval(value: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
+    shift = torch.where(margin == 0, 0, margin / (value * (1 - value)))
+    return (value.logit() - shift).sigmoid(), (value.logit() + shift).sigmoid()
+
+
+class Positive(Domain):
+    bounded = True
+    interval = staticmethod(_log_interval)
+
+    def natural(self, raw: Tensor) -> Tensor:
+        return raw.exp()
+
+    def raw(self, value: Tensor) -> Tensor:
+        return _log(value)
+
+
+class Probability(Domain):
+    bounded = True
+    interval = staticmethod(_logit_interval)
+
+    def natural(self, raw: Tensor) -> Tensor:
+        limits = torch.finfo(raw.dtype)
+        return raw.sigmoid().clamp(limits.tiny, 1 - limits.eps)
+
+    def raw(self, value: Tensor) -> Tensor:
+        limits = torch.finfo(value.dtype)
+        return value.clamp(limits.tiny, 1 - limits.eps).logit()
+
+
+class Simplex(Domain):
+    """Probabilities that sum to 1 along the last axis, and are 0 outside `support`."""
+
+    bounded = True
+    interval = staticmethod(_logit_interval)
+
+    def __init__(self, support: Tensor | None = None) -> None:
+        super().__init__(constraints.simplex)
+        self.support = support
+
+    def _used(self, like: Tensor) -> Tensor:
+        if self.support is None:
+            return torch.ones_like(like, dtype=torch.bool)
+        return self.support.to(like.device).expand_as(like)
+
+    def natural(self, raw: Tensor) -> Tensor:
+        if self.support is not None:
+            raw = raw.masked_fill(~self._used(raw), -torch.inf)
+        return raw.softmax(-1)
+
+    def raw(self, value: Tensor) -> Tensor:
+        return _log(value) if self.support is None else _log(value) * self._used(value)
+
+    def contains(self, value: Tensor) -> bool:
+        return super().contains(value) and not (value * ~self._used(value)).any()
+
+    def _shares(self, raw: Tensor, free: Tensor) -> Tensor:
+        """The log of each free entry's part in what the fixed entries leave."""
+        return raw.masked_fill(~free, torch.finfo(raw.dtype).min).log_softmax(-1)
+
+    def hold(self, raw: Tensor, fixed: Tensor, held: Tensor) -> Tensor:
+        free, value = self._used(raw) & ~fixed, self.natural(held)
+        left = _log((value * free).sum(-1, keepdim=True))
+        renormalised = torch.where(free, self._shares(raw, free) + left, self.raw(value))
+        return torch.where(free.any(-1, keepdim=True), renormalised, held)
+
+    def tangent(self, gradient: Tensor, raw: Tensor, fixed: Tensor) -> Tensor:
+        free = self._used(raw) & ~fixed
+        gradient = gradient * free
+        return gradient - self._shares(raw, free).exp() * gradient.sum(-1, keepdim=True)
+
+    def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
+        free = free & self._used(raw)
+        largest = raw.masked_fill(~free, -torch.inf).argmax(-1, keepdim=True)
+        return free.scatter(-1, largest, False)
+
+    def complete(self, value: Tensor, fixed: Tensor) -> Tensor:
+        used = self._used(value)
+        rest = value.clamp_min(1e-30) * (used & ~fixed)
+        left = 1 - (value * (used & fixed)).sum(-1, keepdim=True)
+        return torch.where(fixed, value * used, rest * (left / rest.sum(-1, keepdim=True)))
+
+
+class PositiveDefinite(Domain):
+    """Σ = L Lᵀ with L = diag(exp(d)) (I + strictly lower triangle), so only d carries units."""
+
+    def natural(self, raw: Tensor) -> Tensor:
+        unit = raw.tril(-1) + torch.eye(raw.shape[-1], dtype=raw.dtype, device=raw.device)
+        factor = unit * raw.diagonal(dim1=-2, dim2=-1).exp().unsqueeze(-1)
+        return factor @ factor.mT
+
+    def raw(self, value: Tensor) -> Tensor:
+        factor = cholesky(value)
+        diagonal = factor.diagonal(dim1=-2, dim2=-1)
+        return (factor / diagonal.unsqueeze(-1)).diagonal_scatter(diagonal.log(), 0, -2, -1)
+
+    def contains(self, value: Tensor) -> bool:
+        scale = value.diagonal(dim1=-2, dim2=-1).rsqrt()
+        unit = value * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+        return bool(((unit - unit.mT).abs() < 1e-5).all() and cholesky(value).isfinite().all())
+
+    def can_hold(self, fixed: Tensor) -> bool:
+        return bool((fixed == fixed[..., :1, :1]).all())
+
+    def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
+        return free.tril()
+
+    def distinct(self, value: Tensor) -> Tensor:
+        return super().distinct(value).tril()
+
+    def interval(self, value: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
+        diagonal = torch.eye(value.shape[-1], dtype=torch.bool, device=value.device)
+        low, high = _log_interval(value, margin)
+        return low.where(diagonal, value - margin), high.where(diagonal, value + margin)
+
+
+class Transformed(Domain):
+    """Any other constraint that torch can transform to."""
+
+    def __init__(self, constraint: constraints.Constraint) -> None:
+        super().__init__(constraint)
+        self.bounded = transform_to(constraint).codomain.event_dim == 0
+
+    def natural(self, raw: Tensor) -> Tensor:
+        return transform_to(self.constraint)(raw)
+
+    def raw(self, value: Tensor) -> Tensor:
+        return transform_to(self.constraint).inv(value).nan_to_num(torch.nan, 80, -80)
+
+    def can_hold(self, fixed: Tensor) -> bool:
+        return self.bounded or bool(fixed.all())
+
+    def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
+        if not free.any() or self.constraint.event_dim < 2:
+            return free
+        triangular = isinstance(self.constraint, type(constraints.lower_cholesky))
+        return free.tril() if triangular else torch.ones_like(raw, dtype=torch.bool)
+
+
+def domain_of(constraint: constraints.Constraint | Domain) -> Domain:
+    """The domain that a `torch.distributions` constraint describes."""
+    if isinstance(constraint, Domain):
+        return constraint
+    if not isinstance(constraint, constraints.Constraint):
+        raise TypeError(f"expected a torch.distributions constraint; got {constraint!r}")
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    bounds = [getattr(constraint, end, None) for end in ("lower_bound", "upper_bound")]
+    plain = not any(isinstance(bound, Tensor) for bound in bounds)
+    if isinstance(constraint, type(constraints.real)):
+        return Domain()
+    if isinstance(constraint, type(constraints.simplex)):
+        return Simplex()
+    if isinstance(constraint, type(constraints.positive_definite)):
+        return PositiveDefinite(constraint)
+    try:
+        transform_to(constraint)
+    except NotImplementedError:
+        raise ValueError(f"no smooth transform reaches the domain {constraint}") from None
+    if plain and bounds == [0, None]:
+        return Positive(constraint)
+    if plain and bounds == [0, 1]:
+        return Probability(constraint)
+    return Transformed(constraint)

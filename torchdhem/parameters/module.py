@@ -1,0 +1,168 @@
+"""A module whose parameters have natural names and domains."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions.constraints import Constraint
+
+from torchdhem.numerics import readable
+from torchdhem.parameters.domains import Domain, domain_of
+
+T = TypeVar("T")
+Values = dict[str, Tensor]
+
+
+class Slot(NamedTuple):
+    """Where a natural parameter is stored."""
+
+    raw: nn.Parameter
+    domain: Domain
+
+
+class Point(dict[str, Tensor]):
+    """Natural values of the parameters, with a memo of what has been derived from them."""
+
+    def __init__(self, values: Mapping[str, Tensor] | Iterable[tuple[str, Tensor]] = ()) -> None:
+        super().__init__(values)
+        self.memo: dict[str, Any] = {}
+
+
+def as_tensor(value: Any) -> Tensor:
+    """A detached tensor; anything but a floating tensor becomes float64."""
+    if isinstance(value, Tensor):
+        return value.detach() if value.is_floating_point() else value.double()
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+        return torch.stack([as_tensor(item) for item in value])
+    return torch.as_tensor(np.array(value, dtype=np.float64))
+
+
+class ParameterModule(nn.Module):
+    """The half of `LatentModel` that stores parameters."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._domains: dict[str, Domain] = {}
+
+    def register_constrained(self, name: str, value: Any, constraint: Constraint | Domain) -> None:
+        """Declare a parameter that stays in the domain of a `torch.distributions` constraint.
+
+        It is stored as the unconstrained `nn.Parameter` `raw_<name>`, and `self.<name>` is its
+        natural value. A floating tensor keeps its dtype; anything else becomes float64.
+
+        Raises:
+            ValueError: if the name is taken, or the value is outside the domain.
+        """
+        if hasattr(self, name):
+            raise ValueError(f"{type(self).__name__} already has an attribute {name!r}")
+        domain, value = domain_of(constraint), as_tensor(value)
+        _require_inside(name, value, domain)
+        with torch.inference_mode(False):
+            self.register_parameter(f"raw_{name}", nn.Parameter(domain.raw(value.clone())))
+        self._domains[name] = domain
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "_domains" and "_domains" in self.__dict__:
+            if name in self._domains:
+                return self._domains[name].natural(getattr(self, "raw_" + name))
+            if name[:4] == "raw_" and name[4:] in self.__dict__:  # inside `at`
+                return self._domains[name[4:]].raw(self.__dict__[name[4:]])
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_domains", ()):
+            self.assign(**{name: value})
+        else:
+            super().__setattr__(name, value)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the parameters are, and so where the work runs."""
+        for parameter in self.parameters():
+            return parameter.device
+        return torch.device("cpu")
+
+    @property
+    def resolution(self) -> float:
+        """The relative rounding error of the least precise stored parameter."""
+        return max(torch.finfo(parameter.dtype).eps for parameter in self.parameters())
+
+    def slots(self) -> dict[str, Slot]:
+        """Every parameter, those of submodules included, by its natural name."""
+        slots = {}
+        for path, raw in self.named_parameters():
+            prefix, dot, leaf = path.rpartition(".")
+            domains = getattr(self.get_submodule(prefix), "_domains", {})
+            name = leaf.removeprefix("raw_")
+            if name in domains:
+                slots[prefix + dot + name] = Slot(raw, domains[name])
+            else:
+                slots[path] = Slot(raw, Domain())
+        return slots
+
+    def estimates(self) -> Values:
+        """Detached copies of the parameters, by their natural names."""
+        slots = self.slots().items()
+        return {name: domain.natural(raw.detach()).clone() for name, (raw, domain) in slots}
+
+    def assign(self, **values: Any) -> Self:
+        """Set parameters by their natural names: all of them, or on an error none.
+
+        Raises:
+            ValueError: for an unknown name, a wrong shape, or a value outside its domain.
+        """
+        slots, updates = self.slots(), []
+        for name, given in values.items():
+            if name not in slots:
+                raise ValueError(f"unknown parameter {name!r}; the parameters are {list(slots)}")
+            raw, domain = slots[name]
+            value = as_tensor(given).to(raw.device, torch.float64)
+            shape = domain.natural(raw).shape
+            if value.shape != shape:
+                raise ValueError(f"{name} must have shape {tuple(shape)}; got {tuple(value.shape)}")
+            _require_inside(name, value, domain)
+            updates.append((raw, domain.raw(value).clone()))
+        with torch.no_grad():
+            for raw, value in updates:
+                raw.copy_(value)
+        return self
+
+    def at(self, point: Point) -> "_At":
+        """A context in which the module's attributes read as `point`; nothing is stored."""
+        return _At(self.__dict__, point)
+
+    def derived(self, key: str, compute: Callable[[], T]) -> T:
+        """compute(), remembered by the point while inside `at`."""
+        memo = None if torch.compiler.is_compiling() else self.__dict__.get("_memo")
+        if memo is None:
+            return compute()
+        if key not in memo:
+            memo[key] = compute()
+        return memo[key]
+
+
+class _At:
+    """Shadows attributes in an instance's dict, which Python reads before `__getattr__`."""
+
+    def __init__(self, attributes: dict[str, Any], point: Point) -> None:
+        self._attributes = attributes
+        self._shadow = {**point, "_memo": point.memo} if point else {}
+
+    def __enter__(self) -> None:
+        self._outer = {k: self._attributes[k] for k in self._shadow if k in self._attributes}
+        self._attributes.update(self._shadow)
+
+    def __exit__(self, *_: object) -> None:
+        for key in self._shadow:
+            del self._attributes[key]
+        self._attributes.update(self._outer)
+
+
+def _require_inside(name: str, value: Tensor, domain: Domain) -> None:
+    if readable(value) and not domain.contains(value):
+        shown = value.tolist() if value.numel() <= 12 else "values that are not"
+        raise ValueError(
+            f"{name} must be finite and in the domain {domain.constraint}; got {shown}"
+        )

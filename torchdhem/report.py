@@ -1,0 +1,52 @@
+"""Estimates as text."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from torchdhem.models.base import LatentModel
+
+_Z = 1.959964  # the normal quantile of a 95% interval
+_MOST_SHOWN = 40  # entries of one parameter
+
+
+def table(rows: Sequence[Sequence[str]], text_columns: Sequence[int] = (0,)) -> list[str]:
+    """Aligned lines: text to the left, and numbers to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = ["<" if i in text_columns else ">" for i in range(len(widths))]
+    return ["  ".join(map("{:{}{}}".format, row, sides, widths)).rstrip() for row in rows]
+
+
+def parameter_lines(
+    model: LatentModel, estimates: Mapping[str, Tensor], errors: Mapping[str, Tensor] | None
+) -> list[str]:
+    """Each parameter as an array or, with standard errors, as rows of a table."""
+    if errors is None:
+        return [line for name, value in estimates.items() for line in _array_lines(name, value)]
+    shapes = {name: tuple(value.shape) for name, value in estimates.items()}
+    if not isinstance(errors, Mapping) or shapes != {n: tuple(e.shape) for n, e in errors.items()}:
+        raise ValueError(f"expected what standard_errors(model, data) gives, of shapes {shapes}")
+    rows, slots = [("", "estimate", "std. error", "95% from", "to")], model.slots()
+    for name, value in estimates.items():
+        domain = slots[name].domain
+        ends = domain.interval(value, _Z * errors[name].to(value.device))
+        shown = domain.distinct(value).nonzero().tolist()
+        for index in map(tuple, itertools.islice(shown, _MOST_SHOWN)):
+            cells = (f"{column[index].item():.5g}" for column in (value, errors[name], *ends))
+            rows.append((name + (str(list(index)) if index else ""), *cells))  # type: ignore[arg-type]
+        if len(shown) > _MOST_SHOWN:
+            rows.append((f"... {len(shown) - _MOST_SHOWN} more", "", "", "", ""))
+    return ["  " + line for line in table(rows)]
+
+
+def _array_lines(name: str, value: Tensor) -> list[str]:
+    if value.numel() > _MOST_SHOWN:
+        text = f"shape {tuple(value.shape)}, from {value.min():.4g} to {value.max():.4g}"
+    else:
+        array = value.double().numpy(force=True)
+        width = max((len(f"{x:.4g}") for x in array.flat), default=0)
+        text = np.array2string(array, 80, formatter={"float": lambda x: f"{x:{width}.4g}"})
+    first, *rest = filter(None, text.splitlines())
+    return [f"  {name:<15} {first}", *(" " * 18 + line for line in rest)]

@@ -1,0 +1,140 @@
+"""What a fit returns."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+from torch import Tensor
+
+from torchdhem.constraints import Constraint
+from torchdhem.engine.dhem import DHEM
+from torchdhem.engine.diagnostics import stationarity
+from torchdhem.engine.step import Step
+from torchdhem.models.base import LatentModel
+from torchdhem.parameters.module import Values
+from torchdhem.report import parameter_lines
+
+STATUSES = {
+    "converged": "nothing is left to gain at the end of the path",
+    "max_steps": "it ran out of steps; raise max_steps or steps_per_level",
+    "rule_1": "rule 1 failed at r_end, so the likelihood can rise no further at that temperature",
+    "collapsed": "the next step had no finite likelihood; a component has collapsed",
+    "plateau": "it stalled where components coincide or one is empty, and a higher likelihood "
+    "exists; use accelerate=True or init='search'",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FitResult:
+    """The outcome of `fit`. Every figure is that of the parameters which the fit ended with.
+
+    Attributes:
+        model: the model that was fitted, in place.
+        log_likelihood: Σᵢ weightᵢ · log p(xᵢ), with all constants.
+        status: why it stopped: "converged", "max_steps", "rule_1", "collapsed" or "plateau".
+        history: the steps of the run that was returned, rejected ones included.
+        passes: sweeps over the data, the search included; a sample counts as its share.
+        feasible: whether every inequality holds.
+        active_constraints: the names of the constraints on whose boundary the parameters lie.
+        kkt_residual: the larger of ‖∇l + Jᵀλ‖ and Σ λ · slack per row; 0 at a KKT point.
+        safeguards: a sentence for each safeguard on which the result rests.
+        n_parameters: p, the number of free parameters.
+        n_rows: n, the sum of the weights.
+        icl: BIC + 2 · the entropy of the posterior. Lower is better.
+    """
+
+    model: LatentModel
+    log_likelihood: float
+    status: str
+    history: list[Step]
+    passes: float
+    feasible: bool
+    active_constraints: list[str]
+    kkt_residual: float
+    safeguards: list[str]
+    n_parameters: int
+    n_rows: float
+    icl: float
+    _estimates: Values = field(default_factory=dict)
+    _violated: list[str] = field(default_factory=list)
+
+    @classmethod
+    def _of(cls, em: DHEM, status: str, history: list[Step]) -> Self:
+        space, here = em.space, em.expectation
+        active, residual = stationarity(here, em.scheduler.xi)
+        space.restore(here.position.raw)
+        violated = _names(space.owners(~(here.position.slack > 0)))
+        p = sum(int(mask.sum()) for mask in space.coordinates().values())
+        return cls(
+            model=em.model,
+            log_likelihood=here.log_likelihood,
+            status=status,
+            history=history,
+            passes=em.source.odometer.passes,
+            feasible=not violated,
+            active_constraints=_names(space.owners(active)),
+            kkt_residual=residual,
+            safeguards=em.model.safeguards(),
+            n_parameters=p,
+            n_rows=here.n,
+            icl=p * math.log(here.n) - 2 * here.log_likelihood + 2 * max(here.entropy, 0),
+            _estimates=em.model.estimates(),
+            _violated=violated,
+        )
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit reached a maximum at the end of its path."""
+        return self.status == "converged"
+
+    @property
+    def aic(self) -> float:
+        """2p − 2l. Lower is better."""
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """p log n − 2l. Lower is better."""
+        return self.n_parameters * math.log(self.n_rows) - 2 * self.log_likelihood
+
+    def summary(self, standard_errors: Mapping[str, Tensor] | None = None) -> str:
+        """The result as text.
+
+        Args:
+            standard_errors: what `standard_errors` gave, to show them with 95% intervals.
+
+        Raises:
+            ValueError: if they are not shaped like the estimates.
+        """
+        rejected = sum(not step.accepted for step in self.history)
+        status = self.status if self.converged else f"{self.status}: {STATUSES[self.status]}"
+        facts = [
+            ("status", status),
+            ("steps", f"{len(self.history)} ({rejected} rejected), {self.passes:,.0f} passes"),
+            ("log-likelihood", f"{self.log_likelihood:.3f}"),
+            ("AIC, BIC, ICL", f"{self.aic:.1f}, {self.bic:.1f}, {self.icl:.1f}"),
+            ("KKT residual", f"{self.kkt_residual:.0e}"),
+        ]
+        for name in _names(self.model.all_constraints()):
+            active = "active" if name in self.active_constraints else "holds"
+            facts.append(
+                ("constraint", f"{name}: {'VIOLATED' if name in self._violated else active}")
+            )
+        facts += [("warning", sentence) for sentence in self.safeguards]
+        title = (
+            f"{type(self.model).__name__}: {self.n_parameters} free parameters, "
+            f"{self.n_rows:,.10g} rows"
+        )
+        lines = [title, *(f"  {label:<16}{text}" for label, text in facts), ""]
+        return "\n".join(lines + parameter_lines(self.model, self._estimates, standard_errors))
+
+    def __repr__(self) -> str:
+        return (
+            f"FitResult({type(self.model).__name__}, status={self.status!r}, "
+            f"log_likelihood={self.log_likelihood:.3f}, steps={len(self.history)})"
+        )
+
+
+def _names(constraints: list[Constraint]) -> list[str]:
+    return [str(constraint) for constraint in constraints]

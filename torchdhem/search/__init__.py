@@ -1,0 +1,1 @@
+"""Finding starts: one quickly, or the best of many."""

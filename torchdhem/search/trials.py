@@ -1,0 +1,120 @@
+"""Running starts on the pool, one at a time through the engine, and scoring where they end."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdhem.data.source import Chunk, Source
+from torchdhem.engine.dhem import DHEM
+from torchdhem.engine.estep import Recomputed
+from torchdhem.engine.mstep import QuasiNewton
+from torchdhem.engine.space import Space
+from torchdhem.errors import InfeasibleError
+from torchdhem.homotopy import FixedHomotopy
+from torchdhem.models.fast import ClosedFormModel, NewtonModel
+from torchdhem.parameters.module import Point, Values
+from torchdhem.search.labels import labellings
+from torchdhem.search.pool import Pool
+
+ANNEALING = {"r_init": 0.6, "levels": 8}
+_TOL = 1e-7  # enough to rank maxima; the winner is finished by the fit itself
+
+
+class Candidate(NamedTuple):
+    """Parameters and their standing. Flaws rank first, so a spurious maximum cannot win."""
+
+    values: Values
+    flaws: int
+    score: float  # the log-likelihood less the model's penalty
+    log_likelihood: float
+    sizes: Tensor  # (K,), ascending: a signature that does not depend on labels
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        return self.flaws, -self.score
+
+
+class Trials:
+    """Short runs under the constraints. The model is scratch space, left at any of them."""
+
+    def __init__(self, space: Space, pool: Pool, walls: bool) -> None:
+        self.space, self.pool, self.walls = space, pool, walls
+        self.model: Any = space.model
+        self.origin = space.snapshot()
+        self.refusal: ValueError | None = None  # why a start could not be run, should none be
+
+    def from_responsibilities(self, z: Tensor) -> Values:
+        """The M-step for (K, n) responsibilities, whatever the inequalities."""
+        model, pool = self.model, self.pool
+        z = z * (1 - model.softness) + model.softness / len(z)
+        z = ((z + 1e-3 * (z.sum(1, keepdim=True) == 0)) * pool.weight).T  # none stays empty
+        if self.space.fast and isinstance(model, ClosedFormModel):
+            values = model.maximize(model.statistics(pool.batch, z))
+            with model.at(Point(values)):
+                return values | model.confine()
+        self.space.restore(self.origin)
+        if self.space.fast and isinstance(model, NewtonModel):
+            return model.estimates() | model.guess(pool.batch, z)
+        if self.space.parameters:
+            QuasiNewton()(_Given(self.space, pool.source, z), 0.0, 1e-4 * pool.weight.sum().item())
+        return model.estimates()
+
+    def labelled(self, values: Values) -> Values:
+        return labellings(self.space, values)[0] if self.walls or self.space.pins else values
+
+    def log_joint(self, values: Values) -> Tensor:
+        self.space.write(values)
+        return self.pool.log_joint()
+
+    def anneal(self, starts: Sequence[Values]) -> list[Values]:
+        """One step at each of a few rising temperatures."""
+        path: dict[str, Any] = ANNEALING | {"steps_per_level": 1}
+        runs = (self.climb(v, self.pool.source, path["levels"], **path) for v in starts)
+        return [self.model.estimates() for reached in runs if math.isfinite(reached)]
+
+    def run(self, starts: Sequence[Values], steps: int) -> list[Candidate]:
+        """Where so many steps lead; a start that collapses or is hopeless drops out."""
+        runs = (self.climb(values, self.pool.source, steps) for values in starts)
+        return [self.standing(reached) for reached in runs if math.isfinite(reached)]
+
+    def climb(self, values: Values, source: Source, steps: int, **path: Any) -> float:
+        """Run the engine from `values`, and return the likelihood of where it leaves the model."""
+        self.space.write(values)
+        faint = 1e-8 if self.walls else 0.0
+        scheduler = FixedHomotopy(**{"r_init": 1.0, "xi_init": faint} | path)
+        try:
+            em = DHEM(self.model, source, scheduler, accelerate=True, tol=_TOL)
+            for _ in range(steps):
+                if not em.done:
+                    em.step()
+        except ValueError as error:
+            if isinstance(error, InfeasibleError) and isinstance(self.refusal, InfeasibleError):
+                raise  # twice, and nothing has run in between
+            self.refusal = error
+            return -math.inf
+        self.refusal = None
+        return -math.inf if em.status == "collapsed" else em.expectation.log_likelihood
+
+    def standing(self, log_likelihood: float) -> Candidate:
+        """The parameters that the model holds, as a candidate."""
+        pool = self.pool
+        sizes = pool.log_joint().softmax(0) @ pool.evidence(pool.weight)
+        flaws, penalty = self.model.suspicion(sizes)
+        score = log_likelihood * pool.scale - float(penalty)
+        values = self.model.estimates()
+        return Candidate(values, int(flaws), score, log_likelihood, torch.sort(sizes).values)
+
+
+class _Given(Recomputed):
+    """Q under given (n, K) responsibilities."""
+
+    def __init__(self, space: Space, source: Source, z: Tensor) -> None:
+        super().__init__(space, source, space.position(), 1.0)
+        self.z, self.resolution = z, 1e-7 * self.n
+
+    def posterior(self, chunk: Chunk) -> Tensor:
+        possible = self._log_joint(chunk) > -math.inf
+        return self.z[chunk.first_row : chunk.first_row + len(possible)] * possible
