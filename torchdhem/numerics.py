@@ -67,8 +67,10 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 
 def cholesky(matrices: Tensor) -> Tensor:
-    """Lower Cholesky factors, NaN where there is none. Unlike torch's, it never synchronises."""
+    """Lower Cholesky factors, NaN where there is none. Unlike torch's, it never waits for a GPU."""
     factor, info = torch.linalg.cholesky_ex(matrices)
+    if info.is_cpu and readable(info) and not info.any():
+        return factor
     return factor.masked_fill(info.bool()[..., None, None], torch.nan)
 
 

@@ -25,7 +25,7 @@ class Constraint:
         return None
 
     def project(self, model: Any) -> Values:
-        """Optional: replacements that put an infeasible model just inside at least cost."""
+        """Optional: replacements that take the unconstrained maximum of Q to that under this."""
         return {}
 
     def settings(self) -> dict[str, Any]:

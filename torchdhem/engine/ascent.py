@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdhem.engine.charts import Chart, Site
-from torchdhem.engine.multipliers import multipliers
+from torchdhem.engine.multipliers import multipliers, times
 from torchdhem.engine.space import least
 
 
@@ -76,7 +76,7 @@ class Subproblem:
             return Move(self.near, np.ones(len(gram)), length, self.slack, 0.5 * gram.sum())
         offset = self.slack - self.margin + bend + gram[1:, 0]
         combination = np.concatenate([[1], multipliers(gram[1:, 1:], offset, self.xi)])
-        changes = gram @ combination
+        changes = times(gram, combination)
         slack = self.slack + changes[1:]
         barrier = np.log(np.maximum(slack + bend, 1e-3 * self.margin + 1e-300) / self.slack).sum()
         gain = changes[0] - 0.5 * combination @ changes + self.xi * barrier
@@ -120,7 +120,7 @@ def ascend(chart: Chart, here: Site, xi: float, tolerance: float, iterations: in
     """A feasible site whose BQ is no lower, and within about `tolerance` of the maximum."""
     start, resolution = here.bq(xi), chart.expectation.resolution
     problem, length, enough = Subproblem(chart, here, xi), 1.0, resolution
-    for _ in range(iterations):
+    for left in reversed(range(iterations)):
         while True:
             move = problem.solve(length)
             if not move.gain > enough or length < 1e-14:
@@ -134,7 +134,7 @@ def ascend(chart: Chart, here: Site, xi: float, tolerance: float, iterations: in
         enough = max(resolution, tolerance, 1e-10 * (here.bq(xi) - start))
         if chart.curvature is None:
             # With Q's own curvature, what is left shows in how far the gain missed its forecast.
-            if length == 1 and move.gain * max((1 - achieved) ** 2, 1e-3) < enough:
+            if not left or length == 1 and move.gain * max((1 - achieved) ** 2, 1e-3) < enough:
                 break
             problem = Subproblem(chart, here, xi)
             length = length / 2 if achieved < 0.3 else min(2 * length, 1.0)

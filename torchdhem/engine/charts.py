@@ -70,24 +70,20 @@ class NaturalChart(Chart):
 
     def origin(self) -> Site:
         position = self.expectation.position
-        return self._visit(position.point, position.slack if self.walls else np.empty(0))
+        return self.site(position.point, position.slack if self.walls else np.empty(0))
 
-    def visit(self, values: Values, near: Point) -> Site:
-        """The site of these values, once safeguarded, with the fixed entries of `near`."""
-        point = safeguarded(self.space, values, near, self.walls)
-        return self._visit(point, self.space.slack(point) if self.walls else np.empty(0))
-
-    def _visit(self, point: Point, slack: np.ndarray) -> Site:
+    def site(self, point: Point, slack: np.ndarray) -> Site:
         if not least(slack) > 0:
             return Site(point, slack)
         with self.model.at(point):
             statistics = self.expectation.statistics()
-            return Site(point, slack, self.model.expected(statistics).item(), statistics)
+            return Site(point, slack, self.expectation.q_of(statistics), statistics)
 
     def step(self, site: Site, direction: Tensor) -> Site:
         with self.model.at(site.where):
             values = self.model.move(_split(direction, site.where))
-        return self.visit(values, site.where)
+        point, _ = safeguarded(self.space, values, site.where, self.walls)
+        return self.site(point, self.space.slack(point) if self.walls else np.empty(0))
 
     def coordinates(self, site: Site) -> Tensor:
         return torch.cat([value.reshape(-1) for value in site.where.values()]).abs_()
@@ -121,13 +117,18 @@ class NaturalChart(Chart):
         return torch.cat([solved[name].reshape(len(vectors), -1) for name in site.where], dim=1)
 
     def store(self, site: Site) -> None:
-        if site.where is not self.expectation.position.point:
+        if site.where is self.expectation.position.point:
+            self.space.restore(self.expectation.position.raw)
+        else:
             self.space.write(site.where)
 
 
-def safeguarded(space: Space, values: Values, near: Point, walls: bool) -> Point:
-    """`values` after the model's safeguards and, with `walls`, the constraints that can project."""
-    point = Point((name, values[name]) for name in near)
+def safeguarded(space: Space, values: Values, near: Point, walls: bool) -> tuple[Point, int]:
+    """`values` after the model's safeguards and, with `walls`, the constraints that can project.
+
+    Fixed entries are those of `near`. Also returns how many of the repairs changed anything.
+    """
+    point, made = Point((name, values[name]) for name in near), 0
     repairs = [type(space.model).confine, *(c.project for c in space.inequalities if walls)]
     for repair in repairs:
         with space.model.at(point):
@@ -135,8 +136,8 @@ def safeguarded(space: Space, values: Values, near: Point, walls: bool) -> Point
         for name in changed.keys() & space.free.keys():
             changed[name] = torch.where(space.free[name], changed[name], near[name])
         if changed:
-            point = Point(point | changed)
-    return point
+            point, made = Point(point | changed), made + 1
+    return point, made
 
 
 def _split(flat: Tensor, like: Values) -> Values:

@@ -37,7 +37,11 @@ def working(model: LatentModel) -> Iterator[None]:
     for module in training:
         module.__dict__["training"] = False
     try:
-        with torch.inference_mode(False), torch.no_grad(), full_precision(model.device):
+        with (
+            torch.inference_mode(False),
+            torch.set_grad_enabled(False),
+            full_precision(model.device),
+        ):
             yield
     finally:
         for module in training:

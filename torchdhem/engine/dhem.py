@@ -77,7 +77,7 @@ class DHEM:
 
     def _start(self) -> None:
         self.space = Space(self.model)
-        self._m_step = choose_m_step(self._m_step_choice, self.space)
+        self._m_step = choose_m_step(self._m_step_choice, self.space, self.scheduler.adaptive)
         self._level, self._extrapolator = Level(), Extrapolator()
         self.status: str | None = None
         make_startable(self.space, self.scheduler.has_barrier)

@@ -51,6 +51,13 @@ class Expectation:
         """Those of a model with a fast path."""
         raise NotImplementedError
 
+    def q_of(self, statistics: Statistics) -> float:
+        """Q from statistics, at the point that the model is `at`."""
+        known = self.model.derived("q", dict)  # the statistics are kept, so their id stays theirs
+        if id(statistics) not in known:
+            known[id(statistics)] = self.model.expected(statistics).item(), statistics
+        return known[id(statistics)][0]
+
     def gradient(self) -> tuple[float, list[Tensor]]:
         """Q_r and its gradient in the raw parameters that can move."""
         raise NotImplementedError
@@ -77,8 +84,7 @@ class Summarised(Expectation):
         self.resolution = stored + (work if eps == EPS else 0.02 * work)
 
     def _expected(self) -> tuple[float, float]:
-        q1 = self.model.expected(self.plain).item()
-        return q1 if self.tempered is self.plain else self.model.expected(self.tempered).item(), q1
+        return self.q_of(self.tempered), self.q_of(self.plain)
 
     def at(self, r: float) -> Expectation:
         if r == self.r:

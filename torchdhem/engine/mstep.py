@@ -25,7 +25,7 @@ class QuasiNewton:
     def __init__(self) -> None:
         self.curvature = Curvature()
 
-    def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> None:
+    def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> Position:
         """Maximise Q_r + ξB to within about `tolerance`. At ξ = 0 inequalities are ignored."""
         chart = RawChart(expectation, xi > 0, self.curvature)
         origin = chart.origin()
@@ -35,6 +35,7 @@ class QuasiNewton:
             self.curvature = chart.curvature = Curvature()
             best = ascend(chart, origin, xi, tolerance, iterations)
         chart.store(best)
+        return chart.space.position()
 
     def state_dict(self) -> dict[str, Any]:
         return self.curvature.state_dict()
@@ -44,41 +45,45 @@ class QuasiNewton:
 
 
 class OwnStep(QuasiNewton):
-    """The family's closed form, then its Newton steps for what constraints leave to do."""
+    """The family's closed form, then its Newton steps for what constraints leave to do.
 
-    def __init__(self, space: Space) -> None:
+    Where rules judge each candidate, they keep the barrier's part of a step small. Until ξ is
+    faint, the closed form or one Newton step then gains nearly all that there is to gain.
+    """
+
+    def __init__(self, space: Space, judged: bool) -> None:
         super().__init__()
-        self.can_solve = can_solve(space.model)
+        self.can_solve, self.judged = can_solve(space.model), judged
 
-    def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> None:
-        space, model, point = expectation.space, expectation.model, expectation.position.point
-        chart = NaturalChart(expectation, xi > 0)
-        start = None
+    def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> Position:
+        space, model, here = expectation.space, expectation.model, expectation.position
+        chart, start = NaturalChart(expectation, xi > 0), None
         if isinstance(expectation, Summarised) and not space.pins:
             statistics = expectation.statistics()
             exact = model.maximize_with_barrier(statistics, xi) if chart.walls else None
-            with model.at(point):
+            with model.at(here.point):
                 values = exact or model.maximize(statistics)
+            values, repairs = safeguarded(space, values, here.point, chart.walls and not exact)
+            space.write(values)
+            closed = space.position()
             if exact or not chart.walls:
-                space.write(safeguarded(space, values, point, walls=False))
-                return
-            closed = chart.visit(values, point)
-            if closed.bq(xi) >= expectation.q + xi * expectation.position.barrier:
-                if xi < _FAINT and _same(closed, values):
-                    chart.store(closed)
-                    return
-                start = closed
-        if self.can_solve:
-            chart.store(ascend(chart, start or chart.origin(), xi, tolerance, iterations=50))
-            return
-        if start is not None:
-            chart.store(start)
-        super().__call__(expectation, xi, tolerance)
-
-
-def _same(site: Site, values: dict[str, Tensor]) -> bool:
-    """Whether no safeguard or projection had to change the values."""
-    return all(site.where[name] is value for name, value in values.items())
+                return closed
+            start = chart.site(closed.point, closed.slack)
+            gain, barrier = start.q - expectation.q, xi * (closed.barrier - here.barrier)
+            if xi < _FAINT and repairs <= 1 and gain + barrier >= -expectation.resolution:
+                return closed  # a single projection is exact
+            if self.judged and repairs == 0 and gain + barrier > 0.25 * gain > 0:
+                return closed
+            start = start if gain + barrier >= 0 else None
+        if not self.can_solve:
+            chart.store(start or chart.origin())
+            return super().__call__(expectation, xi, tolerance)
+        iterations = 1 if self.judged and xi >= _FAINT and chart.walls else 15
+        best = ascend(chart, start or chart.origin(), xi, tolerance, iterations)
+        if best is start:
+            return closed
+        chart.store(best)
+        return space.position()
 
 
 class OptimizerStep(QuasiNewton):
@@ -92,7 +97,7 @@ class OptimizerStep(QuasiNewton):
         if not isinstance(self.optimizer, torch.optim.Optimizer):
             raise TypeError(f"m_step must return a torch optimizer; got {self.optimizer!r}")
 
-    def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> None:
+    def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> Position:
         chart = RawChart(expectation, xi > 0, Curvature())
         origin = best = here = chart.origin()
         saved = [raw.grad for raw in chart.space.parameters]
@@ -107,7 +112,8 @@ class OptimizerStep(QuasiNewton):
         # A fixed learning rate jitters around a maximum, and that must not pass for convergence.
         stalled = best.bq(xi) - origin.bq(xi) <= max(100 * tolerance, expectation.resolution)
         if stalled and any(group.get("lr", 1) > 0 for group in self.optimizer.param_groups):
-            super().__call__(expectation, xi, tolerance)
+            return super().__call__(expectation, xi, tolerance)
+        return chart.space.position()
 
     def _iterate(self, chart: RawChart, here: Site, xi: float) -> Site:
         space, n = chart.space, chart.expectation.n
@@ -154,9 +160,9 @@ def check_m_step(m_step: Any) -> None:
         )
 
 
-def choose_m_step(m_step: str | MakeOptimizer, space: Space) -> QuasiNewton:
+def choose_m_step(m_step: str | MakeOptimizer, space: Space, judged: bool) -> QuasiNewton:
     if isinstance(m_step, str):
-        return OwnStep(space) if m_step == "auto" and space.fast else QuasiNewton()
+        return OwnStep(space, judged) if m_step == "auto" and space.fast else QuasiNewton()
     return OptimizerStep(m_step, space) if space.parameters else QuasiNewton()
 
 
@@ -165,9 +171,7 @@ def maximise(
 ) -> Position:
     """Run an M-step, and return the candidate that the model then holds."""
     space = expectation.space
-    if space.parameters:
-        m_step(expectation, xi, tolerance)
-    candidate = space.position()
+    candidate = m_step(expectation, xi, tolerance) if space.parameters else space.position()
     if xi == 0 or least(candidate.slack) > 0:
         return candidate
     # Storing it rounded the candidate onto a wall, so back off toward θ₀.

@@ -1,6 +1,19 @@
 """The dual of a barrier problem with linear slacks. It is small, so it is solved on the host."""
 
 import numpy as np
+import torch
+
+_SMALL = 64  # past this size NumPy's BLAS starts threads of its own, which fight those of torch
+
+
+def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return matrix @ vector if len(vector) <= _SMALL else np.einsum("ij,j->i", matrix, vector)
+
+
+def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    if len(vector) <= _SMALL:
+        return np.linalg.solve(matrix, vector)
+    return torch.linalg.solve_ex(torch.from_numpy(matrix), torch.from_numpy(vector)).result.numpy()
 
 
 def multipliers(gram: np.ndarray, offset: np.ndarray, xi: float) -> np.ndarray:
@@ -38,17 +51,17 @@ def _newton(
     a: np.ndarray, c: np.ndarray, v: np.ndarray, xi: float, iterations: int
 ) -> tuple[np.ndarray, bool]:
     lam, t = _split(v, xi)
-    residual = c + a @ lam - t
+    residual = c + times(a, lam) - t
     for _ in range(iterations):
         if (np.abs(residual) <= 1e-6 * t + 1e-15 * (np.abs(c) + lam.sum())).all():
             return v, True
         slope = lam / (lam + t)
         jacobian = a * slope
         jacobian.flat[:: len(c) + 1] += 1 - slope + 1e-13  # the ridge is for dependent slacks
-        step, size = np.linalg.solve(jacobian, residual), residual @ residual
+        step, size = _solve(jacobian, residual), residual @ residual
         for _ in range(20):
             lam, t = _split(v - step, xi)
-            residual = c + a @ lam - t
+            residual = c + times(a, lam) - t
             if residual @ residual < size:
                 break
             step *= 0.3

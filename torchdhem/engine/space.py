@@ -171,15 +171,18 @@ class Space:
         return self.flat_gradient(gradients, leading=1)
 
 
-def gradients_of(value: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
-    """Those of a scalar, with zeros for the inputs that it does not use."""
+def gradients_of(value: Tensor, inputs: Sequence[Tensor], again: bool = False) -> list[Tensor]:
+    """Those of a scalar, with zeros for the inputs that it does not use; `again` keeps its graph."""
     if not value.requires_grad or not inputs:
         return [torch.zeros_like(x) for x in inputs]
-    return list(torch.autograd.grad(value, inputs, materialize_grads=True))
+    return list(torch.autograd.grad(value, inputs, retain_graph=again, materialize_grads=True))
 
 
 def pull_back(output: Tensor, inputs: Sequence[Tensor], rows: Tensor) -> list[Tensor]:
     """The gradients of each of `rows @ output`, with a leading axis for the rows."""
+    if 0 < len(rows) <= 6:  # too few for batching to pay
+        each = [gradients_of(row @ output, inputs, again=True) for row in rows]
+        return [torch.stack(gradients) for gradients in zip(*each, strict=True)]
     found: Sequence[Tensor | None] = [None] * len(inputs)
     if output.requires_grad:
         found = torch.autograd.grad(output, inputs, rows, allow_unused=True, is_grads_batched=True)

@@ -52,6 +52,14 @@ class Diagonal:
         """a aᵀ for (..., D) vectors."""
         return a * a
 
+    def add_outer(self, matrix: Tensor, a: Tensor, factor: float = 1) -> Tensor:
+        """matrix + factor · a aᵀ."""
+        return matrix.addcmul(a, a, value=factor)
+
+    def times(self, matrix: Tensor, a: Tensor) -> Tensor:
+        """The product with one (..., D) vector for each component."""
+        return matrix * a
+
     def moment(self, z: Tensor, a: Tensor) -> Tensor:
         """Σᵢ zᵢ aᵢ aᵢᵀ for (..., n) weights and (..., D, n) vectors."""
         return (a * a @ z.unsqueeze(-1)).squeeze(-1)
@@ -116,6 +124,12 @@ class Full(Diagonal):
 
     def outer(self, a: Tensor) -> Tensor:
         return a.unsqueeze(-1) * a.unsqueeze(-2)
+
+    def add_outer(self, matrix: Tensor, a: Tensor, factor: float = 1) -> Tensor:
+        return matrix.addcmul(a.unsqueeze(-1), a.unsqueeze(-2), value=factor)
+
+    def times(self, matrix: Tensor, a: Tensor) -> Tensor:
+        return (matrix * a.unsqueeze(-2)).sum(-1)
 
     def moment(self, z: Tensor, a: Tensor) -> Tensor:
         return (a * z.unsqueeze(-2)) @ a.mT

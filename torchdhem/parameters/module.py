@@ -80,8 +80,9 @@ class ParameterModule(nn.Module):
     @property
     def device(self) -> torch.device:
         """Where the parameters are, and so where the work runs."""
-        for parameter in self.parameters():
-            return parameter.device
+        for parameter in self._parameters.values() or self.parameters():
+            if parameter is not None:
+                return parameter.device
         return torch.device("cpu")
 
     @property

@@ -20,7 +20,7 @@ from torchdhem.search.labels import labellings
 from torchdhem.search.pool import Pool
 
 ANNEALING = {"r_init": 0.6, "levels": 8}
-_TOL = 1e-7  # enough to rank maxima; the winner is finished by the fit itself
+_TOL = 1e-3  # over the square of the steps: a short run only ranks, so it can be rough
 
 
 class Candidate(NamedTuple):
@@ -86,7 +86,7 @@ class Trials:
         faint = 1e-8 if self.walls else 0.0
         scheduler = FixedHomotopy(**{"r_init": 1.0, "xi_init": faint} | path)
         try:
-            em = DHEM(self.model, source, scheduler, accelerate=True, tol=_TOL)
+            em = DHEM(self.model, source, scheduler, accelerate=True, tol=_TOL / steps**2)
             for _ in range(steps):
                 if not em.done:
                     em.step()

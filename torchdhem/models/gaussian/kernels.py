@@ -24,14 +24,11 @@ def choose_kernel(model: Any, frame: Frame, survey: Survey) -> Kernel:
     """
     form, (*starts, k, d) = model.form, model.means.shape
     precision = form.variances(whitening_of(model).precision)
-    spread = form.variances(form.expand(model.covariances, d)) * precision
-    sizes = torch.stack(
-        [((model.means - frame.centre).square() * precision), spread.expand(*starts, k, d)]
+    variances, offsets = (
+        form.variances(form.expand(model.covariances, d)),
+        model.means - frame.centre,
     )
-    offset, conditioning = 0.0, 0.0
-    if readable(sizes):
-        offset, conditioning = sizes.sum(-1).nan_to_num(0, 0).flatten(1).amax(1).tolist()
-    kappa = offset + conditioning
+    kappa = _largest(variances.addcmul(offsets, offsets), precision)
     wide = form.matrices and d >= _WIDE
     # Little work may as well be exact, and a search's rough starts need not be.
     little = survey.rows <= SAMPLE_ROWS and survey.rows * k * d * (d if form.matrices else 1) < 1e8
@@ -44,8 +41,15 @@ def choose_kernel(model: Any, frame: Frame, survey: Survey) -> Kernel:
         kind = kind if kappa < (1e10 if single else 1e5) else WhitenedKernel
     kernel = kind(model, frame, dtype)
     kernel.magnitude = kappa if kind is FeatureKernel else math.sqrt(kappa * d)
-    kernel.conditioning = conditioning
+    if kind is WhitenedKernel:
+        kernel.conditioning = _largest(variances, precision)
     return kernel
+
+
+def _largest(squares: Tensor, precision: Tensor) -> float:
+    """The largest Σⱼ squaresⱼ · precisionⱼ of any component that has not collapsed."""
+    sizes = (squares * precision).nansum(-1)
+    return sizes.max().item() if readable(sizes) else 0.0
 
 
 def summarise(form: Form, counts: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
@@ -53,7 +57,7 @@ def summarise(form: Form, counts: Tensor, first: Tensor, second: Tensor) -> tupl
     counts = counts.clamp_min(1e-300)
     share = counts.reciprocal()
     means = first * share.unsqueeze(-1)
-    return counts, means, form.scaled(second, share) - form.outer(means)
+    return counts, means, form.add_outer(form.scaled(second, share), means, -1)
 
 
 class Features:
@@ -72,7 +76,6 @@ class Features:
             dtype: ((-frame.centre * frame.unit).to(dtype)[:, None], frame.unit.to(dtype)[:, None])
             for dtype in (torch.float32, torch.float64)
         }
-        self.units = form.outer(frame.unit)
         columns = torch.arange(d, device=frame.unit.device)
         i = columns.repeat(shifts + 1)
         j = (i - columns[: shifts + 1].flip(0).repeat_interleave(d)) % d
@@ -80,11 +83,13 @@ class Features:
         self.entry = i * d + j if form.matrices else i
         self.factor = torch.where(2 * (i - j) % d == 0, -0.5, -1.0).double()
         self.factor /= frame.unit[i] * frame.unit[j]
+        self.units = torch.cat([frame.unit, frame.unit.new_ones(1), frame.unit[i] * frame.unit[j]])
         self.place = columns
         if form.matrices:
             self.place, order = columns.new_zeros(d, d), torch.arange(len(i), device=i.device)
             self.place[j, i] = order
             self.place[i, j] = order
+        self.place = self.place + d + 1
 
     def __call__(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         d, shifts, rows = self.d, self.shifts, len(x)
@@ -102,20 +107,23 @@ class Features:
         """(..., K, F), such that the log-joint is coefficients @ φ."""
         precision = whitening_of(model).precision
         means = model.means - self.frame.centre
-        linear = self.form.apply(precision, means.unsqueeze(-1)).squeeze(-1)
-        constant = log_normaliser(model, whitening_of(model)) - 0.5 * (linear * means).sum(-1)
+        linear = self.form.times(precision, means)
+        constant = log_normaliser(model, whitening_of(model)).add(
+            (linear * means).sum(-1), alpha=-0.5
+        )
         entries = precision.flatten(-2) if self.form.matrices else precision
-        quadratic = (entries[..., self.entry] * self.factor).expand(*constant.shape, -1)
+        quadratic = entries.index_select(-1, self.entry) * self.factor
+        if self.form.shared:
+            quadratic = quadratic.expand(*constant.shape, -1)
         return torch.cat([linear / self.frame.unit, constant.unsqueeze(-1), quadratic], dim=-1)
 
     def statistics(self, table: Tensor) -> Statistics:
         """From the (..., K, F) table Σ z φ."""
-        first, counts, products = table.split([self.d, 1, self.count - self.d - 1], dim=-1)
-        counts, means, scatter = summarise(
-            self.form, counts.squeeze(-1), first, products[..., self.place]
-        )
-        means = torch.addcdiv(self.frame.centre, means, self.frame.unit)
-        return {"counts": counts, "means": means, "scatter": scatter / self.units}
+        counts = table.select(-1, self.d).clamp_min(1e-300)
+        moments = table / self.units / counts.unsqueeze(-1)
+        means = moments.narrow(-1, 0, self.d)
+        scatter = self.form.add_outer(moments[..., self.place], means, -1)
+        return {"counts": counts, "means": self.frame.centre + means, "scatter": scatter}
 
 
 class FeatureKernel(Kernel):

@@ -129,7 +129,7 @@ class GaussianMixture(ClosedFormModel):
         return features.statistics(sum(tables[1:], tables[0]))
 
     def _scatter_about_means(self, statistics: Statistics) -> Tensor:
-        return statistics["scatter"] + self.form.outer(statistics["means"] - self.means)
+        return self.form.add_outer(statistics["scatter"], statistics["means"] - self.means)
 
     def expected(self, statistics: Statistics) -> Tensor:
         whitening = whitening_of(self)
@@ -172,7 +172,7 @@ class GaussianMixture(ClosedFormModel):
         if self._floor is not None and self.floor > 0:
             target = self._floor.clip(target)
         excess = form.sandwich(precision, form.expand(target - self.covariances, self.n_features))
-        pull = form.apply(precision, (statistics["means"] - self.means).unsqueeze(-1)).squeeze(-1)
+        pull = form.times(precision, statistics["means"] - self.means)
         return {
             "weights": Shares(counts).score(self.weights),
             "means": counts[:, None] * pull,
