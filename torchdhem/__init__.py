@@ -7,6 +7,8 @@ from torchdhem.engine.step import Step
 from torchdhem.errors import FitWarning, InfeasibleError
 from torchdhem.fitting import fit, initialize
 from torchdhem.homotopy import AdaptiveHomotopy, FixedHomotopy
+from torchdhem.inference.selection import Selection, select
+from torchdhem.inference.uncertainty import standard_errors
 from torchdhem.models.base import LatentModel
 from torchdhem.models.counts import PoissonMixture, ZeroInflatedPoisson
 from torchdhem.models.dina import DINA
@@ -17,7 +19,9 @@ from torchdhem.models.mixture import Mixture
 from torchdhem.models.regression import ZeroInflatedPoissonRegression
 from torchdhem.models.weibull import WeibullMixture
 from torchdhem.numerics import tempered_posterior
+from torchdhem.online import OnlineDHEM
 from torchdhem.result import FitResult
+from torchdhem.storage.files import load, save
 
 __version__ = "0.1.0"
 
@@ -34,7 +38,9 @@ __all__ = [
     "LatentClass",
     "LatentModel",
     "Mixture",
+    "OnlineDHEM",
     "PoissonMixture",
+    "Selection",
     "Step",
     "WeibullMixture",
     "ZeroInflatedPoisson",
@@ -43,5 +49,9 @@ __all__ = [
     "fit",
     "initialize",
     "keep_feasible",
+    "load",
+    "save",
+    "select",
+    "standard_errors",
     "tempered_posterior",
 ]

@@ -15,7 +15,9 @@ from torchdhem.engine.step import Step
 from torchdhem.errors import FitWarning, one_of, whole_number
 from torchdhem.homotopy import Homotopy, as_scheduler
 from torchdhem.models.base import LatentModel
+from torchdhem.monitor.checkpoint import Checkpoint
 from torchdhem.monitor.progress import Progress
+from torchdhem.monitor.tensorboard import Logger, check_log_dir
 from torchdhem.result import STATUSES, FitResult
 from torchdhem.search.plateau import way_off_plateau
 from torchdhem.search.start import INITS, start
@@ -121,24 +123,48 @@ def fit(
     if not all(map(callable, callbacks)):
         raise TypeError(f"callbacks must be functions of (model, step); got {callbacks!r}")
 
-    with seeded(seed), contextlib.ExitStack() as monitors:
+    check_log_dir(log_dir)
+
+    with seeded(seed), contextlib.ExitStack() as stack:
         with working(model), undone_on_error(model):
             source = open_source(model, data, sample_weight, chunk_size, process_group)
-            bar = monitors.enter_context(Progress(progress if source.group.rank == 0 else False))
-            if start(Space(model), source, init, seed, scheduler.has_barrier):
+            keeper, logger = None, None
+            if checkpoint is not None:
+                keeper = Checkpoint(
+                    checkpoint, model, source, _method(scheduler, m_step, accelerate)
+                )
+            resumed = keeper is not None and keeper.resumes
+            if not resumed and start(Space(model), source, init, seed, scheduler.has_barrier):
                 scheduler.finish()
             options: dict[str, Any] = {"tol": tol, "converged_when": converged_when}
             em = DHEM(model, source, scheduler, m_step, accelerate=accelerate, **options)
+            history = [] if keeper is None else keeper.attach(em)
+            if log_dir is not None:
+                logger = source.group.on_first(lambda: Logger(log_dir, em, len(history), resumed))
+        if keeper is not None and logger is not None:
+            keeper.before_write = logger.flush
+        bar = Progress(progress if source.group.rank == 0 else False)
+        monitors: list[Any] = [stack.enter_context(m) for m in (bar, logger, keeper) if m]  # type: ignore[arg-type]
         warn_of_ignored(model, scheduler)
-        history: list[Step] = []
-        status = _run(em, history, max_steps, seed, [bar, *callbacks])
+        status = _run(em, history, max_steps, seed, [*monitors, *callbacks])
         with working(model):
             result = FitResult._of(em, status, history)
+        if logger is not None:
+            logger.finish(result.summary())
     if not result.converged and tol != 0:
         warnings.warn(f"the fit did not converge: {STATUSES[status]}", FitWarning, stacklevel=2)
     for sentence in result.safeguards:
         warnings.warn(sentence, FitWarning, stacklevel=2)
     return result
+
+
+def _method(scheduler: Homotopy, m_step: Any, accelerate: Any) -> dict[str, Any]:
+    """The options that a checkpoint's state belongs to."""
+    return {
+        "scheduler": {"adaptive": scheduler.adaptive, **scheduler.settings()},
+        "m_step": m_step if isinstance(m_step, str) else "an optimizer",
+        "accelerate": scheduler.adaptive if accelerate == "auto" else accelerate,
+    }
 
 
 def _run(em: DHEM, history: list[Step], max_steps: int, seed: int, watchers: list[Callback]) -> str:

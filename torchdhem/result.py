@@ -22,6 +22,7 @@ STATUSES = {
     "collapsed": "the next step had no finite likelihood; a component has collapsed",
     "plateau": "it stalled where components coincide or one is empty, and a higher likelihood "
     "exists; use accelerate=True or init='search'",
+    "failed": "it raised an error inside select",
 }
 
 
@@ -65,7 +66,7 @@ class FitResult:
         active, residual = stationarity(here, em.scheduler.xi)
         space.restore(here.position.raw)
         violated = _names(space.owners(~(here.position.slack > 0)))
-        p = sum(int(mask.sum()) for mask in space.coordinates().values())
+        p = space.degrees_of_freedom()
         return cls(
             model=em.model,
             log_likelihood=here.log_likelihood,

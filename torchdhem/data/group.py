@@ -55,6 +55,10 @@ class Group:
         first: Any = self.gather(lambda: work() if self.rank == 0 else None)[0]
         return first
 
+    def on_first(self, work: Callable[[], T]) -> T | None:
+        """Run `work` on rank 0, which alone gets the result."""
+        return self.each(lambda: work() if self.rank == 0 else None)
+
     def sum(self, parts: Sequence[Tensor], failure: Exception | None = None) -> list[Tensor]:
         """Add float64 tensors over the ranks, in one all-reduce of one buffer."""
         if not self.distributed:

@@ -69,6 +69,7 @@ class Source:
     ) -> None:
         self.survey, self.device, self.group, self.odometer = survey, device, group, odometer
         self.row_width = row_width(survey.sample.batch)
+        self.dtype: torch.dtype | None = None  # to work in, if not the data's own
         self._reader, self._local_rows = reader, local_rows
         self._chunk_size, self._share = chunk_size, share
         small = local_rows <= SAMPLE_ROWS and local_rows * self.row_width <= SAMPLE_CELLS
@@ -167,7 +168,7 @@ class Source:
             )
 
     def _place(self, field: Tensor) -> Tensor:
-        field = field.detach().to(self.device)
+        field = field.detach().to(self.device, self.dtype)
         return field.clone() if field.is_inference() else field
 
     def _spare_row(self) -> Batch:

@@ -78,18 +78,30 @@ def open_source(
     chunk_size: int | None = None,
     process_group: Any = None,
 ) -> Source:
-    """Check and survey the data. Under a process group, all ranks then take rank 0's model."""
+    """Survey the data and prepare the model for them. All ranks then take rank 0's model."""
     if isinstance(data, Source):
         return data
+    source = survey_source(model, data, model.least_rows, sample_weight, chunk_size, process_group)
+    model.prepare(source.survey)
+    share_model(model, source.group)
+    return source.collapsed() if model.discrete else source
+
+
+def survey_source(
+    model: LatentModel,
+    data: Any,
+    least_rows: int,
+    sample_weight: Any = None,
+    chunk_size: int | None = None,
+    process_group: Any = None,
+) -> Source:
+    """Check every row, in one pass."""
     if chunk_size is not None:
         whole_number("chunk_size", chunk_size)
     group = Group(process_group)
     reader = group.each(lambda: Reader(data, model, sample_weight))
-    found, rows = survey(reader, group, model.least_rows)
-    model.prepare(found)
-    share_model(model, group)
-    source = Source(reader, found, rows, model.device, group, chunk_size, Odometer(passes=1))
-    return source.collapsed() if model.discrete else source
+    found, rows = survey(reader, group, least_rows)
+    return Source(reader, found, rows, model.device, group, chunk_size, Odometer(passes=1))
 
 
 def share_model(model: LatentModel, group: Group) -> None:

@@ -16,16 +16,15 @@ from torchdhem.engine.context import open_source, require_model, undone_on_error
 from torchdhem.engine.diagnostics import gradient_ratio
 from torchdhem.engine.estep import expect, refuse_impossible
 from torchdhem.engine.interior import make_startable
+from torchdhem.engine.judgement import COLLAPSE, try_candidate
 from torchdhem.engine.mstep import MakeOptimizer, check_m_step, choose_m_step, maximise
-from torchdhem.engine.space import Position, Space, least
+from torchdhem.engine.space import Space, least
 from torchdhem.engine.step import Step
 from torchdhem.engine.stopping import DEFAULT_TOL, LEVEL_STEPS, LEVEL_TOL, Level
 from torchdhem.errors import FitWarning, number_in, one_of
 from torchdhem.homotopy import LIKELIHOOD, RULE_1, RULE_2, Change, Homotopy, as_scheduler
 from torchdhem.models.base import LatentModel
 from torchdhem.parameters.module import Values
-
-COLLAPSE = "collapse"
 
 
 class DHEM:
@@ -117,7 +116,7 @@ class DHEM:
             self._extrapolator.visit(self.space.flat())
         self.expectation = here
         candidate = maximise(self._m_step, here, xi, 0.01 * tolerance)
-        step = self._try(candidate, scheduler.judge, accelerated=False)
+        step, self.expectation = try_candidate(here, candidate, xi, scheduler.judge)
 
         level = self._level
         level.steps += 1
@@ -201,39 +200,9 @@ class DHEM:
             barrier = 0 if self.scheduler.adaptive else xi * change.delta_barrier
             return None if min(change.delta_l, change.delta_l + barrier) > 0 else LIKELIHOOD
 
-        step = self._try(candidate, judge, accelerated=True)
+        step, self.expectation = try_candidate(here, candidate, xi, judge, accelerated=True)
         self._level.record_jump(step.log_likelihood - here.log_likelihood)
         return step
-
-    def _try(
-        self, candidate: Position, judge: Callable[[Change], str | None], accelerated: bool
-    ) -> Step:
-        """One pass at the candidate, which the model holds and keeps only if `judge` agrees."""
-        here, xi = self.expectation, self.scheduler.xi
-        there, delta_q, delta_q1 = here.advance(candidate)
-        delta_l = there.log_likelihood - here.log_likelihood
-        delta_b = candidate.barrier - here.position.barrier if xi > 0 else 0.0
-        change = Change(delta_l, delta_l - delta_q, delta_l - delta_q1, delta_b, here.noise)
-        if math.isnan(delta_l) and not (accelerated or self.space.fast):
-            refuse_impossible(there)
-        reason = judge(change) if math.isfinite(delta_l) else COLLAPSE
-        if reason is None:
-            self.expectation = there
-        else:
-            self.space.restore(here.position.raw)
-        return Step(
-            r=here.r,
-            xi=xi,
-            accepted=reason is None,
-            log_likelihood=self.expectation.log_likelihood,
-            delta_kl=change.delta_kl,
-            kl=change.kl,
-            delta_barrier=delta_b,
-            min_slack=least(self.expectation.position.slack),
-            delta_bq=delta_q + xi * delta_b,
-            accelerated=accelerated,
-            reason=reason,
-        )
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that a run needs to go on, the model's parameters included."""

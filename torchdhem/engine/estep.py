@@ -4,17 +4,15 @@ import copy
 from typing import Any, NamedTuple, NoReturn
 
 import torch
-from torch import Tensor, nn
-from torch.func import functional_call
+from torch import Tensor
 
-from torchdhem.data.fields import Batch
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.space import Position, Space, gradients_of
 from torchdhem.engine.sweep import sweep
 from torchdhem.models.evaluation import refuse_nan, require_shape
 from torchdhem.models.fast import ClosedFormModel, Statistics
 from torchdhem.numerics import EPS, expected_log_joint
-from torchdhem.parameters.module import Point
+from torchdhem.parameters.module import Point, call_with
 
 
 def rounding_error(eps: float, size: float, rows: int) -> float:
@@ -95,6 +93,15 @@ class Summarised(Expectation):
         plain.r, plain.tempered, plain.q = r, self.plain, self.q1
         return plain
 
+    def standing_for(self, statistics: Statistics, n: float) -> "Summarised":
+        """The E-step at the same parameters, with other statistics, of n rows."""
+        other = copy.copy(self)
+        other.tempered = other.plain = statistics
+        other.n, other.resolution = n, self.resolution * n / self.n
+        with self.model.at(self.position.point):
+            other.q, other.q1 = other._expected()
+        return other
+
     def statistics(self) -> Statistics:
         return self.tempered
 
@@ -110,17 +117,6 @@ class Summarised(Expectation):
             q, q1 = self._expected()
         there = Summarised(self.space, self.source, candidate, self.r)
         return Advance(there, q - self.q, q1 - self.q1)
-
-
-class _LogJoint(nn.Module):
-    """Lets `functional_call` reach `log_joint`."""
-
-    def __init__(self, model: nn.Module) -> None:
-        super().__init__()
-        self.model: Any = model
-
-    def forward(self, batch: Batch) -> Tensor:
-        return self.model.log_joint(batch)
 
 
 class Recomputed(Expectation):
@@ -141,9 +137,7 @@ class Recomputed(Expectation):
         with torch.no_grad(), self.model.at(self.position.point):
             if self.position.point:
                 return self._log_joint(chunk)
-            names = (f"model.{name}" for name, _ in self.model.named_parameters())
-            raw = dict(zip(names, self.position.raw, strict=True))
-            return functional_call(_LogJoint(self.model), raw, (chunk.batch,))
+            return call_with(self.model, self.position.raw, lambda: self._log_joint(chunk))
 
     def posterior(self, chunk: Chunk) -> Tensor:
         return chunk.weighted(_softmax(self.anchor(chunk), self.r))

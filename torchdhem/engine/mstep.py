@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchdhem.engine.ascent import Subproblem, ascend
 from torchdhem.engine.charts import NaturalChart, RawChart, Site, safeguarded

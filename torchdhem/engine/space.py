@@ -68,6 +68,9 @@ class Space:
             masks[name] = domain.coordinates(raw.detach(), free)
         return masks
 
+    def degrees_of_freedom(self) -> int:
+        return sum(int(mask.sum()) for mask in self.coordinates().values())
+
     def snapshot(self) -> list[Tensor]:
         return [raw.clone() for raw in self._stored]
 
@@ -172,7 +175,7 @@ class Space:
 
 
 def gradients_of(value: Tensor, inputs: Sequence[Tensor], again: bool = False) -> list[Tensor]:
-    """Those of a scalar, with zeros for the inputs that it does not use; `again` keeps its graph."""
+    """Those of a scalar, with zeros for inputs that it does not use; `again` keeps its graph."""
     if not value.requires_grad or not inputs:
         return [torch.zeros_like(x) for x in inputs]
     return list(torch.autograd.grad(value, inputs, retain_graph=again, materialize_grads=True))

@@ -1,1 +1,20 @@
-"""The base class, the optional fast paths, and one file or folder for each family."""
+"""The base classes, and the built-in families, which saved files name."""
+
+from torchdhem.models.counts import PoissonMixture, ZeroInflatedPoisson
+from torchdhem.models.dina import DINA
+from torchdhem.models.gaussian import GaussianMixture
+from torchdhem.models.latent_class import LatentClass
+from torchdhem.models.mixture import Mixture
+from torchdhem.models.regression import ZeroInflatedPoissonRegression
+from torchdhem.models.weibull import WeibullMixture
+
+FAMILIES = (
+    DINA,
+    GaussianMixture,
+    LatentClass,
+    Mixture,
+    PoissonMixture,
+    WeibullMixture,
+    ZeroInflatedPoisson,
+    ZeroInflatedPoissonRegression,
+)

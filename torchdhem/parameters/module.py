@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
+from torch.func import functional_call
 
 from torchdhem.numerics import readable
 from torchdhem.parameters.domains import Domain, domain_of
@@ -159,6 +160,23 @@ class _At:
         for key in self._shadow:
             del self._attributes[key]
         self._attributes.update(self._outer)
+
+
+class _Caller(nn.Module):
+    """Lets `functional_call` reach more than `forward`."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, fn: Callable[[], T]) -> T:
+        return fn()
+
+
+def call_with(module: nn.Module, raw: Iterable[Tensor], fn: Callable[[], T]) -> T:
+    """fn(), while the module's parameters read as `raw`. Nothing is stored."""
+    names = (f"module.{name}" for name, _ in module.named_parameters())
+    return functional_call(_Caller(module), dict(zip(names, raw, strict=True)), (fn,))
 
 
 def _require_inside(name: str, value: Tensor, domain: Domain) -> None:

@@ -212,7 +212,7 @@ class GaussianMixture(ClosedFormModel):
         resting = self._resting().expand(self.n_components).nonzero()[:, 0].tolist()
         message = (
             f"the covariances of components {resting} rest on the floor ({self.floor:g}), and so "
-            "does the likelihood: look for constant or repeated columns, or repeated or too few rows"
+            "does the likelihood: look for constant or repeated columns, or few distinct rows"
         )
         return [message] if resting else []
 

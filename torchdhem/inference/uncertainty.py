@@ -1,0 +1,186 @@
+"""Standard errors from the observed information."""
+
+import copy
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdhem.data.source import Source
+from torchdhem.engine.context import open_source, require_model, seeded, working
+from torchdhem.engine.diagnostics import stationarity
+from torchdhem.engine.estep import expect, refuse_impossible
+from torchdhem.engine.space import Space, pull_back
+from torchdhem.errors import FitWarning
+from torchdhem.inference.information import Coordinates
+from torchdhem.models.base import LatentModel
+from torchdhem.parameters.module import Point, Values
+
+MOST_PARAMETERS = 5000
+_FLAT = 1e-2  # the information about a log or a logit that is on its way to infinity
+
+
+def standard_errors(
+    model: LatentModel, data: Any, sample_weight: Any = None, *, process_group: Any = None
+) -> Values:
+    """The standard error of each natural parameter, as a dict shaped like `estimates()`.
+
+    They are √diag(J I⁻¹ Jᵀ), where I is minus the Hessian of the log-likelihood in the free raw
+    parameters, and J carries those to the natural ones. Fixed entries get 0. The arguments are
+    those of `fit`, and the model should be at its maximum.
+
+    Raises:
+        ValueError: for bad data, or a model of more than 5,000 free parameters.
+
+    Warns:
+        FitWarning: saying why, for entries that get NaN: they lie on an active constraint, a
+            safeguard or the edge of their domain, or the information is singular in them. The
+            other entries' errors then take those as given.
+
+    >>> from torchdhem import PoissonMixture
+    >>> model = PoissonMixture(1).assign(rates=[4.0])
+    >>> round(standard_errors(model, [2, 3, 7, 4])["rates"].item(), 6)  # √(4 / 4)
+    1.0
+    """
+    require_model(model)
+    with seeded(0), working(model):
+        twin = copy.deepcopy(model).double()
+        source = open_source(twin, data, sample_weight, None, process_group)
+        source.dtype = torch.float64
+        analysis = _Analysis(Space(twin), source)
+        errors = analysis.by_name(analysis.run())
+    for sentence in analysis.notes:
+        warnings.warn(sentence, FitWarning, stacklevel=2)
+    return {name: errors[name].to(value.dtype) for name, value in model.estimates().items()}
+
+
+class _Analysis:
+    """Sets aside the directions in which no normal approximation holds, and inverts the rest."""
+
+    def __init__(self, space: Space, source: Source) -> None:
+        self.space, self.source, self.coordinates = space, source, Coordinates(space)
+        self.estimates, self.notes = space.model.estimates(), list[str]()
+        if len(self.coordinates.theta) > MOST_PARAMETERS:
+            raise ValueError(
+                f"standard errors invert a matrix over the free parameters, so take at most "
+                f"{MOST_PARAMETERS}; got {len(self.coordinates.theta)}"
+            )
+
+    def by_name(self, flat: Tensor) -> Values:
+        parts = flat.split([value.numel() for value in self.estimates.values()])
+        return {n: p.view(v.shape) for (n, v), p in zip(self.estimates.items(), parts, strict=True)}
+
+    def run(self) -> Tensor:
+        coordinates = self.coordinates
+        self.errors = torch.zeros_like(coordinates.natural(coordinates.theta))
+        if len(coordinates.theta) == 0:
+            return self.errors
+        expectation = expect(self.space, self.source, 1.0)
+        if not math.isfinite(expectation.log_likelihood):
+            refuse_impossible(expectation)
+        active = stationarity(expectation, 1e-8).active
+        self.space.restore(expectation.position.raw)
+        self.score, hessian = coordinates.likelihood_derivatives(self.source)
+        self.information = -0.5 * (hessian + hessian.T).nan_to_num(0, 0, 0)
+        self.jacobian = coordinates.jacobian(coordinates.natural)
+        for name, (fixed, _) in self.space.pins.items():
+            self.by_name(self.errors)[name][fixed] = 1
+        self.jacobian[self.errors > 0] = 0
+        self.errors.zero_()
+
+        bounded = {n: torch.full_like(s.raw, s.domain.bounded) for n, s in self.space.slots.items()}
+        diagonal = self.information.diagonal()
+        edge = coordinates.gather(bounded).bool() & (diagonal.abs() < _FLAT)
+        self.kept = torch.ones_like(edge)
+        self._set_aside(edge, "they are at the edge of their domain")
+        self._set_aside(self._on_safeguard(), "they rest on a safeguard")
+        self._set_aside(diagonal <= 0, "the information matrix is singular in them")
+        self._invert(self._tangents(torch.from_numpy(active).to(edge.device)))
+        return self.errors
+
+    def _void(self, entries: Tensor, why: str) -> None:
+        new = entries & ~self.errors.isnan()
+        names = [name for name, marked in self.by_name(new).items() if marked.any()]
+        if names:
+            self.notes.append(f"some standard errors of {', '.join(names)} are NaN: {why}")
+        self.errors[entries] = torch.nan
+
+    def _set_aside(self, held: Tensor, why: str) -> None:
+        """Hold some coordinates, and void their entries and all that only they could move."""
+        held, self.kept = held & self.kept, self.kept & ~held
+        parts = held.split([int(mask.sum()) for mask in self.coordinates.masks.values()])
+        own = []
+        for (name, mask), part in zip(self.coordinates.masks.items(), parts, strict=True):
+            marked, value = torch.zeros_like(mask).masked_scatter(mask, part), self.estimates[name]
+            own.append(marked if mask.shape == value.shape else marked.any().expand(value.shape))
+        moves = self.jacobian != 0
+        stranded = moves[:, held].any(1) & ~moves[:, self.kept].any(1)
+        self._void(torch.cat([marked.flatten() for marked in own]) | stranded, why)
+
+    def _on_safeguard(self) -> Tensor:
+        """The coordinates that a safeguard pushes back after a small step uphill."""
+        space, coordinates = self.space, self.coordinates
+        if not space.model.safeguards():
+            return torch.zeros_like(self.kept)
+        before = space.snapshot()
+        step = self.score / self.information.diagonal().abs().clamp_min(1e-12)
+        space.restore(coordinates.raw(coordinates.theta + step.clamp(-0.01, 0.01)))
+        pushed = {name: torch.zeros_like(mask) for name, mask in coordinates.masks.items()}
+        for name, value in space.model.confine().items():
+            raw, domain = space.slots[name]
+            changed = (domain.raw(value) - raw).abs() > 1e-9
+            pushed[name] = changed if domain.can_hold(changed) else _whole_matrices(changed)
+        space.restore(before)
+        return coordinates.gather(pushed)
+
+    def _tangents(self, active: Tensor) -> Tensor:
+        """A scaled basis of the kept directions that stay on the active constraints."""
+        coordinates, kept = self.coordinates, self.kept
+        basis = torch.diag(self.information.diagonal().rsqrt().where(kept, 0))[:, kept]
+        if not active.any() or not kept.any():
+            return basis
+        normals = coordinates.jacobian(lambda theta: coordinates.slack(theta)[active])
+        lengths = (normals @ basis).norm(dim=1).clamp_min(1e-300)
+        walls = normals @ basis / lengths[:, None]
+        multipliers = -(self.score @ basis) @ torch.linalg.pinv(walls, rtol=1e-8) / lengths
+        _, bend = coordinates.derivatives(lambda t: multipliers @ coordinates.slack(t)[active])
+        self.information = self.information - bend.nan_to_num(0, 0, 0)  # that of the Lagrangian
+        _, singular, directions = torch.linalg.svd(walls)
+        tangents = basis @ directions[int((singular > 1e-8).sum()) :].T
+        pinned = (self.jacobian @ tangents).norm(dim=1) < 1e-8 * (self.jacobian @ basis).norm(dim=1)
+        names = ", ".join(map(str, self.space.owners(active.numpy(force=True))))
+        self._void(pinned | self._named_by(active), f"they lie on the active constraint {names}")
+        return tangents
+
+    def _named_by(self, active: Tensor) -> Tensor:
+        """The free natural entries that the active slacks are functions of."""
+        model = self.space.model
+        leaves = {n: v.clone().requires_grad_() for n, v in self.estimates.items()}
+        shadow = Point((name, leaves[name]) for name in model._domains)
+        inputs = [shadow.get(name, slot.raw) for name, slot in self.space.slots.items()]
+        inputs = [x if x.requires_grad else leaves[n] for x, n in zip(inputs, leaves, strict=True)]
+        with torch.enable_grad(), model.at(shadow):
+            mixed = (1 + torch.rand(len(active), device="cpu")).to(active.device).double() * active
+            gradients = pull_back(torch.cat(self.space.slacks()), inputs, mixed[None])
+        return torch.cat([g.flatten() != 0 for g in gradients]) & (self.jacobian != 0).any(1)
+
+    def _invert(self, tangents: Tensor) -> None:
+        if tangents.shape[1] == 0:
+            return
+        values, vectors = torch.linalg.eigh(tangents.T @ self.information @ tangents)
+        score = self.score @ tangents
+        # Stopping short of the maximum gives a flat direction about this much curvature.
+        blur = 10 * score.abs().max() / math.sqrt(self.source.survey.weight)
+        flat = values < blur.clamp(1e-11, 1e-5)
+        loadings = self.jacobian @ tangents @ vectors
+        self.errors += (loadings[:, ~flat].square() / values[~flat]).sum(1).sqrt()
+        lost = loadings[:, flat].norm(dim=1) > 1e-3 * loadings.norm(dim=1)
+        self._void(lost, "the information matrix is singular, so the data do not identify them")
+        if ((score @ vectors)[~flat].square() / values[~flat]).sum() > 0.5:
+            self.notes.append("the model is not at a maximum on these data; fit it first")
+
+
+def _whole_matrices(marked: Tensor) -> Tensor:
+    return marked.any(-1, keepdim=True).any(-2, keepdim=True).expand_as(marked)

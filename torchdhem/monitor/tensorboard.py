@@ -1,0 +1,132 @@
+"""Logging a run to TensorBoard, which stores float32: hence gains, logarithms and margins."""
+
+import math
+import os
+import re
+from typing import Any, Self
+
+import numpy as np
+
+from torchdhem.engine.dhem import DHEM
+from torchdhem.engine.space import least
+from torchdhem.engine.step import Step
+from torchdhem.homotopy import LIKELIHOOD, RULE_1, RULE_2
+from torchdhem.models.base import LatentModel
+
+_FEW = 16  # entries of a parameter that get a curve each; more make a histogram
+_CHARTS = {
+    "Log-likelihood per row": ["likelihood/per_row"],
+    "Inverse temperature r": ["homotopy/r"],
+    "Barrier weight, log10 xi": ["homotopy/log10_xi"],
+    "Rejected by (1 = yes)": ["rejected/.*"],
+    "Rule margins (below 0 = fails)": ["rules/rule_._margin"],
+    "Rule 1: delta_kl >= kl_bound": ["rules/delta_kl", "rules/kl_bound"],
+    "Rule 2: barrier_term <= kl_bound": ["rules/barrier_term", "rules/kl_bound"],
+    "log10 slack (falling = binds)": ["log10_slack/.*"],
+}
+
+
+def check_log_dir(log_dir: Any) -> None:
+    if not (log_dir is None or isinstance(log_dir, str | os.PathLike) or _is_writer(log_dir)):
+        raise TypeError(f"log_dir must be a path or a SummaryWriter; got {log_dir!r}")
+
+
+def _is_writer(log_dir: Any) -> bool:
+    return hasattr(log_dir, "add_scalar")
+
+
+class Logger:
+    """A callback that logs every step, numbered by its place in the history."""
+
+    def __init__(self, log_dir: Any, em: DHEM, first_step: int, resumed: bool) -> None:
+        self._em, self._step, self._owned = em, first_step, not _is_writer(log_dir)
+        self._writer = log_dir
+        if self._owned:
+            from torch.utils.tensorboard import SummaryWriter
+
+            # Steps that a killed run logged after its last checkpoint are made again.
+            purge = first_step if resumed else None
+            self._writer = SummaryWriter(os.fspath(log_dir), purge_step=purge, max_queue=1000)
+        charts = {title: ["Multiline", [f"^{t}$" for t in tags]] for title, tags in _CHARTS.items()}
+        self._writer.add_custom_scalars({"Dual-homotopy EM": charts})
+        self._before, self._parameters_due = em.expectation.log_likelihood, first_step
+        self._walls = [re.sub(r"[^\w.]+", "_", str(c)).strip("_") for c in em.space.inequalities]
+
+    def __call__(self, model: LatentModel, step: Step) -> None:
+        for tag, value in self._scalars(step).items():
+            if math.isfinite(value):
+                self._writer.add_scalar(tag, value, self._step)
+        if self._step >= self._parameters_due:  # ever more rarely, since they cost the most
+            self._log_parameters(self._step)
+            self._parameters_due = self._step + 1 + min(self._step // 4, 50)
+        self._step, self._before = self._step + 1, step.log_likelihood
+
+    def _scalars(self, step: Step) -> dict[str, float]:
+        em = self._em
+        bound = getattr(em.scheduler, "eta", 0.1) * max(step.kl, 0)
+        barrier_term = step.xi * abs(step.delta_barrier)
+        scalars = {
+            "likelihood/per_row": step.log_likelihood / em.expectation.n,
+            "likelihood/gain": step.log_likelihood - self._before,
+            "homotopy/r": step.r,
+            "homotopy/log10_xi": _log10(step.xi),
+            "rules/delta_kl": step.delta_kl,
+            "rules/kl_bound": bound,
+            "rules/barrier_term": barrier_term,
+            "rules/accepted": float(step.accepted),
+            "constraints/min_slack": step.min_slack,
+        }
+        if em.scheduler.adaptive and not step.accelerated:
+            noise = em.expectation.noise
+            scalars["rules/rule_1_margin"] = _margin(step.delta_kl, bound, noise)
+            if step.xi > em.scheduler.xi_end:
+                scalars["rules/rule_2_margin"] = _margin(bound, barrier_term, noise)
+        if em.scheduler.adaptive or em.accelerate:
+            cause = "jump" if step.accelerated and step.reason else step.reason
+            for reason in (RULE_1, RULE_2, LIKELIHOOD, "jump"):
+                scalars[f"rejected/{reason.replace(' ', '_')}"] = float(cause == reason)
+        if self._walls:
+            slacks = np.split(em.expectation.position.slack, np.cumsum(em.space.slack_counts))
+            for name, slack in zip(self._walls, slacks, strict=False):
+                tag = f"log10_slack/{name}"
+                scalars[tag] = min(_log10(least(slack)), scalars.get(tag, math.inf))
+        return scalars
+
+    def _log_parameters(self, index: int) -> None:
+        self._logged = index
+        for name, value in self._em.model.estimates().items():
+            values = value.double().numpy(force=True)
+            if values.size > _FEW:
+                self._writer.add_histogram(f"parameters/{name}/all", values, index, bins=30)
+                continue
+            for position in np.ndindex(values.shape):
+                entry = "_".join(map(str, position)) or "value"
+                self._writer.add_scalar(
+                    f"parameters/{name}/{entry}", float(values[position]), index
+                )
+
+    def finish(self, summary: str) -> None:
+        last = max(self._step - 1, 0)
+        if getattr(self, "_logged", None) != last:
+            self._log_parameters(last)
+        self._writer.add_text(
+            "summary", "\n".join(f"    {line}" for line in summary.split("\n")), last
+        )
+
+    def flush(self) -> None:
+        self._writer.flush()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        (self._writer.close if self._owned else self._writer.flush)()
+
+
+def _log10(value: float) -> float:
+    return math.log10(value) if value > 0 else -math.inf
+
+
+def _margin(left: float, right: float, noise: float) -> float:
+    """How well left ≥ right holds, from −1 to 1, whatever the size of the two."""
+    return (left - right + noise) / (abs(left) + abs(right) + noise)

@@ -1,0 +1,148 @@
+"""Stepwise EM (Cappé and Moulines, 2009) with annealing and the barrier, for streams."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from torchdhem.data.reader import loader_item
+from torchdhem.data.source import Source
+from torchdhem.engine.context import require_model, survey_source, undone_on_error, working
+from torchdhem.engine.dhem import warn_of_ignored
+from torchdhem.engine.diagnostics import gradient_ratio
+from torchdhem.engine.estep import Summarised, refuse_impossible
+from torchdhem.engine.judgement import try_candidate
+from torchdhem.engine.mstep import OwnStep, maximise
+from torchdhem.engine.space import Space
+from torchdhem.engine.step import Step
+from torchdhem.errors import number_in, whole_number
+from torchdhem.homotopy import FixedHomotopy, Homotopy, as_scheduler
+from torchdhem.models.base import LatentModel
+from torchdhem.models.fast import ClosedFormModel, Statistics, has_fast_path
+from torchdhem.search.start import is_untouched, start
+
+_DECAY = 0.6  # the memory grows as this power of the rows seen
+_REMEASURE = 32  # batches after which the model measures the data afresh, since they may drift
+
+
+class OnlineDHEM:
+    """EM on running statistics, one batch at a time. It has no monotonicity guarantee.
+
+    Each batch is blended into statistics that stand for `n_total` rows, s ← (1 − γ)s + γ·s_batch,
+    and the M-step maximises Q_r + ξB on those. A model that still has its constructor's values
+    takes a quick start from the first batch. No M-step is made until twice as many rows have been
+    seen as there are free parameters.
+
+    Args:
+        model: one with sufficient statistics: any `ClosedFormModel`.
+        n_total: the rows that the statistics stand for. It weighs the data against the barrier,
+            and is the longest memory, so that an endless stream is still followed.
+        scheduler: a `FixedHomotopy` or the name of one, which moves a level with each batch (or
+            with each `steps_per_level`). The default goes from r = 0.9 to 1 in 20 levels.
+        rate: a constant γ in (0, 1], for data that drift. By default γ falls as batches^−0.6.
+        seed: decides the quick start.
+
+    Raises:
+        TypeError: for a model without sufficient statistics; use `loss` and `keep_feasible`.
+        ValueError: for an option out of range, or an adaptive scheduler, whose rules need all rows.
+    """
+
+    def __init__(
+        self,
+        model: LatentModel,
+        n_total: float,
+        scheduler: Homotopy | str | None = None,
+        *,
+        rate: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        require_model(model)
+        if not (isinstance(model, ClosedFormModel) and has_fast_path(model)):
+            raise TypeError(
+                f"OnlineDHEM needs sufficient statistics, and {type(model).__name__} has none; "
+                "train it on a stream with model.loss and keep_feasible"
+            )
+        self.model, self.n_total = model, number_in("n_total", n_total, 0, math.inf)
+        default = FixedHomotopy(r_init=0.9, levels=20, tau=0.01)
+        self.scheduler = default if scheduler is None else as_scheduler(scheduler)
+        if self.scheduler.adaptive:
+            raise ValueError("the adaptive rules need all rows; give OnlineDHEM a FixedHomotopy")
+        self.rate = None if rate is None else number_in("rate", rate, 0, 1, "(]")
+        self._seed = whole_number("seed", seed, least=0)
+        self._statistics: Statistics | None = None
+        self._batches, self._seen = 0, 0.0
+        self._space: Space | None = None
+        self._held: list[Tensor] = []
+        warn_of_ignored(model, self.scheduler)
+
+    def step(self, batch: Any) -> Step:
+        """Learn from one batch. The Step's likelihood and divergences are those of its rows.
+
+        Raises:
+            ValueError: for bad data; the model and the statistics are then unchanged.
+        """
+        with working(self.model), undone_on_error(self.model):
+            source = survey_source(self.model, loader_item(batch), least_rows=1)
+            space = self._ready(source)
+            here = Summarised(space, source, space.position(), self.scheduler.r)
+            if not math.isfinite(here.log_likelihood):
+                refuse_impossible(here)
+            running = here.standing_for(self._blend(here), self.n_total)
+            if not self.scheduler.calibrated:
+                self.scheduler.calibrate(gradient_ratio(running))
+                space.restore(here.position.raw)
+            xi, candidate = self.scheduler.xi, here.position
+            if self._seen + here.n >= min(2 * self._free, self.n_total):
+                candidate = maximise(self._m_step, running, xi, 1e-9 * self.n_total)
+            step, _ = try_candidate(here, candidate, xi, self.scheduler.judge)
+            self._statistics, self._held = running.statistics(), space.snapshot()
+        self._batches, self._seen = self._batches + 1, self._seen + here.n
+        if self._batches % (self.scheduler.steps_per_level or 1) == 0:
+            self.scheduler.advance()
+        return step
+
+    def _ready(self, source: Source) -> Space:
+        """The model's space, with a feasible start if this is the first step or it was edited."""
+        if self._space is None or self._batches % _REMEASURE == 0 and source.survey.rows >= 16:
+            self.model.prepare(source.survey)
+        if self._space is not None and self._held and self._space.holds(self._held):
+            return self._space
+        space = Space(self.model)
+        fresh = self._batches == 0 and is_untouched(space)
+        if fresh and source.survey.rows < self.model.least_rows:
+            raise ValueError(
+                f"a start needs at least {self.model.least_rows} rows, and the first batch has "
+                f"{source.survey.rows}; call initialize(model, data) first"
+            )
+        start(
+            space, source, "quick" if fresh else "current", self._seed, self.scheduler.has_barrier
+        )
+        self._space, self._m_step = space, OwnStep(space, judged=False)
+        self._free = space.degrees_of_freedom()
+        return space
+
+    def _blend(self, here: Summarised) -> Statistics:
+        seen, unit = self._seen + here.n, max(here.n, 5 * self._free)
+        memory = min(unit * (seen / unit) ** _DECAY, self.n_total)
+        gamma = min(max(self.rate or here.n / memory, here.n / seen), 1)
+        new = here.statistics()
+        return self.model.blend(
+            self._statistics or new, new, 1 - gamma, gamma * self.n_total / here.n
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all that a stream needs to go on, the model's parameters included."""
+        state = {"model": dict(self.model.state_dict()), "scheduler": self.scheduler.state_dict()}
+        running = {"statistics": self._statistics, "batches": self._batches, "seen": self._seen}
+        return copy.deepcopy(state | running)
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from a `state_dict` of a stream with the same model and options."""
+        state = tree_map_only(Tensor, lambda t: t.to(self.model.device, copy=True), dict(state))
+        self.model.load_state_dict(state["model"])
+        self.scheduler.load_state_dict(state["scheduler"])
+        self._statistics, self._space = state["statistics"], None
+        self._batches, self._seen = state["batches"], state["seen"]

@@ -1,0 +1,83 @@
+"""A model and its constraints as plain values, from which built-in ones can be made again."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdhem import constraints
+from torchdhem.constraints import Constraint, Inequality
+from torchdhem.constraints.base import Within
+from torchdhem.models import FAMILIES
+from torchdhem.models.base import LatentModel
+
+_MODELS = {family.__name__: family for family in FAMILIES}
+_CONSTRAINTS = {name: getattr(constraints, name) for name in constraints.__all__}
+Description = dict[str, Any]
+
+
+def describe(model: LatentModel) -> Description:
+    """The "settings" of a model or constraint are None where it takes the user's own code."""
+    name, settings = type(model).__name__, None
+    if _MODELS.get(name) is type(model) and model.slots().keys() == model._domains.keys():
+        settings = model.settings()
+        if "family" in settings:
+            family = settings["family"]
+            known = getattr(torch.distributions, family.__name__, None) is family
+            settings = settings | {"family": family.__name__} if known else None
+    described = [_describe(constraint) for constraint in model.all_constraints()]
+    return {"class": name, "settings": settings, "constraints": described}
+
+
+def _describe(constraint: Constraint) -> Description:
+    if isinstance(constraint, Within):
+        inner = _describe(constraint.constraint)
+        return inner | {"class": f"{constraint.path}.{inner['class']}"}
+    name = type(constraint).__name__
+    if isinstance(constraint, Inequality):
+        return {"class": str(constraint), "settings": None}
+    built_in = _CONSTRAINTS.get(name) is type(constraint)
+    return {"class": name, "settings": constraint.settings() if built_in else None}
+
+
+def custom_parts(description: Description) -> list[str]:
+    """The names of what cannot be made without the user's code."""
+    parts = [description, *description["constraints"]]
+    return [part["class"] for part in parts if part["settings"] is None]
+
+
+def build(description: Description) -> LatentModel:
+    made = [_CONSTRAINTS[c["class"]](**c["settings"]) for c in description["constraints"]]
+    settings = dict(description["settings"])
+    if "family" in settings:
+        settings["family"] = getattr(torch.distributions, settings["family"])
+    return _MODELS[description["class"]](**settings, constraints=made)
+
+
+def mismatch(description: Description, model: LatentModel) -> str | None:
+    """What the description has and the model lacks, if anything. Parameters are not compared."""
+    if description["class"] not in [kind.__name__ for kind in type(model).__mro__]:
+        return f"it holds a {description['class']}, not a {type(model).__name__}"
+    own = describe(model)
+    settings = own["settings"] or model.settings()
+    for name, value in (description["settings"] or {}).items():
+        given = settings.get(name, value)
+        if not isinstance(value, Tensor | type) and _plain(given) != _plain(value):
+            return f"it has {name}={value!r}, not {given!r}"
+    present = _plain(own["constraints"])
+    for constraint in description["constraints"]:
+        if _plain(constraint) not in present:
+            shown = f" with {constraint['settings']}" if constraint["settings"] else ""
+            return f"it has the constraint {constraint['class']}{shown}, which the model lacks"
+        present.remove(_plain(constraint))
+    return None
+
+
+def _plain(value: Any) -> Any:
+    """The value in a form that == can compare."""
+    if isinstance(value, Tensor | np.ndarray):
+        return value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, list | tuple | range) else value
