@@ -1,0 +1,244 @@
+"""The estimator: scikit-learn's arguments, methods and attributes."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from torchdhem.constraints import Constraint
+from torchdhem.errors import FitWarning, whole_number
+from torchdhem.models import gaussian
+from torchdhem.parameters.covariance import FORMS, whitening_of
+from torchdhem.result import STATUSES, FitResult
+from torchdhem.sklearn.arguments import Arrays, check_options, device_of, row_weights
+from torchdhem.sklearn.runs import best_run
+
+_DTYPES = [np.float64, np.float32]
+_COLLAPSED = "a component collapsed: raise reg_covar, or use fewer components"
+
+
+class GaussianMixture(DensityMixin, BaseEstimator):
+    """scikit-learn's `GaussianMixture`, with constraints, row weights and a search for starts.
+
+    Args:
+        n_components: K.
+        covariance_type: "full" (K, D, D), "tied" (D, D), "diag" (K, D) or "spherical" (K).
+        tol: stop when less than this is left to gain per row; by default 1e-10.
+        reg_covar: an absolute floor on the covariances' eigenvalues; nothing is added to them.
+            By default the floor is relative to each column's spread, and 0 is no floor.
+        max_iter: the most steps from each start, or after the search; by default 20,000.
+        n_init: the number of starts. It, `init_params` or a given value replaces the search.
+        init_params: "kmeans", "k-means++", "random" or "random_from_data".
+        weights_init, means_init, precisions_init: (K), (K, D), and shaped like the covariances.
+        random_state: an integer, a `RandomState` or None. It decides the starts and `sample`.
+        warm_start: whether a later `fit` continues from the fitted attributes.
+        verbose: 1 prints the starts and steps, and 2 their likelihoods and times too.
+        verbose_interval: the steps between printed lines.
+        constraints: objects from `torchdhem.constraints`.
+        device: the torch device that does the work; by default the CPU.
+
+    Attributes:
+        weights_, means_, covariances_: float64 arrays, from which every prediction is made.
+        precisions_, precisions_cholesky_: Σ⁻¹, and the upper triangular U with U Uᵀ = Σ⁻¹.
+        converged_, n_iter_: whether the returned run converged, and its number of steps.
+        lower_bound_, lower_bounds_: its mean log-likelihood at the end, and after each step.
+        n_features_in_, feature_names_in_: D, and the columns' names if they had any.
+        result_: the `FitResult`, with the torch model as `result_.model`.
+
+    Every method raises ValueError unless X is a finite (N, D) array, and all but `fit` and
+    `fit_predict` raise scikit-learn's `NotFittedError` before a fit.
+
+    >>> x = np.array([[0.0], [0.2], [0.4], [0.6], [9.0], [9.2], [9.4], [9.6]])
+    >>> np.sort(GaussianMixture(2, random_state=0).fit(x).means_.ravel()).round(3)
+    array([0.3, 9.3])
+    """
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        *,
+        covariance_type: str = "full",
+        tol: float | None = None,
+        reg_covar: float | None = None,
+        max_iter: int | None = None,
+        n_init: int | None = None,
+        init_params: str | None = None,
+        weights_init: Any = None,
+        means_init: Any = None,
+        precisions_init: Any = None,
+        random_state: int | np.random.RandomState | None = None,
+        warm_start: bool = False,
+        verbose: int = 0,
+        verbose_interval: int = 10,
+        constraints: Iterable[Constraint] | None = (),
+        device: str | torch.device | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.covariance_type = covariance_type
+        self.tol = tol
+        self.reg_covar = reg_covar
+        self.max_iter = max_iter
+        self.n_init = n_init
+        self.init_params = init_params
+        self.weights_init = weights_init
+        self.means_init = means_init
+        self.precisions_init = precisions_init
+        self.random_state = random_state
+        self.warm_start = warm_start
+        self.verbose = verbose
+        self.verbose_interval = verbose_interval
+        self.constraints = constraints
+        self.device = device
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the (N, D) data, with optional (N,) frequency weights. `y` is not used.
+
+        Raises:
+            ValueError: for bad data or arguments (TypeError for one of the wrong kind), or if a
+                component collapses under `reg_covar=0`. An earlier fit is then kept.
+            InfeasibleError: if nothing satisfies the constraints.
+
+        Warns:
+            ConvergenceWarning: if the returned run did not converge, unless `max_iter` is 0.
+            FitWarning: if a covariance rests on the default floor.
+        """
+        before = dict(vars(self))
+        try:
+            result = self._run(X, sample_weight)
+        except BaseException:
+            self.__dict__ = before  # validation has already recorded the new columns
+            raise
+        self._adopt(result)
+        if not result.converged and self.max_iter != 0:
+            why = "raise max_iter or tol" if result.status == "max_steps" else None
+            message = f"the fit did not converge: {why or STATUSES[result.status]}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        for sentence in result.safeguards:
+            warnings.warn(sentence, FitWarning, stacklevel=2)
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """`fit`, and then the (N,) labels of the same rows."""
+        return self.fit(X, y, sample_weight).predict(X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable component of each row, as (N,)."""
+        return self._apply("predict", X)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The posterior probabilities of the components, as (N, K)."""
+        return self._apply("posterior", X)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log-likelihood of each row, as (N,)."""
+        return self._apply("log_prob", X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log-likelihood of the rows, with optional (N,) weights. Higher is better."""
+        total, rows = self._log_likelihood(X, sample_weight)
+        return total / rows
+
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """2p − 2l on these rows, where p counts free parameters only. Lower is better."""
+        total, _ = self._log_likelihood(X, sample_weight)
+        return 2 * self.result_.n_parameters - 2 * total
+
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """p log n − 2l on these rows, where n is the sum of their weights. Lower is better."""
+        total, rows = self._log_likelihood(X, sample_weight)
+        return self.result_.n_parameters * math.log(rows) - 2 * total
+
+    @torch.no_grad()
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """(n_samples, D) rows and their (n_samples,) components, in order of component.
+
+        Raises:
+            ValueError: for fewer than one sample.
+        """
+        model, rng = self._model(), check_random_state(self.random_state)
+        sizes = rng.multinomial(whole_number("n_samples", n_samples), self.weights_)
+        roots, parts = whitening_of(model).root.cpu(), []
+        for k, size in enumerate(sizes):
+            noise = torch.from_numpy(rng.standard_normal((model.n_features, size)))
+            parts.append(self.means_[k] + model.form.apply(roots[k % len(roots)], noise).numpy().T)
+        return np.concatenate(parts), np.repeat(np.arange(len(sizes)), sizes)
+
+    def _run(self, X: Any, sample_weight: Any) -> FitResult:
+        check_options(self)
+        warm = self.warm_start and hasattr(self, "result_")
+        if warm:
+            self._require_same_family()
+        x = validate_data(self, X, dtype=_DTYPES, ensure_min_samples=2, reset=not warm)
+        weight = row_weights(sample_weight, len(x))
+        if weight is not None and not weight.all():
+            x, weight = x[weight > 0], weight[weight > 0]
+        if len(x) < self.n_components:
+            raise ValueError(
+                f"expected n_samples >= n_components; got n_samples = {len(x)} "
+                f"and n_components = {self.n_components}"
+            )
+        try:
+            result = best_run(self, x, weight, self._values() if warm else None)
+        except ValueError as error:
+            if self.reg_covar == 0 and "returned NaN" in str(error):  # every start was singular
+                raise ValueError(_COLLAPSED) from error
+            raise
+        if result.status == "collapsed":
+            raise ValueError(_COLLAPSED)
+        return result
+
+    def _require_same_family(self) -> None:
+        model: Any = self.result_.model
+        old, new = (model.n_components, model.covariance), (self.n_components, self.covariance_type)
+        if old != new:
+            raise ValueError(
+                f"warm_start cannot change n_components and covariance_type from {old} to {new}"
+            )
+
+    @torch.no_grad()
+    def _adopt(self, result: FitResult) -> None:
+        values = {name: value.cpu() for name, value in result.model.estimates().items()}
+        form = FORMS[self.covariance_type]
+        whitening = form.whiten(values["covariances"])
+        factor = whitening.inverse.mT if form.matrices else whitening.inverse
+        self.result_ = result
+        self.weights_ = values["weights"].numpy()
+        self.means_ = values["means"].numpy()
+        self.covariances_ = values["covariances"].numpy()
+        self.precisions_ = whitening.precision.numpy()
+        self.precisions_cholesky_ = factor.contiguous().numpy()
+        self.converged_ = result.converged
+        self.n_iter_ = len(result.history)
+        self.lower_bound_ = result.log_likelihood / result.n_rows
+        self.lower_bounds_ = [step.log_likelihood / result.n_rows for step in result.history]
+
+    def _values(self) -> Arrays:
+        return {"weights": self.weights_, "means": self.means_, "covariances": self.covariances_}
+
+    def _model(self) -> gaussian.GaussianMixture:
+        """Made anew from the attributes, which scikit-learn's users reorder and edit."""
+        check_is_fitted(self)
+        k, d = np.shape(self.means_)
+        model = gaussian.GaussianMixture(k, d, self.covariance_type)
+        return model.to(device_of(self)).assign(**self._values())
+
+    @torch.no_grad()
+    def _apply(self, method: str, X: Any) -> np.ndarray:
+        model = self._model()
+        x = validate_data(self, X, dtype=_DTYPES, reset=False)
+        return np.ascontiguousarray(getattr(model, method)(x).cpu().numpy())
+
+    def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
+        """The weighted sum over the rows, and the sum of the weights."""
+        each = self.score_samples(X).astype(np.float64)
+        weight = row_weights(sample_weight, len(each))
+        if weight is None:
+            return float(each.sum()), len(each)
+        return float(each[weight > 0] @ weight[weight > 0]), float(weight.sum())
