@@ -1,0 +1,111 @@
+"""Gaussian components over their data."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Ellipse
+
+from torchdhem.models.gaussian import GaussianMixture
+from torchdhem.plot.inputs import DATA_COLOUR, array, axes, model_of, read_rows
+from torchdhem.result import FitResult
+
+_RADIUS = math.sqrt(-2 * math.log(0.05))  # the Mahalanobis radius that holds 95% in a plane
+_MOST_POINTS = 20_000
+
+
+def components(
+    model: GaussianMixture | FitResult,
+    data: Any,
+    *,
+    columns: int | Sequence[int] | None = None,
+    sample_weight: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The components of a Gaussian mixture over one or two columns of its data.
+
+    One column gives a histogram under the weighted marginal densities and their sum. Two give
+    the rows, coloured by their most probable component, and each component's 95% ellipse. Of
+    more than 20,000 rows, that many are drawn at random.
+
+    Args:
+        data: (N, D), in any form that `fit` takes. Rows that miss a shown cell are left out.
+        columns: the positions of one or two columns; by default the first two.
+        sample_weight: (N,) frequency weights, which set the bars' heights or the points' areas.
+
+    Raises:
+        TypeError: for another family. ValueError: for bad data or columns.
+    """
+    mixture = model_of(model, GaussianMixture)
+    shown = _columns(columns, mixture.n_features)
+    x, weight = read_rows(mixture, data, sample_weight)
+    seen = ~x[:, shown].isnan().any(1)
+    x, weight = x[seen], weight[seen.numpy()]
+    if len(x) == 0:
+        raise ValueError(f"no row has a value in every one of the columns {shown}")
+    spread = mixture.form.expand(mixture.covariances, mixture.n_features)
+    spread = spread if mixture.form.matrices else spread.diag_embed()
+    covariances = array(spread.expand(mixture.n_components, -1, -1))[:, shown][:, :, shown]
+    shares, means = array(mixture.weights), array(mixture.means)[:, shown]
+    names = [str(data.columns[j]) if hasattr(data, "columns") else f"column {j}" for j in shown]
+    labels = [f"{k}: {share:.0%}" for k, share in enumerate(shares)]
+
+    ax = axes(ax)
+    if len(shown) == 1:
+        values = array(x)[:, shown[0]]
+        _densities(ax, values, weight, shares, means[:, 0], covariances[:, 0, 0] ** 0.5, labels)
+    else:
+        kept = np.sort(np.random.default_rng(0).permutation(len(x))[:_MOST_POINTS])
+        x, weight = x[kept], weight[kept]
+        colours = [f"C{k}" for k in mixture.predict(x).tolist()]
+        areas = np.clip(4000 / len(x), 2, 14) * weight / weight.mean()
+        across, up = array(x)[:, shown].T
+        ax.scatter(across, up, s=areas, c=colours, alpha=0.5, linewidths=0)
+        _ellipses(ax, means, covariances, labels)
+    ax.set(xlabel=names[0], ylabel=names[1] if len(shown) == 2 else "density")
+    if mixture.n_components <= 10:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def _columns(columns: Any, d: int) -> list[int]:
+    shown = list(range(min(d, 2))) if columns is None else np.atleast_1d(columns).tolist()
+    valid = all(isinstance(j, int) and 0 <= j < d for j in shown)
+    if not valid or len(shown) not in (1, 2) or len(set(shown)) < len(shown):
+        raise ValueError(
+            f"columns must be one or two different positions from 0 to {d - 1}; got {columns!r}"
+        )
+    return shown
+
+
+def _densities(
+    ax: Axes,
+    values: np.ndarray,
+    weight: np.ndarray,
+    shares: np.ndarray,
+    means: np.ndarray,
+    deviations: np.ndarray,
+    labels: list[str],
+) -> None:
+    bins = int(np.clip(math.sqrt(len(values)), 10, 80))
+    ax.hist(values, bins, weights=weight, density=True, color=DATA_COLOUR)
+    # Each component has points of its own, so that a narrow one is not missed.
+    near = (means[:, None] + deviations[:, None] * np.linspace(-3.5, 3.5, 141)).ravel()
+    grid = np.union1d(np.linspace(values.min(), values.max(), 200), near)
+    standard = (grid[:, None] - means) / deviations
+    densities = shares * np.exp(-0.5 * standard**2) / (deviations * math.sqrt(2 * math.pi))
+    for k, label in enumerate(labels):
+        ax.plot(grid, densities[:, k], color=f"C{k}", label=label)
+    ax.plot(grid, densities.sum(1), "--k", linewidth=1, label="mixture")
+
+
+def _ellipses(ax: Axes, means: np.ndarray, covariances: np.ndarray, labels: list[str]) -> None:
+    for k, label in enumerate(labels):
+        variances, vectors = np.linalg.eigh(covariances[k])
+        height, width = 2 * _RADIUS * np.sqrt(variances.clip(min=0))
+        angle = math.degrees(math.atan2(vectors[1, 1], vectors[0, 1]))
+        style: dict[str, Any] = {"color": f"C{k}", "fill": False, "linewidth": 1.5, "label": label}
+        ax.add_patch(Ellipse(tuple(means[k]), width, height, angle=angle, **style))
+    ax.plot(*means.T, "+k")
