@@ -1,0 +1,85 @@
+"""Each example runs as a script, and what it prints is close to the truth that it simulated."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+pytestmark = pytest.mark.filterwarnings("error::torchdhem.FitWarning")
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    def printed_by(script, *flags):
+        monkeypatch.setattr(sys, "argv", [script, *flags])
+        with torch.random.fork_rng(devices=[]):
+            runpy.run_path(str(ROOT / script), run_name="__main__")
+        return capsys.readouterr().out
+
+    return printed_by
+
+
+def numbers(printed, label):
+    """Those after the label, on the lines that begin with it."""
+    lines = re.findall(rf"^ *{re.escape(label)}(.*)", printed, re.MULTILINE)
+    assert lines, f"no line begins with {label!r} in:\n{printed}"
+    return [float(number) for number in re.findall(r"-?\d+\.?\d*", " ".join(lines))]
+
+
+def test_deep_clustering(run):
+    printed = run("examples/deep_clustering.py", "--seeds", "1", "--epochs", "15")
+    for name in ("mixture on raw", "mixture on pretrained", "joint, no", "joint, annealing"):
+        mean, only = numbers(printed, name)
+        assert 0.3 < mean == only <= 1
+
+
+def test_mixture_of_experts(run):
+    printed = run("examples/mixture_of_experts.py")
+    assert printed.startswith("converged") and "GreaterThan('noise', 0.05)" in printed
+    experts = numbers(printed, "expert:")
+    assert experts == pytest.approx([-1, -1, 0.05, 2, 1, 0.3], abs=0.06)
+    assert experts[2] == 0.05
+    assert numbers(printed, "rows given")[0] > 97
+
+
+def test_out_of_distribution(run):
+    auroc, caught = numbers(run("examples/out_of_distribution.py"), "mixture log_prob")
+    assert auroc > 0.95 and caught > 75
+
+
+def test_bathtub(run):
+    printed = run("examples/bathtub.py")
+    for name, truth in {
+        "weights[0]": 0.1,
+        "shapes[0]": 0.7,
+        "shapes[2]": 5,
+        "scales[2]": 80,
+    }.items():
+        estimate, error, *_ = numbers(printed, name)
+        assert abs(estimate - truth) < 3 * error < 0.3 * truth
+    for name in ("hazard in month 30", "hazard in month 90", "share that lasts 5 years"):
+        fitted, truth = numbers(printed, name)
+        assert fitted == pytest.approx(truth, rel=0.1)
+
+
+def test_claims(run):
+    printed = run("examples/claims.py")
+    for name in ("base rate", "young driver", "city", "engine power"):
+        truth, _, low, high = numbers(printed, name)
+        assert 0.85 * truth < low < truth < high < 1.15 * truth
+    fitted, truth = numbers(printed, "customers who never claim")
+    assert fitted == pytest.approx(truth, abs=2)
+
+
+def test_skill_diagnosis(run):
+    printed = run("examples/skill_diagnosis.py")
+    for name in ("mean slip", "mean guess"):
+        fitted, truth = numbers(printed, name)
+        assert fitted == pytest.approx(truth, abs=0.02)
+    for name in ("add", "multiply", "simplify"):
+        mastered, truth, right = numbers(printed, name)
+        assert mastered == pytest.approx(truth, abs=3) and right > 92
