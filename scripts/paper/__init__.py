@@ -1,0 +1,1 @@
+"""The three studies of Choi and Oh, written on the public interface of torchdhem."""
