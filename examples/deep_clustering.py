@@ -8,6 +8,7 @@ import copy
 import warnings
 
 import torch
+from sklearn import mixture
 from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
 from torch import Tensor, nn
@@ -82,7 +83,9 @@ def clusterings(x: Tensor, epochs: int, seed: int) -> dict[str, Tensor]:
     network = pretrain(x, epochs)
     codes = network.codes(x)
     start = mixture_of(codes, seed)
+    peer = mixture.GaussianMixture(CLUSTERS, covariance_type="tied", random_state=seed)
     found = {
+        "scikit-learn on raw pixels": torch.tensor(peer.fit_predict(x.double().numpy())),
         "mixture on raw pixels": mixture_of(x, seed).predict(x),
         "mixture on pretrained codes": start.predict(codes),
     }

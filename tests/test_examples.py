@@ -32,7 +32,13 @@ def numbers(printed, label):
 
 def test_deep_clustering(run):
     printed = run("examples/deep_clustering.py", "--seeds", "1", "--epochs", "15")
-    for name in ("mixture on raw", "mixture on pretrained", "joint, no", "joint, annealing"):
+    for name in (
+        "scikit",
+        "mixture on raw",
+        "mixture on pretrained",
+        "joint, no",
+        "joint, annealing",
+    ):
         mean, only = numbers(printed, name)
         assert 0.3 < mean == only <= 1
 
