@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdhem.engine.ascent import Subproblem
-from torchdhem.engine.charts import Chart, NaturalChart, RawChart
+from torchdhem.engine.charts import Chart, NaturalChart, RawChart, safeguarded
 from torchdhem.engine.curvature import Curvature
-from torchdhem.engine.estep import Expectation
+from torchdhem.engine.estep import Expectation, Summarised
 from torchdhem.engine.space import least
 from torchdhem.models.fast import can_solve
 
@@ -58,4 +58,21 @@ def stationarity(expectation: Expectation, xi: float) -> Stationarity:
         problem.slack <= 4 * problem.margin
     )
     active[problem.near] = touching & (standard_errors > 0)
-    return Stationarity(active, max(norm, float(lam @ problem.slack) / expectation.n))
+    residual = max(norm, float(lam @ problem.slack) / expectation.n)
+    if active.any() and isinstance(plain, Summarised) and isinstance(chart, NaturalChart):
+        residual = min(residual, _projected_step(chart))
+    return Stationarity(active, residual)
+
+
+def _projected_step(chart: NaturalChart) -> float:
+    """The length of the exact M-step in the same norm, where one projection gives that step.
+
+    Eigenvalues that meet on a bound have no gradient of their own, but this is 0 at a maximum.
+    """
+    here, space = chart.expectation, chart.space
+    with chart.model.at(here.position.point):
+        values = chart.model.maximize(here.statistics())
+    point, repairs = safeguarded(space, values, here.position.point, walls=True)
+    if space.pins or repairs != 1:
+        return math.inf
+    return math.sqrt(2 * abs(chart.site(point, space.slack(point)).q - chart.origin().q) / here.n)

@@ -22,14 +22,19 @@ _FAINT = 1e-7  # below this ξ, the barrier does not visibly move a maximum that
 class QuasiNewton:
     """L-BFGS in the raw parameters, for any model."""
 
-    def __init__(self) -> None:
-        self.curvature = Curvature()
+    def __init__(self, judged: bool = False) -> None:
+        self.curvature, self.judged = Curvature(), judged
+
+    def _may_be_rough(self, expectation: Expectation, xi: float) -> bool:
+        """On the way to the end of the path, a step that rules will judge need not be exact."""
+        return self.judged and (xi >= _FAINT or expectation.r < 1)
 
     def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> Position:
         """Maximise Q_r + ξB to within about `tolerance`. At ξ = 0 inequalities are ignored."""
         chart = RawChart(expectation, xi > 0, self.curvature)
         origin = chart.origin()
         iterations = 100 if len(origin.where) <= 100 else 20  # a network need not be solved exactly
+        iterations = 8 if self._may_be_rough(expectation, xi) else iterations
         best = ascend(chart, origin, xi, tolerance, iterations)
         if best is origin and self.curvature.steps is not None:  # the memory may only be stale
             self.curvature = chart.curvature = Curvature()
@@ -52,8 +57,8 @@ class OwnStep(QuasiNewton):
     """
 
     def __init__(self, space: Space, judged: bool) -> None:
-        super().__init__()
-        self.can_solve, self.judged = can_solve(space.model), judged
+        super().__init__(judged)
+        self.can_solve = can_solve(space.model)
 
     def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> Position:
         space, model, here = expectation.space, expectation.model, expectation.position
@@ -78,7 +83,7 @@ class OwnStep(QuasiNewton):
         if not self.can_solve:
             chart.store(start or chart.origin())
             return super().__call__(expectation, xi, tolerance)
-        iterations = 1 if self.judged and xi >= _FAINT and chart.walls else 15
+        iterations = 1 if self._may_be_rough(expectation, xi) else 15
         best = ascend(chart, start or chart.origin(), xi, tolerance, iterations)
         if best is start:
             return closed
@@ -162,7 +167,7 @@ def check_m_step(m_step: Any) -> None:
 
 def choose_m_step(m_step: str | MakeOptimizer, space: Space, judged: bool) -> QuasiNewton:
     if isinstance(m_step, str):
-        return OwnStep(space, judged) if m_step == "auto" and space.fast else QuasiNewton()
+        return OwnStep(space, judged) if m_step == "auto" and space.fast else QuasiNewton(judged)
     return OptimizerStep(m_step, space) if space.parameters else QuasiNewton()
 
 

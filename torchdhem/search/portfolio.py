@@ -40,8 +40,11 @@ class Search:
         model = space.model
         stackable = space.fast and getattr(model, "stackable", False)
         self.scouts = StackedTrials(space, pool, walls=False) if stackable else self.trials
-        work = len(pool.weight) * sum(raw.numel() for raw in model.parameters())
-        most = model.search_starts if stackable else min(model.search_starts, 16)
+        rows = len(pool.weight) + 40 * pool.source.row_width  # factoring matrices costs as well
+        work = rows * sum(raw.numel() for raw in model.parameters())
+        most = (
+            model.search_starts if stackable else min(model.search_starts, 4 * pool.components, 16)
+        )
         self.width = 1 if pool.components == 1 else min(max(int(_WORK / work), 4), most)
         self.constrained = bool(space.pins) or (walls and bool(space.inequalities))
 

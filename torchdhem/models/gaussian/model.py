@@ -219,13 +219,26 @@ class GaussianMixture(ClosedFormModel):
     def suspicion(self, counts: Tensor) -> tuple[Tensor, Tensor]:
         """Thin or floored components are flaws; small ones unlike the rest are penalised."""
         form, d, whitening = self.form, self.n_features, whitening_of(self)
-        flaws = self._resting().sum(-1) + (counts < form.least_rows(d)).sum(-1)
+        resting, thin = self._resting(), counts < form.least_rows(d)
+        strays = thin & self._far_from(~thin)  # without them, outliers would blur a real cluster
+        flaws = torch.where(strays, resting.amin(-1, keepdim=True), resting + thin).sum(-1)
         shares = counts / counts.sum(-1, keepdim=True)
         pooled = form.scaled(form.expand(self.covariances, d), shares)
         pooled = pooled.sum(-3 if form.matrices else -2, keepdim=True)
         log_ratio = 2 * (form.whiten(pooled).half_log_det - whitening.half_log_det)
         unlike = form.inner(whitening.precision, pooled) - log_ratio - d
         return flaws, (10 * unlike / counts).clamp_max(20).sum(-1)
+
+    def _far_from(self, others: Tensor) -> Tensor:
+        """(..., K): whether each mean is over 100 standard deviations from all those marked."""
+        means = self.means - self.features().frame.centre
+        scales = 1 / self.form.variances(self.form.expand(self.covariances, self.n_features))
+        pulled = scales.expand_as(means) * means
+        distances = means.square() @ scales.mT - 2 * means @ pulled.mT
+        distances = distances + (pulled * means).sum(-1).unsqueeze(-2)
+        return ((distances > 1e4 * self.n_features) | ~others.unsqueeze(-2)).all(-1) & others.any(
+            -1, keepdim=True
+        )
 
     def embed(self, batch: Tensor) -> Tensor:
         return (batch.double() - self.features().frame.centre).nan_to_num(0)

@@ -1,0 +1,129 @@
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import mahalanobis
+
+import torchdhem as dh
+from tests.support import COVARIANCES, assert_same, blobs, seed, started
+from torchdhem.constraints import (
+    EigenvalueFloor,
+    EigenvalueRatio,
+    Fixed,
+    GreaterThan,
+    Inequality,
+    Interval,
+    LessThan,
+    MeanSeparation,
+    Ordered,
+)
+from torchdhem.parameters.module import Point
+
+X = blobs()[0]
+
+
+@pytest.mark.parametrize(
+    ("wall", "slacks"),
+    [
+        (GreaterThan("rates", 0.5), [0.5, 2.5, 6.5]),
+        (LessThan("rates", [2, 8], index=[0, 2]), [1, 1]),
+        (Interval("rates", 2, 5, index=1), [1, 2]),
+        (Ordered("rates", gap=1), [1, 3]),
+        (Inequality(lambda model: 12 - model.rates.sum()), [1]),
+    ],
+    ids=str,
+)
+def test_the_barrier_is_the_sum_of_the_log_slacks(wall, slacks):
+    model = dh.PoissonMixture(3, [wall]).assign(rates=[1, 3, 7])
+    assert wall.slack(model).tolist() == pytest.approx(slacks)
+    assert model.barrier().item() == pytest.approx(np.log(slacks).sum())
+    assert model.assign(rates=[20, 0.1, 9]).barrier() == -torch.inf
+
+
+def test_separation_is_a_mahalanobis_distance_in_each_component_s_own_metric():
+    model = dh.initialize(dh.GaussianMixture(3, 2), X)
+    means, precisions = model.means.detach(), model.covariances.detach().inverse()
+    d = np.array([[mahalanobis(means[k], m, precisions[k]) ** 2 for m in means] for k in range(3)])
+    np.testing.assert_allclose(
+        MeanSeparation(2).slack(model).detach(), d[~np.eye(3, dtype=bool)] - 2
+    )
+    np.testing.assert_allclose(MeanSeparation(2, "sum").slack(model).detach(), d.sum(1) - 2)
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES)
+@pytest.mark.parametrize(
+    "wall",
+    [
+        MeanSeparation(1),
+        MeanSeparation(1, "sum"),
+        Interval("means", -9, 9),
+        Ordered("means", index=(..., 0)),
+    ],
+    ids=str,
+)
+def test_written_gradients_are_those_of_autograd(covariance, wall):
+    model = dh.initialize(dh.GaussianMixture(3, 2, covariance), X)
+    point = Point((name, value.requires_grad_()) for name, value in model.estimates().items())
+    with model.at(point):
+        slack = wall.slack(model)
+        row = torch.randn(len(slack), generator=seed(0), dtype=torch.float64)
+        for name, found in wall.pull_back(model, row[None]).items():
+            (wanted,) = torch.autograd.grad(row @ slack, point[name], retain_graph=True)
+            torch.testing.assert_close(found[0], wanted)
+
+
+@pytest.mark.parametrize(
+    "walls",
+    [
+        [MeanSeparation(200)],
+        [EigenvalueFloor(5), EigenvalueRatio(1.2), MeanSeparation(9)],
+        [Interval("means", 100, 100.001), GreaterThan("weights", 0.333)],
+        [Ordered("weights", 0.2), Fixed("weights", 0.1, index=0)],
+        [Inequality(lambda model: 0.01 - (model.means - 50).square().sum())],
+    ],
+    ids=str,
+)
+def test_an_infeasible_start_moves_inside(walls):
+    model = dh.GaussianMixture(3, 2, constraints=walls).assign(means=torch.zeros(3, 2))
+    assert model.barrier() == -torch.inf
+    assert dh.initialize(model, X, init="current").barrier().isfinite()
+
+
+def test_a_feasible_start_is_kept():
+    model = started(X, constraints=[GreaterThan("weights", 0.1)])
+    assert_same(dh.initialize(model, X, init="current"), started(X), 0)
+
+
+@pytest.mark.parametrize("init", ["current", "quick", "search"])
+@pytest.mark.parametrize(
+    "walls",
+    [
+        [GreaterThan("weights", 0.4)],
+        [GreaterThan("means", 1), LessThan("means", 0)],
+        [Fixed("means", 0.0), MeanSeparation(1)],
+        [Fixed("weights", 0.7, index=[0, 1])],
+        [LessThan("covariances", 1), EigenvalueFloor(2)],
+    ],
+    ids=str,
+)
+def test_contradictions_are_named_and_change_nothing(walls, init):
+    model = started(X, constraints=walls)
+    with pytest.raises(dh.InfeasibleError) as error:
+        dh.fit(model, X, init=init)
+    assert all(str(wall) in str(error.value) for wall in walls)
+    assert_same(model, started(X), 0)
+
+
+@pytest.mark.parametrize(
+    ("wall", "message"),
+    [
+        (GreaterThan("mean", 0), "'weights', 'means', 'covariances'"),
+        (Fixed("mean"), "'weights', 'means', 'covariances'"),
+        (GreaterThan("means", 0, index=5), r"shape \(3, 2\)"),
+        (GreaterThan("means", [0, 0, 0]), r"shape \(3,\)"),
+        (Fixed("covariances", index=(0, 0, 1)), "whole covariance"),
+    ],
+    ids=str,
+)
+def test_a_constraint_that_does_not_fit_the_model_is_refused(wall, message):
+    with pytest.raises(ValueError, match=message):
+        dh.fit(dh.GaussianMixture(3, 2, constraints=[wall]), X)

@@ -1,0 +1,146 @@
+import math
+import signal
+import subprocess
+import sys
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
+
+import torchdhem as dh
+from tests.support import CASES, ROOT, Normals, assert_same, blobs, fit, started
+from torchdhem.constraints import MeanSeparation
+
+X = blobs(gap=2.0)[0]
+
+
+def make():
+    return started(X, constraints=[MeanSeparation(9.0)])
+
+
+def read(folder):
+    return EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
+
+
+def test_the_event_files_hold_the_history(tmp_path):
+    result = dh.fit(make(), X, log_dir=tmp_path)
+    events = read(tmp_path)
+    wanted = {
+        "likelihood/per_row": lambda s: s.log_likelihood / 300,
+        "homotopy/r": lambda s: s.r,
+        "homotopy/log10_xi": lambda s: math.log10(s.xi),
+        "rules/delta_kl": lambda s: s.delta_kl,
+        "rules/kl_bound": lambda s: 0.1 * s.kl,
+        "rules/barrier_term": lambda s: s.xi * abs(s.delta_barrier),
+        "rules/accepted": lambda s: float(s.accepted),
+        "rejected/rule_1": lambda s: float(s.reason == "rule 1"),
+        "constraints/min_slack": lambda s: s.min_slack,
+        "log10_slack/MeanSeparation_9": lambda s: math.log10(s.min_slack),
+    }
+    for tag, value in wanted.items():
+        assert [e.value for e in events.Scalars(tag)] == pytest.approx(
+            list(map(value, result.history)), 1e-5, 1e-9
+        )
+    gains = [event.value for event in events.Scalars("likelihood/gain")]
+    assert sum(gains[1:]) == pytest.approx(
+        result.log_likelihood - result.history[0].log_likelihood, 1e-5
+    )
+    for event in events.Scalars("rules/rule_1_margin"):
+        assert (event.value < 0) == (result.history[event.step].reason == "rule 1")
+    assert events.Scalars("parameters/means/2_1")[-1].value == pytest.approx(
+        result.model.means[2, 1].item()
+    )
+    assert (
+        "converged" in events.Tensors("summary/text_summary")[0].tensor_proto.string_val[0].decode()
+    )
+    assert "custom_scalars__config__" in events.Tags()["tensors"]
+
+
+def test_a_user_s_writer_stays_open_and_many_entries_make_a_histogram(tmp_path):
+    with SummaryWriter(tmp_path) as writer:
+        dh.fit(
+            dh.GaussianMixture(2, 4), blobs(d=4)[0], init="quick", scheduler="em", log_dir=writer
+        )
+        writer.add_scalar("mine", 1.0)
+    assert len(list(tmp_path.iterdir())) == 1
+    assert read(tmp_path).Histograms("parameters/covariances/all")[-1].histogram_value.num == 32
+
+
+def stop_at(n, how=KeyboardInterrupt):
+    left = iter(range(n - 1, -1, -1))
+
+    def callback(model, step):
+        if next(left) == 0:
+            raise how
+
+    return callback
+
+
+@pytest.mark.parametrize(
+    ("build", "data", "options"),
+    [
+        (make, X, {}),
+        (make, X, {"scheduler": dh.FixedHomotopy(0.8, levels=4)}),
+        (lambda: dh.GaussianMixture(5, 2), X, {"init": "quick"}),
+        (Normals, X[:, 0], {"max_steps": 30}),
+        (Normals, X[:, 0], {"m_step": lambda p: torch.optim.Adam(p, 0.01), "max_steps": 20}),
+        (lambda: CASES["weibull"].build(()), CASES["weibull"].data(), {}),
+    ],
+)
+def test_an_interrupted_fit_ends_exactly_where_an_unbroken_one_does(build, data, options, tmp_path):
+    unbroken, path = fit(build(), data, **options), tmp_path / "run.safetensors"
+    for steps in (3, len(unbroken.history) - 5):
+        with pytest.raises(KeyboardInterrupt):
+            fit(build(), data, checkpoint=path, callbacks=[stop_at(steps)], **options)
+    for _ in range(2):
+        resumed = fit(build(), data, checkpoint=path, **options)
+        assert (resumed.history, resumed.status) == (unbroken.history, unbroken.status)
+        assert_same(resumed.model, unbroken.model, 0)
+    assert_same(dh.load(path, build()), unbroken.model, 0)
+
+
+def test_a_killed_fit_goes_on_and_its_curves_continue(tmp_path):
+    files = {"checkpoint": str(tmp_path / "run"), "log_dir": str(tmp_path / "log")}
+    code = f"""
+import itertools, os, signal, time
+from tests.monitor.test_monitors import X, dh, make
+count = itertools.count()
+def kill(model, step):
+    time.sleep(0.03)
+    if next(count) == 30:
+        os.kill(os.getpid(), signal.SIGKILL)
+dh.fit(make(), X, callbacks=[kill], **{files})
+"""
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == -signal.SIGKILL
+    resumed = dh.fit(make(), X, **files)
+    assert resumed.history == dh.fit(make(), X).history
+    steps = [event.step for event in read(files["log_dir"]).Scalars("homotopy/r")]
+    assert steps == list(range(len(resumed.history)))
+
+
+@pytest.mark.parametrize(
+    ("build", "data", "options", "message"),
+    [
+        (lambda: started(X), X, {}, "another model.*MeanSeparation"),
+        (
+            lambda: started(X, 2, constraints=[MeanSeparation(9.0)]),
+            X,
+            {},
+            "another model.*n_components",
+        ),
+        (make, X + 1e-9, {}, "other data"),
+        (make, X, {"sample_weight": [2] * 300}, "other data or weights"),
+        (make, X, {"scheduler": "dhem"}, "scheduler"),
+    ],
+)
+def test_a_checkpoint_of_something_else_is_refused_and_kept(
+    build, data, options, message, tmp_path
+):
+    path = tmp_path / "run"
+    fit(make(), X, checkpoint=path, max_steps=2)
+    before, model = path.read_bytes(), build()
+    with pytest.raises(ValueError, match=message):
+        dh.fit(model, data, checkpoint=path, **options)
+    assert_same(model, build(), 0)
+    assert path.read_bytes() == before

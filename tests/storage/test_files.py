@@ -1,0 +1,119 @@
+import json
+import os
+import pickle
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+
+import torchdhem as dh
+from tests.support import CASES, Normals, assert_same, every_case
+from torchdhem.constraints import (
+    EigenvalueFloor,
+    EigenvalueRatio,
+    Fixed,
+    GreaterThan,
+    Inequality,
+    Interval,
+)
+
+RELEASED = Path(__file__).parent / "version_1"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.safetensors"
+
+
+@pytest.mark.parametrize("name", json.loads((RELEASED / "expected.json").read_text()))
+def test_files_of_format_version_1_still_open(name):
+    expected = json.loads((RELEASED / "expected.json").read_text())[name]
+    model = dh.load(RELEASED / f"{name}.safetensors")
+    assert model.log_prob(expected["data"]).tolist() == pytest.approx(expected["log_prob"], 1e-12)
+    assert model.barrier().item() == pytest.approx(expected["barrier"], 1e-9)
+    assert [type(c).__name__ for c in model.constraints] == expected["constraints"]
+
+
+@every_case
+def test_a_built_in_model_comes_back_whole(case, path):
+    model, data = case.build([case.wall()]), case.data()
+    dh.save(model, path)
+    if isinstance(model, Normals) or isinstance(model.constraints[0], Inequality):
+        with pytest.raises(ValueError, match=r"your own code.*load\(path, model\)"):
+            dh.load(path)
+        return
+    loaded = dh.load(path)
+    assert repr(loaded) == repr(model) and loaded.barrier() == model.barrier()
+    assert loaded.log_prob(data).equal(model.log_prob(data))
+
+
+def test_dtypes_frozen_parameters_and_any_index_come_back(path):
+    walls = [
+        Interval("means", [-5, -6], 7.5, index=(np.int64(0), ...)),
+        GreaterThan("means", -9, index=(torch.tensor([True, False]), slice(None, None, 2))),
+        GreaterThan("weights", 0.1, index=np.array([0, 1])),
+        Fixed("covariances", torch.eye(2), index=[1]),
+        EigenvalueFloor(0.1),
+        EigenvalueRatio(9),
+    ]
+    model = dh.GaussianMixture(2, 2, floor=1e-3, constraints=walls).float()
+    model.raw_weights.requires_grad_(False)
+    dh.save(model, path)
+    loaded = dh.load(path)
+    assert_same(loaded, model, 0)
+    assert loaded.barrier() == model.barrier() and loaded.floor == 1e-3
+    assert [raw.requires_grad for raw in loaded.parameters()] == [False, True, True]
+    assert dh.load(path, model) is model
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (lambda wall: Normals(), "constraint Inequality"),
+        (lambda wall: Normals((0.0, 1.0, 2.0), [wall]), "shape"),
+        (lambda wall: dh.PoissonMixture(2, [wall]), "holds a Normals"),
+    ],
+)
+def test_nothing_is_dropped_silently(other, message, path):
+    wall = Inequality(lambda model: model.weights, "positive")
+    dh.save(Normals((5.0, 6.0), [wall]), path)
+    model = other(wall)
+    with pytest.raises(ValueError, match=message):
+        dh.load(path, model)
+    assert_same(model, other(wall), 0)
+    assert dh.load(path, Normals(walls=[wall])).means.tolist() == [5, 6]
+
+
+def test_every_truncation_is_called_that(path):
+    dh.save(CASES["full"].build(()), path)
+    whole = path.read_bytes()
+    for size in [0, 3, 8, 9, 100, *range(len(whole) - 130, len(whole), 9)]:
+        path.write_bytes(whole[:size])
+        with pytest.raises(ValueError, match=f"{path.name} is truncated"):
+            dh.load(path)
+
+
+def test_foreign_damaged_and_later_files(path):
+    dh.save(CASES["full"].build(()), path)
+    whole = path.read_bytes()
+    for data, message in [
+        (b"time,event\n1,2\n", "foreign"),
+        (b"hi", "foreign"),
+        (pickle.dumps({"weights": [1.0] * 9}), "foreign"),
+        (safetensors.torch.save({"weight": torch.ones(2)}), "foreign"),
+        (whole[:-1] + bytes([whole[-1] ^ 1]), "damaged"),
+        (whole.replace(b'"version":"1"', b'"version":"2"'), "later format"),
+    ]:
+        path.write_bytes(data)
+        with pytest.raises(ValueError, match=f"{path.name}.*{message}"):
+            dh.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file_and_nothing_else(path):
+    dh.save(dh.PoissonMixture(1), path)
+    with mock.patch.object(os, "fsync", side_effect=OSError("disk full")), pytest.raises(OSError):
+        dh.save(dh.PoissonMixture(2), path)
+    assert dh.load(path).n_components == 1 and list(path.parent.iterdir()) == [path]

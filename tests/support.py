@@ -1,0 +1,196 @@
+"""Data, models and independent formulas that many tests share."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import optimize
+from torch.distributions import Gamma, Normal, constraints
+
+import torchdhem as dh
+from torchdhem.constraints import GreaterThan, Inequality, LessThan, MeanSeparation, Ordered
+
+ROOT = Path(__file__).parents[1]
+COVARIANCES = ["full", "tied", "diag", "spherical"]
+METHODS = ["em", "daem", "barrier", "dhem", "adaptive"]
+
+
+def real(name):
+    path = ROOT.parent / "shared" / "data" / f"{name}.csv"
+    if not path.exists():
+        pytest.skip(f"the real data set {name} is not beside this checkout")
+    return pd.read_csv(path)
+
+
+def seed(value):
+    return torch.Generator().manual_seed(value)
+
+
+def blobs(n=300, d=2, k=3, gap=4.0, random_state=0):
+    """Rows and their labels; the clusters have different shapes."""
+    rng = np.random.default_rng(random_state)
+    labels = rng.integers(k, size=n)
+    shapes = np.eye(d) + 0.25 * rng.normal(size=(k, d, d))
+    noise = np.einsum("nij,nj->ni", shapes[labels], rng.normal(size=(n, d)))
+    return noise + gap * labels[:, None] * (-1.0) ** np.arange(d), labels
+
+
+def started(x, k=3, **options):
+    """A Gaussian mixture that starts from the first rows."""
+    x = np.asarray(x, dtype=float)
+    return dh.GaussianMixture(k, x.shape[1], **options).assign(means=x[:k])
+
+
+@contextlib.contextmanager
+def quiet():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dh.FitWarning)
+        yield
+
+
+def fit(model, data, **options):
+    """For tests of something other than the warnings."""
+    with quiet():
+        return dh.fit(model, data, **options)
+
+
+def assert_same(first, second, tol=1e-8):
+    first, second = (m if isinstance(m, dict) else m.estimates() for m in (first, second))
+    torch.testing.assert_close(first, second, rtol=tol, atol=tol, check_device=False)
+
+
+def rows_of(data, index):
+    if isinstance(data, dict):
+        return {name: field[index] for name, field in data.items()}
+    return data[index]
+
+
+def maximum(log_likelihood, start, slack=None):
+    """The maximum by SciPy, optionally where slack(x) ≥ 0."""
+    walls = [] if slack is None else [{"type": "ineq", "fun": slack}]
+    options = {"ftol": 1e-12, "maxiter": 2000}
+    with np.errstate(all="ignore"):
+        found = optimize.minimize(
+            lambda v: -log_likelihood(v), start, method="SLSQP", constraints=walls, options=options
+        )
+    return -found.fun, found.x
+
+
+class Normals(dh.LatentModel):
+    """A custom model with nothing but log_joint."""
+
+    def __init__(self, means=(-1.0, 3.0), walls=()):
+        super().__init__(walls)
+        k = len(means)
+        self.register_constrained("weights", [1 / k] * k, constraints.simplex)
+        self.means = torch.nn.Parameter(torch.tensor(means, dtype=torch.float64))
+        self.register_constrained("spreads", [1.0] * k, constraints.positive)
+
+    def log_joint(self, batch):
+        return self.weights.log() + Normal(self.means, self.spreads).log_prob(batch[:, None])
+
+
+class Case(NamedTuple):
+    """A model at its true parameters, and a constraint that holds there."""
+
+    build: Callable
+    wall: Callable
+    draw: Callable = lambda model, n, generator: model.sample(n, generator)
+
+    def data(self, n=200, random_state=0):
+        return self.draw(self.build(()), n, seed(random_state))
+
+
+def _gaussian(covariance, missing=False):
+    def build(walls):
+        model = dh.GaussianMixture(2, 2, covariance, missing=missing, constraints=walls)
+        return model.assign(weights=[0.4, 0.6], means=[[0.0, 1.0], [3.0, -1.0]])
+
+    return build
+
+
+def _with_gaps(model, n, generator):
+    x = model.sample(n, generator)
+    return x.masked_fill(torch.rand(x.shape, generator=generator) < 0.15, torch.nan)
+
+
+def _weibull(walls):
+    model = dh.WeibullMixture(2, constraints=walls)
+    return model.assign(weights=[0.4, 0.6], shapes=[1.2, 6.0], scales=[1.0, 6.0])
+
+
+def _right_censored(model, n, generator):
+    time = model.sample(n, generator)
+    return {"time": time.clamp_max(6.5), "event": (time < 6.5).double()}
+
+
+def _inspected(model, n, generator):
+    time = model.sample(n, generator)
+    start, exact = (time * 2).floor() / 2, torch.arange(n) % 4 == 0
+    upper = (start + 0.5).masked_fill(start > 6.9, torch.inf)
+    return {"time": time.where(exact, start.clamp_max(7)), "upper": time.where(exact, upper)}
+
+
+def _claims(model, n, generator):
+    x = torch.randn(n, 2, generator=generator, dtype=torch.float64)
+    offset = torch.rand(n, generator=generator, dtype=torch.float64) - 0.5
+    count, zero = model.count_coef.detach(), model.zero_coef.detach()
+    present = torch.bernoulli((-x @ zero[1:] - zero[0]).sigmoid(), generator=generator)
+    y = torch.poisson(present * (x @ count[1:] + count[0] + offset).exp(), generator)
+    return {"y": y, "x": x, "offset": offset}
+
+
+def _classes(walls):
+    low, high = [[0.8, 0.2, 0]] * 3 + [[0.6, 0.3, 0.1]], [[0.2, 0.8, 0]] * 3 + [[0.1, 0.3, 0.6]]
+    model = dh.LatentClass(2, [2, 2, 2, 3], constraints=walls)
+    return model.assign(weights=[0.4, 0.6], probs=[low, high])
+
+
+def _two_normals(model, n, generator):
+    first = torch.rand(n, generator=generator) < 0.5
+    return torch.randn(n, generator=generator, dtype=torch.float64) + torch.where(first, -1, 3)
+
+
+def _mean_below_nine(model):
+    return 9 - model.weights @ model.rates
+
+
+Q_MATRIX = [[1, 0], [0, 1], [1, 1]] * 3
+CASES = {
+    **{c: Case(_gaussian(c), lambda: MeanSeparation(2.0)) for c in COVARIANCES},
+    "missing": Case(_gaussian("full", True), lambda: MeanSeparation(2.0, "sum"), _with_gaps),
+    "zero-inflated": Case(
+        lambda walls: dh.ZeroInflatedPoisson(walls).assign(zero_prob=0.4, rate=2.5),
+        lambda: GreaterThan("zero_prob", 0.2),
+    ),
+    "poisson": Case(
+        lambda walls: dh.PoissonMixture(2, walls).assign(rates=[1.5, 8.0]),
+        lambda: Inequality(_mean_below_nine),
+    ),
+    "weibull": Case(_weibull, lambda: Ordered("shapes")),
+    "right-censored": Case(_weibull, lambda: LessThan("shapes", 20), _right_censored),
+    "inspected": Case(_weibull, lambda: Ordered("scales", gap=1.0), _inspected),
+    "regression": Case(
+        lambda walls: dh.ZeroInflatedPoissonRegression(2, constraints=walls).assign(
+            count_coef=[1.2, 0.4, -0.3], zero_coef=[-0.5, 0.8, 0.0]
+        ),
+        lambda: GreaterThan("count_coef", 0, index=1),
+        _claims,
+    ),
+    "latent-class": Case(
+        _classes, lambda: Ordered("probs", index=(slice(None), slice(3), 1)), _with_gaps
+    ),
+    "dina": Case(lambda walls: dh.DINA(Q_MATRIX, walls), lambda: LessThan("slip", 0.6), _with_gaps),
+    "gamma": Case(
+        lambda walls: dh.Mixture(Gamma, walls, concentration=[3.0, 30.0], rate=[3.0, 5.0]),
+        lambda: Ordered("concentration"),
+    ),
+    "custom": Case(lambda walls: Normals(walls=walls), lambda: Ordered("means", 1.0), _two_normals),
+}
+every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
