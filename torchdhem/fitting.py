@@ -144,7 +144,7 @@ def fit(
         if keeper is not None and logger is not None:
             keeper.before_write = logger.flush
         bar = Progress(progress if source.group.rank == 0 else False)
-        monitors: list[Any] = [stack.enter_context(m) for m in (bar, logger, keeper) if m]  # type: ignore[arg-type]
+        monitors: list[Any] = [stack.enter_context(m) for m in (bar, logger, keeper) if m]
         warn_of_ignored(model, scheduler)
         status = _run(em, history, max_steps, seed, [*monitors, *callbacks])
         with working(model):

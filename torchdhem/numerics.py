@@ -10,6 +10,7 @@ from torch._subclasses.fake_tensor import is_fake
 from torchdhem.errors import number_in
 
 EPS = torch.finfo(torch.float64).eps
+_PRODUCTS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
 
 
 def tempered_posterior(log_joint: Tensor, r: float = 1.0) -> Tensor:
@@ -51,8 +52,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
     """Suspend autocast, and TF32 or bfloat16 matrix products, which would swamp the rules."""
     loose = []
     if not torch.compiler.is_compiling():
-        backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
-        loose = [(b, b.fp32_precision) for b in backends if b.fp32_precision in ("tf32", "bf16")]
+        loose = [(b, b.fp32_precision) for b in _PRODUCTS if b.fp32_precision in ("tf32", "bf16")]
     for backend, _ in loose:
         backend.fp32_precision = "ieee"
     try:

@@ -24,7 +24,6 @@ from torchdhem.models.base import LatentModel
 from torchdhem.models.fast import ClosedFormModel, Statistics, has_fast_path
 from torchdhem.search.start import is_untouched, start
 
-_DECAY = 0.6  # the memory grows as this power of the rows seen
 _REMEASURE = 32  # batches after which the model measures the data afresh, since they may drift
 
 
@@ -42,7 +41,8 @@ class OnlineDHEM:
             and is the longest memory, so that an endless stream is still followed.
         scheduler: a `FixedHomotopy` or the name of one, which moves a level with each batch (or
             with each `steps_per_level`). The default goes from r = 0.9 to 1 in 20 levels.
-        rate: a constant γ in (0, 1], for data that drift. By default γ falls as batches^−0.6.
+        rate: a constant γ in (0, 1], for data that drift. By default γ falls slowly at first, and
+            reaches the batch's share of `n_total` once twice that many rows have been seen.
         seed: decides the quick start.
 
     Raises:
@@ -125,13 +125,18 @@ class OnlineDHEM:
         return space
 
     def _blend(self, here: Summarised) -> Statistics:
-        seen, unit = self._seen + here.n, max(here.n, 5 * self._free)
-        memory = min(unit * (seen / unit) ** _DECAY, self.n_total)
-        gamma = min(max(self.rate or here.n / memory, here.n / seen), 1)
+        seen = self._seen + here.n
+        gamma = min(max(self.rate or here.n / self._memory(seen, here.n), here.n / seen), 1)
         new = here.statistics()
         return self.model.blend(
             self._statistics or new, new, 1 - gamma, gamma * self.n_total / here.n
         )
+
+    def _memory(self, seen: float, rows: float) -> float:
+        """In rows. It is short while EM must still travel, and then long, to average out noise."""
+        unit = max(rows, 10 * self._free)
+        early, late = unit * (seen / unit) ** 0.2, seen * (seen / self.n_total) ** 2 / 8
+        return min(max(early, late), self.n_total)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that a stream needs to go on, the model's parameters included."""

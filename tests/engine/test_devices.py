@@ -28,6 +28,12 @@ class StaysOnDevice(TorchDispatchMode):
         return func(*args, **kwargs or {})
 
 
+@pytest.fixture(autouse=True)
+def _no_validation(monkeypatch):
+    """A custom model's own torch.distributions would read values to validate them."""
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
+
+
 @every_case
 def test_a_pass_over_host_data_reads_no_value(case):
     host = case.build(())

@@ -144,6 +144,12 @@ def test_without_a_floor_a_collapse_is_reported_and_the_last_good_parameters_sta
     assert result.log_likelihood == pytest.approx(model.log_prob(x).sum().item())
 
 
+@pytest.mark.parametrize("init", ["quick", "search"])
+def test_without_a_floor_a_constant_column_is_named_as_the_cause(init):
+    with pytest.raises(ValueError, match="collapsed.*constant columns"):
+        dh.fit(dh.GaussianMixture(2, 3, floor=0), np.c_[blobs()[0], np.zeros(300)], init=init)
+
+
 def test_the_floor_clips_and_adds_no_ridge():
     x = np.c_[blobs(k=1)[0], np.zeros(300)]
     covariance = fit(dh.GaussianMixture(1, 3), x).model.covariances[0].detach()

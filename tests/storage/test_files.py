@@ -101,7 +101,7 @@ def test_foreign_damaged_and_later_files(path):
     whole = path.read_bytes()
     for data, message in [
         (b"time,event\n1,2\n", "foreign"),
-        (b"hi", "foreign"),
+        (b"hello", "foreign"),
         (pickle.dumps({"weights": [1.0] * 9}), "foreign"),
         (safetensors.torch.save({"weight": torch.ones(2)}), "foreign"),
         (whole[:-1] + bytes([whole[-1] ^ 1]), "damaged"),

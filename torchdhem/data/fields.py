@@ -89,7 +89,7 @@ def as_field(data: Any, name: str) -> Tensor | np.ndarray:
     elif hasattr(data, "to_numpy"):
         field = _column(data, f"column {data.name!r}" if data.name is not None else name)
     elif isinstance(data, np.ma.MaskedArray):
-        field = data.astype(np.float64).filled(np.nan)
+        field = np.ma.filled(data.astype(np.float64), np.nan)
     elif isinstance(data, list | tuple | range) or hasattr(data, "__array__"):
         field = _numbers(data, name)
     else:

@@ -22,7 +22,7 @@ def _multipliers(columns: int) -> Tensor:
 
 def hash_rows(batch: Batch) -> Tensor:
     """An int64 for each row; the same numbers give the same hash in any dtype."""
-    bits = as_matrix(batch).view(torch.int64)
+    bits = (as_matrix(batch) + 0.0).view(torch.int64)  # the sum turns −0 into 0
     mixed = (bits >> 32).bitwise_xor_(bits).mul_(_multipliers(bits.shape[1]).to(bits.device))
     key = mixed.sum(1).add_(0x2545F4914F6CDD1D)
     return key.bitwise_xor_(key >> 29).mul_(0x5851F42D4C957F2D)

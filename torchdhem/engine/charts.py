@@ -2,6 +2,7 @@
 ones with a limited-memory BFGS estimate of it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -128,8 +129,18 @@ def safeguarded(space: Space, values: Values, near: Point, walls: bool) -> tuple
 
     Fixed entries are those of `near`. Also returns how many of the repairs changed anything.
     """
+    confine, projections = type(space.model).confine, [c.project for c in space.inequalities]
+    point, made = _repaired(space, values, near, [confine, *projections] if walls else [confine])
+    if made > 1:  # a constraint that is stricter than the safeguard does the work of both
+        alone, count = _repaired(space, values, near, [*projections, confine, *projections])
+        return (alone, 1) if count == 1 else (point, made)
+    return point, made
+
+
+def _repaired(
+    space: Space, values: Values, near: Point, repairs: list[Callable[[Any], Values]]
+) -> tuple[Point, int]:
     point, made = Point((name, values[name]) for name in near), 0
-    repairs = [type(space.model).confine, *(c.project for c in space.inequalities if walls)]
     for repair in repairs:
         with space.model.at(point):
             changed = repair(space.model)

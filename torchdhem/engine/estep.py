@@ -217,6 +217,12 @@ def expect(space: Space, source: Source, r: float) -> Expectation:
 def refuse_impossible(expectation: Expectation) -> NoReturn:
     """Raise, on every rank, for the first row whose likelihood is not finite."""
     model, source = expectation.model, expectation.source
+    lost = [name for name, value in model.estimates().items() if value.isnan().any()]
+    if lost:
+        raise ValueError(
+            f"a component has collapsed: {', '.join(lost)} became NaN, and no safeguard of "
+            f"{type(model).__name__} is on; look for constant columns or few distinct rows"
+        )
 
     def look() -> None:
         for chunk in source.chunks(model.work_width(source.survey.sample.batch)):

@@ -78,17 +78,18 @@ def _shorten(
 
     def slack_at(length: float) -> np.ndarray:
         space.write_flat(x + length * step)
-        space.settle(walls=False)
-        slack = space.slack()
-        return slack if space.is_sound() else np.full_like(slack, np.nan)
+        if not space.is_sound():
+            return np.full(sum(space.slack_counts), np.nan)
+        space.settle(walls=True)
+        return space.slack()
 
-    for length in 0.5 ** np.arange(70):
+    for length in 0.3 ** np.arange(36):
         slack = slack_at(length)
         if least(slack) > 0:
             while length > 1e-30 and least(slack_at(0.8 * length)) > 0:
                 length *= 0.8
             slack_at(length)
             return True
-        if _violation(slack[near] / norms) < violation * (1 - 1e-9):
+        if _violation(slack[near] / norms) < violation * (1 - 1e-6):
             return True
     return False

@@ -94,8 +94,8 @@ class _Analysis:
         diagonal = self.information.diagonal()
         edge = coordinates.gather(bounded).bool() & (diagonal.abs() < _FLAT)
         self.kept = torch.ones_like(edge)
-        self._set_aside(edge, "they are at the edge of their domain")
         self._set_aside(self._on_safeguard(), "they rest on a safeguard")
+        self._set_aside(edge, "they are at the edge of their domain")
         self._set_aside(diagonal <= 0, "the information matrix is singular in them")
         self._invert(self._tangents(torch.from_numpy(active).to(edge.device)))
         return self.errors

@@ -14,6 +14,7 @@ from torchdhem.data.checks import one_field, refuse, require_finite, vector
 from torchdhem.data.fields import Batch, row_width
 from torchdhem.models.base import LatentModel
 from torchdhem.models.blocks import draw_components
+from torchdhem.numerics import readable
 from torchdhem.parameters.module import as_tensor
 
 
@@ -108,7 +109,10 @@ class Mixture(LatentModel):
     def check_rows(self, batch: Tensor, first_row: int) -> None:
         require_finite(batch, first_row)
         support: Any = self.components().support
-        inside = support.check(batch.to(self.device).unsqueeze(1)).any(1).to(batch.device)
+        inside = support.check(batch.to(self.device).unsqueeze(1)).any(1)
+        if not readable(inside):
+            return
+        inside = inside.to(batch.device)
         outside = ~inside.view(*inside.shape, *[1] * (batch.ndim - inside.ndim)).expand_as(batch)
         refuse(outside, batch, first_row, f"data must be in the support of {self.family.__name__}")
 

@@ -116,6 +116,7 @@ def _steps(table: Tensor) -> list[Step]:
     steps = []
     for row in table.tolist():
         fields = dict(zip(_FIELDS, row, strict=True))
-        flags = {name: bool(fields[name]) for name in ("accepted", "accelerated")}
-        steps.append(Step(**fields | flags | {"reason": _REASONS[int(fields["reason"])]}))
+        fields.update({name: bool(fields[name]) for name in ("accepted", "accelerated")})
+        fields["reason"] = _REASONS[int(fields["reason"])]
+        steps.append(Step(**fields))
     return steps

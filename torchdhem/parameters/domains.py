@@ -207,12 +207,13 @@ class Transformed(Domain):
         return free.tril() if triangular else torch.ones_like(raw, dtype=torch.bool)
 
 
-def domain_of(constraint: constraints.Constraint | Domain) -> Domain:
+def domain_of(given: constraints.Constraint | Domain) -> Domain:
     """The domain that a `torch.distributions` constraint describes."""
-    if isinstance(constraint, Domain):
-        return constraint
-    if not isinstance(constraint, constraints.Constraint):
-        raise TypeError(f"expected a torch.distributions constraint; got {constraint!r}")
+    if isinstance(given, Domain):
+        return given
+    if not isinstance(given, constraints.Constraint):
+        raise TypeError(f"expected a torch.distributions constraint; got {given!r}")
+    constraint: constraints.Constraint = given
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     bounds = [getattr(constraint, end, None) for end in ("lower_bound", "upper_bound")]

@@ -61,7 +61,8 @@ class ParameterModule(nn.Module):
         domain, value = domain_of(constraint), as_tensor(value)
         _require_inside(name, value, domain)
         with torch.inference_mode(False):
-            self.register_parameter(f"raw_{name}", nn.Parameter(domain.raw(value.clone())))
+            raw = domain.raw(value.clone()).contiguous()  # torch's L-BFGS takes no other layout
+            self.register_parameter(f"raw_{name}", nn.Parameter(raw))
         self._domains[name] = domain
 
     def __getattr__(self, name: str) -> Any:

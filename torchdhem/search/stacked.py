@@ -26,7 +26,7 @@ class StackedTrials(Trials):
             return self.pool.log_joint()
 
     def anneal(self, starts: Sequence[Values]) -> list[Values]:
-        schedule, path = FixedHomotopy(**ANNEALING), []  # type: ignore[arg-type]
+        schedule, path = FixedHomotopy(**ANNEALING), []
         for _ in range(schedule.levels):
             path.append(schedule.r)
             schedule.step()

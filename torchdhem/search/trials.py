@@ -19,7 +19,7 @@ from torchdhem.parameters.module import Point, Values
 from torchdhem.search.labels import labellings
 from torchdhem.search.pool import Pool
 
-ANNEALING = {"r_init": 0.6, "levels": 8}
+ANNEALING: dict[str, Any] = {"r_init": 0.6, "levels": 8}
 _TOL = 1e-3  # over the square of the steps: a short run only ranks, so it can be rough
 
 
@@ -71,7 +71,7 @@ class Trials:
 
     def anneal(self, starts: Sequence[Values]) -> list[Values]:
         """One step at each of a few rising temperatures."""
-        path: dict[str, Any] = ANNEALING | {"steps_per_level": 1}
+        path = ANNEALING | {"steps_per_level": 1}
         runs = (self.climb(v, self.pool.source, path["levels"], **path) for v in starts)
         return [self.model.estimates() for reached in runs if math.isfinite(reached)]
 
@@ -83,8 +83,8 @@ class Trials:
     def climb(self, values: Values, source: Source, steps: int, **path: Any) -> float:
         """Run the engine from `values`, and return the likelihood of where it leaves the model."""
         self.space.write(values)
-        faint = 1e-8 if self.walls else 0.0
-        scheduler = FixedHomotopy(**{"r_init": 1.0, "xi_init": faint} | path)
+        path.setdefault("r_init", 1.0)
+        scheduler = FixedHomotopy(xi_init=1e-8 if self.walls else 0.0, **path)
         try:
             em = DHEM(self.model, source, scheduler, accelerate=True, tol=_TOL / steps**2)
             for _ in range(steps):

@@ -187,7 +187,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         try:
             result = best_run(self, x, weight, self._values() if warm else None)
         except ValueError as error:
-            if self.reg_covar == 0 and "returned NaN" in str(error):  # every start was singular
+            if self.reg_covar == 0 and "has collapsed" in str(error):  # every start was singular
                 raise ValueError(_COLLAPSED) from error
             raise
         if result.status == "collapsed":

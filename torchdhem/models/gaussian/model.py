@@ -231,14 +231,12 @@ class GaussianMixture(ClosedFormModel):
 
     def _far_from(self, others: Tensor) -> Tensor:
         """(..., K): whether each mean is over 100 standard deviations from all those marked."""
-        means = self.means - self.features().frame.centre
-        scales = 1 / self.form.variances(self.form.expand(self.covariances, self.n_features))
-        pulled = scales.expand_as(means) * means
+        means, d = self.means - self.features().frame.centre, self.n_features
+        scales = 1 / self.form.variances(self.form.expand(self.covariances.double(), d))
+        pulled = scales * means
         distances = means.square() @ scales.mT - 2 * means @ pulled.mT
-        distances = distances + (pulled * means).sum(-1).unsqueeze(-2)
-        return ((distances > 1e4 * self.n_features) | ~others.unsqueeze(-2)).all(-1) & others.any(
-            -1, keepdim=True
-        )
+        far = distances + (pulled * means).sum(-1).unsqueeze(-2) > 1e4 * d
+        return (far | ~others.unsqueeze(-2)).all(-1) & others.any(-1, keepdim=True)
 
     def embed(self, batch: Tensor) -> Tensor:
         return (batch.double() - self.features().frame.centre).nan_to_num(0)

@@ -184,7 +184,7 @@ class WeibullMixture(NewtonModel):
     def embed(self, batch: Values) -> Tensor:
         """Early failures stand out in log time, and wear-out in rank."""
         y = typical_log_time(batch)
-        return torch.stack([y / y.std().nan_to_num(1).clamp_min(1e-9), 8 * _ranks(y)], dim=1)
+        return torch.stack([y / y.std(correction=0).clamp_min(1e-9), 8 * _ranks(y)], dim=1)
 
     def _capped(self) -> Tensor:
         return self.shapes >= self.max_shape * (1 - 1e-6)
