@@ -20,8 +20,7 @@ model = dh.GaussianMixture(3, 4, constraints=[MeanSeparation(12.0), GreaterThan(
 result = dh.fit(model, x, init="quick", log_dir=log_dir / time.strftime("%Y%m%d-%H%M%S"))
 
 print(result.summary())
-print(
-    f"\nAdjusted Rand index against the species: {adjusted_rand_score(species, model.predict(x)):.3f}"
-)
+agreement = adjusted_rand_score(species, model.predict(x))
+print(f"\nAdjusted Rand index against the species: {agreement:.3f}")
 print(f"\nTo see the run: .venv/bin/tensorboard --logdir {log_dir}")
 print("Then open http://localhost:6006/#custom_scalars")

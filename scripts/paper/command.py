@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from pages import rewrite_block
 
 from . import aarset, barrier_path, figures, gaussian, tables, zero_inflated
-from .page import rewrite_block
 from .runner import run_study
 from .times_file import read_times
 

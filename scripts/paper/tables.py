@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from pages import markdown
 
 from . import aarset, gaussian, published, zero_inflated
 from .methods import METHODS
@@ -51,11 +52,6 @@ def beside(ours: Estimate, theirs: Estimate | None) -> list[str]:
         return [str(ours), ""]
     apart = abs(ours.value - theirs.value) - 0.0005 > 2 * math.hypot(ours.error, theirs.error)
     return [f"{ours}{' †' * bool(apart)}", f"{theirs.value:.3f}"]
-
-
-def markdown(header: list[str], rows: list[list[str]]) -> str:
-    lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
 def gaussian_table(records: list[Record]) -> str:

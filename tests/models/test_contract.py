@@ -64,6 +64,24 @@ def test_loss_has_the_gradient_of_the_mean_negative_log_likelihood(case):
 
 
 @every_case
+def test_outputs_and_gradients_of_large_data_are_those_of_one_graph(case, monkeypatch):
+    def run():
+        model, data = case.build(()), case.data(50)
+        x = (data.get("x", data.get("time")) if isinstance(data, dict) else data).requires_grad_()
+        model.slots()[next(iter(model.estimates()))].raw.requires_grad_(False)
+        inputs = [x, *(raw for raw in model.parameters() if raw.requires_grad)]
+        rows = model.log_prob(data)
+        first = torch.autograd.grad(rows @ rows, inputs, create_graph=True, materialize_grads=True)
+        second = torch.autograd.grad(first[-1].sum(), inputs[1:], materialize_grads=True)
+        return rows, first, second, model.predict(data), model.posterior(data)
+
+    wanted = run()
+    monkeypatch.setattr("torchdhem.models.rowwise._ONE_GRAPH", 0)
+    monkeypatch.setattr("torchdhem.models.rowwise.chunk_rows", lambda *_: 16)
+    torch.testing.assert_close(run(), wanted)
+
+
+@every_case
 def test_own_m_step_agrees_with_the_generic_one(case, device):
     data = case.data()
     path = dh.FixedHomotopy(r_init=0.8, r_end=0.8, xi_init=0.5, xi_end=0.5)

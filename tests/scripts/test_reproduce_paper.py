@@ -17,8 +17,8 @@ ROOT = Path(__file__).resolve().parents[2]
 AARSET = ROOT.parent / "shared" / "data" / "aarset.csv"
 sys.path.append(str(ROOT / "scripts"))
 
+from pages import rewrite_block  # noqa: E402
 from paper import aarset, command, gaussian, methods, runner, tables, zero_inflated  # noqa: E402
-from paper.page import rewrite_block  # noqa: E402
 from paper.times_file import read_times  # noqa: E402
 
 

@@ -66,10 +66,8 @@ def _pin(group: list[tuple[Fixed, Tensor]], slot: Slot) -> Pin:
     for constraint, mask in group:
         fixed |= mask
         if constraint.value is not None:
-            before = value.clone()
-            value[... if constraint.index is None else constraint.index] = constraint.value.to(
-                value
-            )
+            before, index = value.clone(), ... if constraint.index is None else constraint.index
+            value[index] = constraint.value.to(value)
             if (given & (value != before)).any():
                 raise InfeasibleError(f"{names} fix an entry to different values")
             given |= mask

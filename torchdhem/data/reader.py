@@ -33,10 +33,18 @@ class Schema(Protocol):
 
 
 def chunk_rows(width: int, device: torch.device) -> int:
-    """How many rows of `width` working numbers make a chunk: a CPU's cache, or a GPU's fill."""
-    if device.type == "cpu":
-        return max(2**19 // width, min(512, 2**22 // width), 1)
-    return max(2**25 // width, 1)
+    """How many rows of `width` working numbers make a chunk: the cores' caches, or a GPU's fill."""
+    if device.type != "cpu":
+        return max(2**25 // width, 1)
+    blocks = chunk_blocks(device)
+    rows = min(max(7 * 2**15 // width, 64), 2**22 // (width * blocks))
+    # An odd multiple of 16 keeps a block's columns aligned, and out of one another's cache sets.
+    return blocks * (16 * (rows // 16 | 1) if rows >= 48 else max(rows, 1))
+
+
+def chunk_blocks(device: torch.device) -> int:
+    """Into how many equal blocks a chunk can be cut, so that each thread keeps to its own."""
+    return 4 * min(torch.get_num_threads(), 16) if device.type == "cpu" else 1
 
 
 def whole_batch(data: Any, schema: Schema) -> tuple[Batch, Any]:
@@ -109,14 +117,15 @@ class Reader:
 
     def pieces(self, size: int | None) -> Iterator[tuple[Batch, Tensor | None]]:
         """Pieces of at most `size` rows (None: a cache-friendly size), on the data's device."""
-        for batch, weight in self._batches():
+        for batch, weight in self.batches():
             rows = size or chunk_rows(row_width(batch) + 4, torch.device("cpu"))
             for start in range(0, max(count_rows(batch), 1), rows):
                 part = slice(start, start + rows)
                 piece = each_field(lambda field, part=part: to_work(field[part]), batch)
                 yield self.schema.read_batch(piece), _weights(weight, part)
 
-    def _batches(self) -> Iterator[tuple[Batch, Any]]:
+    def batches(self) -> Iterator[tuple[Batch, Any]]:
+        """The batches as they come, uncopied, each with its weights or None."""
         if not self.streamed:
             yield self._data
             return

@@ -71,6 +71,7 @@ class DHEM:
         with working(model), undone_on_error(model):
             self.source = open_source(model, data, sample_weight, chunk_size, process_group)
             self._start()
+        self._large = not self.source.survey.sample.complete
         if self.source is not data:  # whoever opened the source speaks to the user
             warn_of_ignored(model, self.scheduler)
 
@@ -116,9 +117,10 @@ class DHEM:
             self._extrapolator.visit(self.space.flat())
         self.expectation = here
         candidate = maximise(self._m_step, here, xi, 0.01 * tolerance)
-        step, self.expectation = try_candidate(here, candidate, xi, scheduler.judge)
+        judge, level = scheduler.judge, self._level
+        doubtful = self._large and scheduler.adaptive and level.steps == 0  # many fail at once
+        step, self.expectation = try_candidate(here, candidate, xi, judge, doubtful=doubtful)
 
-        level = self._level
         level.steps += 1
         if step.accepted:
             rise = step.log_likelihood - here.log_likelihood + xi * step.delta_barrier
@@ -137,11 +139,8 @@ class DHEM:
 
     def _move_on(self, step: Step, last: bool, tolerance: float) -> None:
         """Go to the next level, or end the run, if this level is over."""
-        level, cap, resolution = (
-            self._level,
-            self.scheduler.steps_per_level,
-            self.expectation.resolution,
-        )
+        level, cap = self._level, self.scheduler.steps_per_level
+        resolution = self.expectation.resolution
         if not step.accepted:
             settled = not last or self.tol > 0
         elif self.converged_when is not None:
@@ -157,7 +156,7 @@ class DHEM:
             self.status = "converged" if settled else "max_steps"
             return
         # Where passes are dear, levels that achieve nothing are skipped in ever longer strides.
-        if self.scheduler.adaptive and (self.accelerate or not self.source.survey.sample.complete):
+        if self.scheduler.adaptive and (self.accelerate or self._large):
             self._stride = self._stride * 2 if level.steps <= 2 else max(self._stride // 2, 1)
         self.scheduler.advance(min(self._stride, max(self.scheduler.levels // 4, 1)))
         self._stride = min(self._stride, self.scheduler.levels)

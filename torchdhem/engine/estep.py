@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.space import Position, Space, gradients_of
-from torchdhem.engine.sweep import sweep
+from torchdhem.engine.sweep import sweep, tempered_statistics
 from torchdhem.models.evaluation import refuse_nan, require_shape
 from torchdhem.models.fast import ClosedFormModel, Statistics
 from torchdhem.numerics import EPS, expected_log_joint
@@ -60,8 +60,11 @@ class Expectation:
         """Q_r and its gradient in the raw parameters that can move."""
         raise NotImplementedError
 
-    def advance(self, candidate: Position) -> Advance:
-        """One pass that judges the candidate, which the model holds, and is its E-step."""
+    def advance(self, candidate: Position, doubtful: bool) -> Advance:
+        """One pass that judges the candidate, which the model holds, and is its E-step.
+
+        For one that is `doubtful`, the part that only an E-step at r < 1 needs may be put off.
+        """
         raise NotImplementedError
 
 
@@ -87,11 +90,11 @@ class Summarised(Expectation):
     def at(self, r: float) -> Expectation:
         if r == self.r:
             return self
-        if r < 1:
-            return Summarised(self.space, self.source, self.position, r)
-        plain = copy.copy(self)
-        plain.r, plain.tempered, plain.q = r, self.plain, self.q1
-        return plain
+        other = copy.copy(self)
+        with self.model.at(self.position.point):
+            tempered = self.plain if r == 1 else tempered_statistics(self.model, self.source, r)
+            other.r, other.tempered, other.q = r, tempered, self.q_of(tempered)
+        return other
 
     def standing_for(self, statistics: Statistics, n: float) -> "Summarised":
         """The E-step at the same parameters, with other statistics, of n rows."""
@@ -112,10 +115,10 @@ class Summarised(Expectation):
                 q = self.model.expected(self.tempered)
             return q.item(), gradients_of(q, self.space.parameters)
 
-    def advance(self, candidate: Position) -> Advance:
+    def advance(self, candidate: Position, doubtful: bool) -> Advance:
         with self.model.at(candidate.point):
             q, q1 = self._expected()
-        there = Summarised(self.space, self.source, candidate, self.r)
+        there = Summarised(self.space, self.source, candidate, 1.0 if doubtful else self.r)
         return Advance(there, q - self.q, q1 - self.q1)
 
 
@@ -194,7 +197,7 @@ class Recomputed(Expectation):
         q, *gradients = self.source.total(visit, self.width)
         return q.item(), gradients
 
-    def advance(self, candidate: Position) -> Advance:
+    def advance(self, candidate: Position, doubtful: bool) -> Advance:
         there = Recomputed(self.space, self.source, candidate, self.r)
         changes = there.measure(self)
         return Advance(there, changes[0], changes[-1])

@@ -13,13 +13,18 @@ Judge = Callable[[Change], str | None]
 
 
 def try_candidate(
-    here: Expectation, candidate: Position, xi: float, judge: Judge, accelerated: bool = False
+    here: Expectation,
+    candidate: Position,
+    xi: float,
+    judge: Judge,
+    accelerated: bool = False,
+    doubtful: bool = False,
 ) -> tuple[Step, Expectation]:
     """One pass at the candidate, which the model holds, and keeps only if `judge` agrees.
 
     Returns the record, and the E-step at whichever parameters the model then holds.
     """
-    there, delta_q, delta_q1 = here.advance(candidate)
+    there, delta_q, delta_q1 = here.advance(candidate, doubtful)
     delta_l = there.log_likelihood - here.log_likelihood
     delta_b = candidate.barrier - here.position.barrier if xi > 0 else 0.0
     change = Change(delta_l, delta_l - delta_q, delta_l - delta_q1, delta_b, here.noise)

@@ -14,7 +14,8 @@ from torchdhem.data.checks import require_finite
 from torchdhem.data.fields import Batch, as_matrix, fields_of, row_width
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in
-from torchdhem.models.evaluation import evaluate, map_rows, one_batch, refuse_nan
+from torchdhem.models.evaluation import evaluate, one_batch, refuse_nan
+from torchdhem.models.rowwise import map_rows
 from torchdhem.numerics import expected_log_joint, tempered_posterior
 from torchdhem.parameters.module import ParameterModule, Values
 
@@ -42,6 +43,7 @@ class LatentModel(ParameterModule):
 
     scalar_rows = False  # a row is one number, so a list of vectors is a list of batches
     columns_are_fields = False  # a DataFrame is read as a dict of its columns
+    pure = False  # log_joint depends on the batch and the parameters alone, so can be run again
     discrete = False  # rows repeat, so it pays to merge them into weights
     component_parameters: tuple[str, ...] = ()  # those to permute when relabelling components
     search_starts = 64  # the most starts that a search is worth
@@ -89,9 +91,8 @@ class LatentModel(ParameterModule):
         for constraint in self.inequalities():
             slack = constraint.slack(self)
             inside = slack > 0
-            total = (
-                total + torch.where(inside, slack, 1).log().masked_fill(~inside, -math.inf).sum()
-            )
+            logs = torch.where(inside, slack, 1).log().masked_fill(~inside, -math.inf)
+            total = total + logs.sum()
         return total
 
     def loss(

@@ -1,11 +1,8 @@
-"""Running a model's `log_joint` on a user's data: checked, and in bounded memory."""
+"""Running a model's `log_joint` on one batch of a user's data, with checks."""
 
-from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torchdhem.data.checks import require_weights, vector
 from torchdhem.data.fields import (
@@ -13,14 +10,11 @@ from torchdhem.data.fields import (
     count_rows,
     each_field,
     fields_of,
-    take,
     to_work,
     work_dtype,
 )
-from torchdhem.data.reader import Reader, chunk_rows, loader_item, whole_batch
+from torchdhem.data.reader import loader_item, whole_batch
 from torchdhem.numerics import readable
-
-_ONE_GRAPH = 2**22  # past this many working numbers, autograd recomputes chunks in place of storing
 
 
 def require_shape(model: Any, log_joint: Any, batch: Batch) -> Tensor:
@@ -54,7 +48,7 @@ def one_batch(model: Any, data: Any) -> tuple[Batch, Tensor | None]:
     batch = model.read_batch(each_field(to_work, batch))
     if count_rows(batch) == 0:
         raise ValueError("expected at least 1 row; got 0 rows")
-    _check(model, batch, 0)
+    check_readable(model, batch, 0)
     if weight is not None:
         weight = vector(to_work(weight), "sample_weight")
         if readable(weight):
@@ -64,33 +58,6 @@ def one_batch(model: Any, data: Any) -> tuple[Batch, Tensor | None]:
     return batch, weight
 
 
-def map_rows(model: Any, data: Any, reduce: Callable[[Tensor], Tensor]) -> Tensor:
-    """reduce(log_joint) for all rows, a chunk at a time."""
-
-    def work(batch: Batch) -> tuple[Tensor, Tensor]:
-        log_joint = evaluate(model, batch)
-        return reduce(log_joint), log_joint.detach().amax(-1).isnan()
-
-    if torch.compiler.is_compiling():  # the compiler fuses the work, and cannot read values
-        return work(one_batch(model, data)[0])[0]
-    results, flags, seen, load = [], [], 0, 0
-    for piece, _ in Reader(data, model).pieces(2**16):
-        _check(model, piece, seen)
-        rows, width = count_rows(piece), model.work_width(piece)
-        seen, load = seen + rows, load + rows * width
-        recompute = load > _ONE_GRAPH and torch.is_grad_enabled()
-        size = chunk_rows(width, model.device) if load > _ONE_GRAPH else max(rows, 1)
-        for start in range(0, max(rows, 1), size):
-            chunk = take(piece, slice(start, start + size))
-            result, nan = checkpoint(work, chunk, use_reentrant=False) if recompute else work(chunk)
-            results.append(result)
-            flags.append(nan)
-    if not results:
-        raise ValueError("expected at least 1 batch; got none")
-    refuse_nan(model, torch.cat(flags))
-    return torch.cat(results)
-
-
-def _check(model: Any, batch: Batch, first_row: int) -> None:
+def check_readable(model: Any, batch: Batch, first_row: int) -> None:
     if readable(fields_of(batch)[0]):
         model.check_rows(each_field(Tensor.detach, batch), first_row)

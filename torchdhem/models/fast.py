@@ -26,6 +26,7 @@ class Kernel:
     """
 
     key: Hashable | None = None  # kernels with equal keys encode alike, so may share the result
+    folds = False  # whether it takes rows in blocks, on a leading axis that its outputs keep
     magnitude = 0.0  # the size of the terms that cancel in a row's log-joint
     conditioning = 0.0  # how far the rounding of the parameters is magnified in it
 
@@ -58,6 +59,8 @@ class Kernel:
 
 class StatisticalModel(LatentModel):
     """A model whose Q can be read from sums over the rows."""
+
+    pure = True
 
     def statistics(self, batch: Batch, z: Tensor) -> Statistics:
         """Sums over the rows under (N, K) responsibilities, which include the rows' weights."""
@@ -137,4 +140,5 @@ def has_fast_path(model: LatentModel) -> bool:
 
 def can_solve(model: LatentModel) -> bool:
     """Whether the model takes Newton steps in its natural parameters."""
-    return has_fast_path(model) and getattr(type(model), "solve") is not StatisticalModel.solve  # noqa: B009
+    solve = getattr(type(model), "solve", StatisticalModel.solve)
+    return has_fast_path(model) and solve is not StatisticalModel.solve

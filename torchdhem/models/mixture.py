@@ -40,6 +40,8 @@ class Mixture(LatentModel):
     tensor([0, 1])
     """
 
+    pure = True
+
     def __init__(
         self, family: type[Distribution], constraints: Iterable[Constraint] = (), **start: Any
     ) -> None:

@@ -7,11 +7,13 @@ from torch import Tensor
 
 from torchdhem.search.pool import Pool
 
+_MUCH = 3e7  # past this many products an iteration, k-means takes float32 and seeds from fewer rows
+
 
 def draw(chances: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Indices, with replacement, in proportion to `chances`; the same on every device."""
     u = torch.rand(count, dtype=torch.float64, generator=generator, device="cpu")
-    cumulative = chances.cumsum(0)
+    cumulative = chances.cumsum(0, dtype=torch.float64)
     found = torch.searchsorted(cumulative, u.to(chances.device) * cumulative[-1], right=True)
     return found.clamp_max(len(chances) - 1)
 
@@ -24,29 +26,37 @@ def k_means(
     points: Tensor, weight: Tensor, k: int, generator: torch.Generator, iterations: int = 8
 ) -> tuple[Tensor, float]:
     """Labels and inertia, by greedy k-means++ (Arthur and Vassilvitskii, 2007) and Lloyd steps."""
-    norms = points.square().sum(1)
-
-    def distances(centres: Tensor) -> Tensor:
-        squares = norms + centres.square().sum(1, keepdim=True)
-        return squares.addmm_(centres, points.T, alpha=-2).clamp_min_(0)
-
-    centres = points[draw(weight, 1, generator)].repeat(k, 1)
-    nearest = distances(centres[:1])[0]
-    for j in range(1, k):
-        tried = points[draw(weight * nearest, 2 + int(math.log(k)), generator)]
-        outcomes = distances(tried).minimum(nearest)
-        best = (outcomes @ weight).argmin()
-        centres[j], nearest = tried[best], outcomes[best]
-    nearest, labels = distances(centres).min(0)
-    weighted = points * weight[:, None]
+    stride = 1
+    if points.numel() * k > _MUCH:
+        points, weight = points.float(), weight.float()
+        stride = max(len(points) // max(16 * k, 2048), 1)
+    centres = _seeds(points[::stride].contiguous(), weight[::stride], k, generator)
+    norms, weighted = points.square().sum(1), points * weight[:, None]
+    nearest, labels = _distances(centres, points, norms).min(0)
     for _ in range(iterations):
         sizes = weight.new_zeros(k).index_add_(0, labels, weight)[:, None]
         sums = torch.zeros_like(centres).index_add_(0, labels, weighted)
         centres, before = torch.where(sizes > 0, sums / sizes, centres), labels
-        nearest, labels = distances(centres).min(0)
+        nearest, labels = _distances(centres, points, norms).min(0)
         if labels.equal(before):
             break
     return labels, (nearest @ weight).item()
+
+
+def _seeds(points: Tensor, weight: Tensor, k: int, generator: torch.Generator) -> Tensor:
+    norms, centres = points.square().sum(1), points[draw(weight, 1, generator)].repeat(k, 1)
+    nearest = _distances(centres[:1], points, norms)[0]
+    for j in range(1, k):
+        tried = points[draw(weight * nearest, 2 + int(math.log(k)), generator)]
+        outcomes = _distances(tried, points, norms).minimum(nearest)
+        best = (outcomes @ weight).argmin()
+        centres[j], nearest = tried[best], outcomes[best]
+    return centres
+
+
+def _distances(centres: Tensor, points: Tensor, norms: Tensor) -> Tensor:
+    squares = norms + centres.square().sum(1, keepdim=True)
+    return squares.addmm_(centres, points.T, alpha=-2).clamp_min_(0)
 
 
 def one_hot(labels: Tensor, k: int) -> Tensor:

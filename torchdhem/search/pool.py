@@ -30,7 +30,7 @@ class Pool:
     def log_joint(self) -> Tensor:
         """(K, n) in float64, at the model's parameters."""
         chunks = self.source.chunks(self.model.work_width(self.batch))
-        return torch.cat([evaluate(self.model, chunk.batch).T.double() for chunk in chunks], dim=1)
+        return torch.cat([evaluate(self.model, chunk.batch).T for chunk in chunks], dim=1).double()
 
     def evidence(self, weight: Tensor) -> Tensor:
         """What rows of these weights count for toward the size of a component."""

@@ -14,7 +14,7 @@ from torchdhem.search.pool import Pool
 from torchdhem.search.stacked import StackedTrials
 from torchdhem.search.trials import Candidate, Trials
 
-_WORK = 2e9  # rows × parameters × starts for a step of all starts: large models get fewer starts
+_WORK = 5e8  # rows × parameters × starts for a step of all starts: large models get fewer starts
 _FINISH = 300  # the most accelerated steps that a leader is given
 
 
@@ -42,10 +42,9 @@ class Search:
         self.scouts = StackedTrials(space, pool, walls=False) if stackable else self.trials
         rows = len(pool.weight) + 40 * pool.source.row_width  # factoring matrices costs as well
         work = rows * sum(raw.numel() for raw in model.parameters())
-        most = (
-            model.search_starts if stackable else min(model.search_starts, 4 * pool.components, 16)
-        )
+        most = min(model.search_starts, 64 if stackable else min(4 * pool.components, 16))
         self.width = 1 if pool.components == 1 else min(max(int(_WORK / work), 4), most)
+        self.rounds = min(6 + min(pool.components, self.width // 2), max(int(2 * _WORK / work), 2))
         self.constrained = bool(space.pins) or (walls and bool(space.inequalities))
 
     def proposal(self) -> Values | None:
@@ -99,12 +98,13 @@ class Search:
         """Run all briefly, fewer for longer, and the best to their maxima. Returns all, ranked."""
 
         def leading(field: list[Candidate], count: int) -> list[Values]:
-            new = [c for c in distinct([*known, *field]) if not any(c is old for old in known)]
-            return [c.values for c in new[:count]]
+            ranked = distinct([*known, *field])
+            new = [c for c in ranked if not any(c is old for old in known)][:count]
+            return [c.values for c in new if c.could_catch(ranked[0])]
 
         field = trials.run(starts, 10)
-        field = trials.run(leading(field, max(len(starts) // 3, 2)), 25)
-        field = trials.run(leading(field, max(len(starts) // 8, 2)), 50)
+        field = trials.run(leading(field, max(len(starts) // 3, 2)), 25) or field
+        field = trials.run(leading(field, max(len(starts) // 8, 2)), 50) or field
         # The engine's acceleration pays in the long run, where it follows the same maximum.
         finisher = trials if self.constrained else self.trials
         leaders = finisher.run(leading(field, 2), _FINISH)
@@ -116,11 +116,12 @@ class Search:
             return found
         count = self.width // 2 if trials is self.scouts else self.width // 8
         count, failures = min(max(count, 4), 4 * self.pool.components), 0
-        for _ in range(6 + min(self.pool.components, self.width // 2)):
+        for _ in range(self.rounds):
             leader = found[0]
             origin = found[min(failures, len(found) - 1)] if failures % 2 else leader
             moves = neighbours(self.pool, trials.log_joint(origin.values), self.generator)
-            starts = map(trials.from_responsibilities, itertools.islice(moves, count))
+            starts = list(map(trials.from_responsibilities, itertools.islice(moves, count)))
+            del moves  # with its (K, n) arrays
             found = self._race(trials, [trials.labelled(values) for values in starts], found[:8])
             better = found[0].rank < (leader.flaws, -leader.score - 0.05)
             failures = 0 if better else failures + 1

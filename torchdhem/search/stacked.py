@@ -36,28 +36,26 @@ class StackedTrials(Trials):
         return list(self._follow(starts, [1.0] * steps))
 
     def _follow(self, starts: Sequence[Values], path: list[float]) -> Iterator[Candidate]:
-        model, source = self.model, self.pool.source
+        model, pool, source = self.model, self.pool, self.pool.source
         size = max(_STACK_CELLS // sum(raw.numel() for raw in model.parameters()), 1)
         for first in range(0, len(starts), size):
             group, passes = starts[first : first + size], source.odometer.passes
             point = Point((n, torch.stack([v[n] for v in group]).double()) for n in group[0])
-            reached = None
+            reached = pace = pool.weight.new_full((len(group),), math.inf)
             for r in path:
                 with model.at(point):
                     log_likelihood, statistics, *_ = sweep(model, source, r)
                     point = Point(model.maximize(statistics))
                 with model.at(point):
                     point = Point(point | model.confine())
-                if r == 1 and reached is not None and self._settled(log_likelihood - reached):
+                if r == 1:
+                    pace, reached = (log_likelihood - reached).abs() * pool.scale, log_likelihood
+                if not (pace > 1e-4 + 1e-6 * len(pool.weight)).any():
                     break
-                reached = log_likelihood if r == 1 else None
-            yield from self._standings(point)
+            yield from self._standings(point, pace)
             source.odometer.passes += (source.odometer.passes - passes) * (len(group) - 1)
 
-    def _settled(self, gains: Tensor) -> bool:
-        return not (gains * self.pool.scale > 1e-4).any()
-
-    def _standings(self, point: Point) -> Iterator[Candidate]:
+    def _standings(self, point: Point, pace: Tensor) -> Iterator[Candidate]:
         pool = self.pool
         with self.model.at(point):
             kernel = self.model.kernel(pool.source.survey)
@@ -74,7 +72,7 @@ class StackedTrials(Trials):
             log_likelihood, sizes = pool.source.total(visit, kernel.width)
             flaws, penalty = self.model.suspicion(sizes)
         scores, sizes = log_likelihood * pool.scale - penalty, sizes.sort().values
-        columns = zip(flaws.tolist(), scores.tolist(), log_likelihood.tolist(), sizes, strict=True)
-        for i, (flaw_count, score, *rest) in enumerate(columns):
+        columns = flaws.tolist(), scores.tolist(), log_likelihood.tolist(), sizes, pace.tolist()
+        for i, (flaw_count, score, *rest) in enumerate(zip(*columns, strict=True)):
             if math.isfinite(score):
                 yield Candidate({n: v[i] for n, v in point.items()}, int(flaw_count), score, *rest)

@@ -10,9 +10,11 @@ from torch.utils._pytree import tree_map_only
 from torchdhem.data.fields import Batch
 from torchdhem.data.sampling import Sample
 from torchdhem.data.source import Source
+from torchdhem.data.survey import SAMPLE_CELLS
 from torchdhem.engine.interior import make_startable
 from torchdhem.engine.space import Space
 from torchdhem.models.evaluation import evaluate
+from torchdhem.parameters.module import Values
 from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import Search
 
@@ -27,10 +29,10 @@ def is_untouched(space: Space) -> bool:
         return False
     for name in space.moving:
         raw, domain = space.slots[name]
-        first = domain.raw(placeholders[name].to(raw.device)).to(raw.dtype)
+        first, now = domain.raw(placeholders[name].to(raw.device)).to(raw.dtype), raw.detach()
         if name in space.pins:
-            first, raw = (domain.hold(value, *space.pins[name]) for value in (first, raw))  # type: ignore[assignment]
-        if not torch.allclose(domain.natural(raw), domain.natural(first), rtol=1e-6, atol=1e-30):
+            first, now = (domain.hold(value, *space.pins[name]) for value in (first, now))
+        if not torch.allclose(domain.natural(now), domain.natural(first), rtol=1e-6, atol=1e-30):
             return False
     return True
 
@@ -64,16 +66,11 @@ def on_first_rank(source: Source, work: Callable[[], T]) -> T:
 
 
 def _search(space: Space, source: Source, on: Callable[[Sample], Search]) -> None:
-    sample, pilot = source.survey.sample, []
+    sample, pilot = source.survey.sample, list[Values]()
     if not sample.complete:
-        first = on(sample)
-        pilot = on_first_rank(source, lambda: first.scouts.run([first.quick()], 15))
-    if pilot:
-        width = space.model.work_width(sample.batch)
-        space.write(pilot[0].values)
-        sample = source.resample(_importance(first.pool, source), len(sample.weight), width)
+        sample, pilot = _resample(space, source, on(sample))
     search = on(sample)
-    found = on_first_rank(source, lambda: search.run([c.values for c in pilot]))
+    found = on_first_rank(source, lambda: search.run(pilot))
     if not found:  # every start collapsed, and the fit will say so
         space.write(on_first_rank(source, search.quick))
         return
@@ -85,6 +82,18 @@ def _search(space: Space, source: Source, on: Callable[[Sample], Search]) -> Non
     # A sample cannot tell close maxima apart, so all rows decide.
     finals = [(search.trials.climb(c.values, source, 8), space.snapshot()) for c in close]
     space.restore(max(finals, key=lambda final: final[0])[1])
+
+
+def _resample(space: Space, source: Source, first: Search) -> tuple[Sample, list[Values]]:
+    """A sample that does not miss small clusters, and the rough fit, if any, that chose it."""
+    sample, k = source.survey.sample, first.pool.components
+    pilot = on_first_rank(source, lambda: first.scouts.run([first.quick()], 15))
+    if not pilot:
+        return sample, []
+    space.write(pilot[0].values)
+    rows = min(len(sample.weight), max(SAMPLE_CELLS // k, 32 * k))  # moves hold K × rows numbers
+    width = space.model.work_width(sample.batch)
+    return source.resample(_importance(first.pool, source), rows, width), [pilot[0].values]
 
 
 def _importance(pool: Pool, source: Source) -> Callable[[Batch], Tensor]:

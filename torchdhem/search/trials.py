@@ -21,6 +21,7 @@ from torchdhem.search.pool import Pool
 
 ANNEALING: dict[str, Any] = {"r_init": 0.6, "levels": 8}
 _TOL = 1e-3  # over the square of the steps: a short run only ranks, so it can be rough
+_SAMPLE_TOL = 2e-5  # the maximum on a sample is further than this from that on all rows
 
 
 class Candidate(NamedTuple):
@@ -31,10 +32,15 @@ class Candidate(NamedTuple):
     score: float  # the log-likelihood less the model's penalty
     log_likelihood: float
     sizes: Tensor  # (K,), ascending: a signature that does not depend on labels
+    pace: float = math.inf  # what its last step gained, where that is known
 
     @property
     def rank(self) -> tuple[int, float]:
         return self.flaws, -self.score
+
+    def could_catch(self, leader: "Candidate") -> bool:
+        """Whether it is close, or would be after keeping its pace for a long run."""
+        return self.score + 200 * self.pace > leader.score - 20
 
 
 class Trials:
@@ -49,8 +55,8 @@ class Trials:
     def from_responsibilities(self, z: Tensor) -> Values:
         """The M-step for (K, n) responsibilities, whatever the inequalities."""
         model, pool = self.model, self.pool
-        z = z * (1 - model.softness) + model.softness / len(z)
-        z = ((z + 1e-3 * (z.sum(1, keepdim=True) == 0)) * pool.weight).T  # none stays empty
+        z = z.mul(1 - model.softness).add_(model.softness / len(z))
+        z = z.add_(1e-3 * (z.sum(1, keepdim=True) == 0)).mul_(pool.weight).T  # none stays empty
         if self.space.fast and isinstance(model, ClosedFormModel):
             values = model.maximize(model.statistics(pool.batch, z))
             with model.at(Point(values)):
@@ -85,8 +91,9 @@ class Trials:
         self.space.write(values)
         path.setdefault("r_init", 1.0)
         scheduler = FixedHomotopy(xi_init=1e-8 if self.walls else 0.0, **path)
+        tol = max(_TOL / steps**2, 0 if self.pool.complete else _SAMPLE_TOL)
         try:
-            em = DHEM(self.model, source, scheduler, accelerate=True, tol=_TOL / steps**2)
+            em = DHEM(self.model, source, scheduler, accelerate=True, tol=tol)
             for _ in range(steps):
                 if not em.done:
                     em.step()

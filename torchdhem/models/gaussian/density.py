@@ -36,7 +36,8 @@ def complete_log_joint(model: Any, x: Tensor) -> Tensor:
             if x.dtype != means.dtype:
                 offsets = offsets - (means - head).detach().to(x.dtype).unsqueeze(-1)
             distances = model.form.apply(whitening.inverse.to(x.dtype), offsets).square().sum(-2)
-        return (log_normaliser(model, whitening).unsqueeze(-1) - 0.5 * distances).to(x.dtype)
+        peaks = log_normaliser(model, whitening).unsqueeze(-1).to(distances.dtype)
+        return peaks.add(distances, alpha=-0.5).to(x.dtype)
 
 
 def can_expand(model: Any) -> bool:

@@ -24,14 +24,13 @@ def choose_kernel(model: Any, frame: Frame, survey: Survey) -> Kernel:
     """
     form, (*starts, k, d) = model.form, model.means.shape
     precision = form.variances(whitening_of(model).precision)
-    variances, offsets = (
-        form.variances(form.expand(model.covariances, d)),
-        model.means - frame.centre,
-    )
+    variances = form.variances(form.expand(model.covariances, d))
+    offsets = model.means - frame.centre
     kappa = _largest(variances.addcmul(offsets, offsets), precision)
     wide = form.matrices and d >= _WIDE
     # Little work may as well be exact, and a search's rough starts need not be.
-    little = survey.rows <= SAMPLE_ROWS and survey.rows * k * d * (d if form.matrices else 1) < 1e8
+    work = survey.rows * k * d * (d if form.matrices else 1)
+    little = survey.sample.complete and survey.rows <= SAMPLE_ROWS and work < 1e8
     single = bool(starts) or (survey.dtype == torch.float32 and not little)
     kind: Any = WhitenedKernel if wide else FeatureKernel
     if single and kappa < (1e5 if wide else 2e3) * math.sqrt(d):
@@ -61,7 +60,7 @@ def summarise(form: Form, counts: Tensor, first: Tensor, second: Tensor) -> tupl
 
 
 class Features:
-    """φ(x) = (x, 1, the products xᵢ xⱼ), of centred and scaled rows, as (F, rows).
+    """φ(x) = (x, 1, the products xᵢ xⱼ), of centred and scaled rows, as (..., F, rows).
 
     The products are laid out as xᵢ · xᵢ₋ₛ for each shift s up to D / 2, with indices that wrap
     around. That covers every pair and takes one multiplication of two views.
@@ -92,25 +91,24 @@ class Features:
         self.place = self.place + d + 1
 
     def __call__(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        d, shifts, rows = self.d, self.shifts, len(x)
-        buffer = x.new_empty(shifts + self.count, rows, dtype=dtype)
-        scaled = buffer[shifts : shifts + d]
+        d, shifts, (*blocks, rows, _) = self.d, self.shifts, x.shape
+        buffer = x.new_empty(*blocks, shifts + self.count, rows, dtype=dtype)
+        wrapped, scaled, ones, products = buffer.split([shifts, d, 1, (shifts + 1) * d], dim=-2)
         shift, unit = self._maps[torch.promote_types(x.dtype, dtype)]
-        torch.addcmul(shift, x.T, unit, out=scaled)
-        buffer[:shifts] = scaled[d - shifts :]
-        buffer[shifts + d] = 1
-        shifted = buffer.as_strided((shifts + 1, d, rows), (rows, rows, 1))
-        torch.mul(shifted, scaled, out=buffer[shifts + d + 1 :].view(shifts + 1, d, rows))
-        return buffer[shifts:]
+        torch.addcmul(shift, x.mT, unit, out=scaled)
+        wrapped.copy_(scaled[..., d - shifts :, :])
+        ones.fill_(1)
+        shape = (*blocks, shifts + 1, d, rows)
+        shifted = buffer.as_strided(shape, (*buffer.stride()[:-2], rows, rows, 1))
+        torch.mul(shifted, scaled.unsqueeze(-3), out=products.view(shape))
+        return buffer[..., shifts:, :]
 
     def coefficients(self, model: Any) -> Tensor:
         """(..., K, F), such that the log-joint is coefficients @ φ."""
-        precision = whitening_of(model).precision
-        means = model.means - self.frame.centre
+        whitening = whitening_of(model)
+        precision, means = whitening.precision, model.means - self.frame.centre
         linear = self.form.times(precision, means)
-        constant = log_normaliser(model, whitening_of(model)).add(
-            (linear * means).sum(-1), alpha=-0.5
-        )
+        constant = log_normaliser(model, whitening).add((linear * means).sum(-1), alpha=-0.5)
         entries = precision.flatten(-2) if self.form.matrices else precision
         quadratic = entries.index_select(-1, self.entry) * self.factor
         if self.form.shared:
@@ -129,30 +127,39 @@ class Features:
 class FeatureKernel(Kernel):
     """One product gives the log-joint, and a second all the statistics."""
 
+    folds = True
+
     def __init__(self, model: Any, frame: Frame, dtype: torch.dtype) -> None:
         self.features: Features = model.features()
         self.exact = self.features.coefficients(model)
         self.coefficients = self.exact.to(dtype)
         self.key = (self.features, dtype)
-        super().__init__(model, dtype, self.exact.shape[:-1].numel() + self.features.count)
+        numbers = self.exact.shape[:-1].numel() + self.features.count
+        super().__init__(model, dtype, numbers * dtype.itemsize // 4)
 
     def encode(self, batch: Tensor) -> Tensor:
         return self.features(batch, self.dtype)
 
     def log_joint(self, coded: Tensor) -> Tensor:
-        return self.coefficients @ coded
+        if coded.ndim == 2:
+            return self.coefficients @ coded
+        flat = self.coefficients.flatten(0, -2).expand(len(coded), -1, -1)
+        return flat.bmm(coded).unflatten(1, self.coefficients.shape[:-1])
 
     def collect(self, coded: Tensor, z: Tensor) -> list[Tensor]:
-        return [z @ coded.T]
+        return [coded @ z.flatten(coded.ndim - 2, -2).mT]  # much faster than its transpose
+
+    def _table(self, sums: list[Tensor]) -> Tensor:
+        return sums[0].T.reshape(self.exact.shape)
 
     def finish(self, sums: list[Tensor]) -> Statistics:
-        return self.features.statistics(sums[0])
+        return self.features.statistics(self._table(sums))
 
     def correction(self, sums: list[Tensor]) -> Tensor | float:
         """Rounding the coefficients shifts all rows alike, and the statistics say by how much."""
         if self.dtype == torch.float64:
             return 0.0
-        return ((self.exact - self.coefficients) * sums[0]).sum((-2, -1))
+        return ((self.exact - self.coefficients) * self._table(sums)).sum((-2, -1))
 
 
 class WhitenedKernel(Kernel):

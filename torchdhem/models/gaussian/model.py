@@ -99,10 +99,8 @@ class GaussianMixture(ClosedFormModel):
 
     def prepare(self, survey: Survey) -> None:
         frame = measure(survey).to(self.device)
-        self._features, self._floor = (
-            Features(frame, self.form),
-            Floor(self.floor, frame, self.form),
-        )
+        self._features = Features(frame, self.form)
+        self._floor = Floor(self.floor, frame, self.form)
 
     def features(self) -> Features:
         assert self._features is not None, "prepare comes before any pass"
@@ -134,9 +132,8 @@ class GaussianMixture(ClosedFormModel):
     def expected(self, statistics: Statistics) -> Tensor:
         whitening = whitening_of(self)
         spread = self.form.inner(whitening.precision, self._scatter_about_means(statistics))
-        q = (
-            statistics["counts"] * torch.add(log_normaliser(self, whitening), spread, alpha=-0.5)
-        ).sum(-1)
+        per_row = log_normaliser(self, whitening).add(spread, alpha=-0.5)
+        q = (statistics["counts"] * per_row).sum(-1)
         return q + statistics["rest"] if "rest" in statistics else q
 
     def maximize(self, statistics: Statistics) -> Values:
@@ -149,11 +146,8 @@ class GaussianMixture(ClosedFormModel):
 
     def blend(self, old: Statistics, new: Statistics, keep: float, add: float) -> Statistics:
         counts = keep * old["counts"] + add * new["counts"]
-        share, gap, scaled = (
-            add * new["counts"] / counts,
-            new["means"] - old["means"],
-            self.form.scaled,
-        )
+        share, gap = add * new["counts"] / counts, new["means"] - old["means"]
+        scaled = self.form.scaled
         within = scaled(old["scatter"], 1 - share) + scaled(new["scatter"], share)
         scatter = within + scaled(self.form.outer(gap), share * (1 - share))
         return {"counts": counts, "means": old["means"] + share[:, None] * gap, "scatter": scatter}

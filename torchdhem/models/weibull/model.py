@@ -105,15 +105,12 @@ class WeibullMixture(NewtonModel):
     @torch.no_grad()
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         z = draw_components(self.weights, n, generator)
-        scales = self.scales[z]
-        return scales * torch.empty_like(scales).exponential_(generator=generator) ** (
-            1 / self.shapes[z]
-        )
+        hazards = self.scales.new_empty(n).exponential_(generator=generator)
+        return self.scales[z] * hazards ** (1 / self.shapes[z])
 
     def _argument(self, name: str, given: Any, largest: float) -> tuple[Tensor, torch.dtype]:
-        value = (
-            given if isinstance(given, Tensor) and given.is_floating_point() else as_tensor(given)
-        )
+        floating = isinstance(given, Tensor) and given.is_floating_point()
+        value = given if floating else as_tensor(given)
         if readable(value) and not ((value >= 0) & (value <= largest)).all():
             raise ValueError(f"{name} must be in [0, {largest:g}]; got {given}")
         dtype = torch.promote_types(value.dtype, torch.float32)

@@ -1,7 +1,14 @@
-"""Putting fresh tables between the markers of a Markdown page."""
+"""Markdown tables, and putting fresh ones between the markers of a page."""
 
 import re
 from pathlib import Path
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
 def rewrite_block(page: Path, name: str, text: str) -> None:

@@ -1,0 +1,1 @@
+"""The studies that `benchmark.py` runs. Each returns a Markdown table."""

@@ -1,0 +1,105 @@
+"""One EM iteration, beside the peers'."""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pages import markdown
+
+from .libraries import LIBRARIES
+from .problems import SHAPES, Shape, rows, start
+from .timing import best_of, peak_megabytes, per_step, seconds
+from .workers import WorkerError, apart
+
+STEPS = 3  # after which the likelihoods are compared
+AGREEMENT = 1e-4  # of the log-likelihood per row, relative
+
+
+def measure(library: str, shape: list[Any], path: str, device: str) -> dict[str, float]:
+    """Seconds an iteration, megabytes beyond the data, and the likelihood reached."""
+    x, problem = np.load(path), Shape(*shape)
+    run = LIBRARIES[library](x, start(problem, x.dtype), problem.covariance, device)
+    before, finish = peak_megabytes(), []
+    first = seconds(lambda: finish.append(run(STEPS)))
+    megabytes = peak_megabytes() - before
+    many = STEPS if first > 2 else 11  # a fast library needs more steps to outweigh its set-up
+    for steps in (1, many) if library == "gmmx" else ():  # it compiles for each count
+        run(steps)
+    found = {"seconds": per_step(run, 1, many, 1 if first > 10 else 3), "megabytes": megabytes}
+    return found | {"log_likelihood": finish[0]()}
+
+
+def product_rate(dtype: str, device: str) -> float:
+    """The machine's multiply-adds a second, on a large square matrix product."""
+    import torch
+
+    a = torch.rand(2048, 2048, dtype=getattr(torch, dtype), device=device)
+    return 2048**3 / best_of(5, lambda: (a @ a)[0, 0].item())[0]
+
+
+def multiply_adds(shape: Shape) -> int:
+    """Those of the two products that any exact iteration needs, with symmetry used."""
+    d = shape.d
+    features = 1 + d + (d * (d + 1) // 2 if shape.covariance == "full" else d)
+    return 2 * shape.n * shape.k * features
+
+
+def _race(options: argparse.Namespace, shape: Shape, dtype: str) -> dict[str, Any]:
+    """Each library's figures, or why it has none."""
+    found: dict[str, Any] = {}
+    names = list(LIBRARIES)[: None if options.peers and dtype == "float32" else 2]
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "rows.npy"))
+        np.save(path, rows(shape, dtype))
+        for i, name in enumerate(names):
+            try:
+                found[name] = apart(
+                    options, measure, name, shape, path, options.device, peers=i > 1
+                )
+            except WorkerError as error:
+                if i < 2:
+                    raise
+                found[name] = str(error)
+            print(f"{shape}, {dtype}: {name} {found[name]}", file=sys.stderr)
+    ours = found["torchdhem"]["log_likelihood"]
+    for name, figures in found.items():
+        if isinstance(figures, dict) and not abs(figures["log_likelihood"] / ours - 1) < AGREEMENT:
+            raise WorkerError(f"{name} reached {figures['log_likelihood']} at {shape}, not {ours}")
+    return found
+
+
+def study(options: argparse.Namespace) -> str:
+    times, memory, ratios = [], [], {}
+    for dtype, shapes in (("float32", SHAPES), ("float64", SHAPES[:2])):
+        rate = apart(options, product_rate, dtype, options.device)
+        for shape in (s.scaled(options.scale) for s in shapes):
+            found, label = _race(options, shape, dtype), f"{shape}, {dtype}"
+            took = {name: f["seconds"] for name, f in found.items() if isinstance(f, dict)}
+            ours = took.pop("torchdhem")
+            times.append(
+                [label, *_cells(found, "seconds", "{:.3f}"), f"{took['scikit-learn'] / ours:.1f}"]
+                + [f"{min(took.values()) / ours:.1f}" if len(found) > 2 else "–"]
+                + [f"{multiply_adds(shape) / ours / rate:.0%}"]
+            )
+            memory.append([label, *_cells(found, "megabytes", "{:,.0f}")])
+            if dtype == "float32":
+                ratios[shape] = {name: value / ours for name, value in took.items()}
+    if options.chart:
+        from .chart import draw
+
+        draw(ratios, options.chart)
+    header = ["N, D, K, covariance, dtype", *LIBRARIES]
+    return (
+        "Seconds an iteration:\n\n"
+        + markdown([*header, "× scikit-learn", "× fastest peer", "Share of product rate"], times)
+        + "\n\nPeak host memory beyond the data and the imports, in MB:\n\n"
+        + markdown(header, memory)
+    )
+
+
+def _cells(found: dict[str, Any], key: str, form: str) -> list[str]:
+    figures = (found.get(name, "–") for name in LIBRARIES)
+    return [form.format(f[key]) if isinstance(f, dict) else f for f in figures]

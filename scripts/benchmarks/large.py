@@ -1,0 +1,125 @@
+"""Large data: the cost of the homotopy and of logging, accuracy, growth in N, memory and disk."""
+
+import argparse
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pages import markdown
+
+import torchdhem as dh
+from torchdhem.constraints import MeanSeparation
+
+from .problems import SHAPES, Shape, rows, start
+from .timing import best_of, peak_megabytes, per_step, seconds
+from .workers import apart
+
+
+def started(shape: Shape, device: str = "cpu", **options: Any) -> dh.GaussianMixture:
+    model = dh.GaussianMixture(shape.k, shape.d, shape.covariance, **options)
+    return model.assign(**start(shape)).to(device)
+
+
+def em(shape: Shape, x: Any, device: str, steps: int) -> dh.FitResult:
+    return dh.fit(started(shape, device), x, scheduler="em", tol=0, max_steps=steps)
+
+
+def adaptive(shape: Shape, x: Any, device: str, steps: int) -> None:
+    """With so many levels, r stays near 0.9 whatever is rejected."""
+    model = started(shape, device, constraints=[MeanSeparation(0.01)])
+    scheduler = dh.AdaptiveHomotopy(r_init=0.9, levels=10**12)
+    result = dh.fit(model, x, scheduler=scheduler, tol=0, max_steps=steps)
+    assert len(result.history) == steps and result.history[-1].r < 1
+
+
+def homotopy(options: argparse.Namespace) -> str:
+    table = []
+    for shape in (s.scaled(options.scale) for s in SHAPES):
+        x = torch.from_numpy(rows(shape)).to(options.device)
+        em(shape, x, options.device, 1)
+        plain, judged = (
+            per_step(partial(f, shape, x, options.device), 1, 16) for f in (em, adaptive)
+        )
+        narrow, wide = (em(shape, data, options.device, 4) for data in (x, x.double()))
+        error = abs(narrow.log_likelihood - wide.log_likelihood) / shape.n
+        table.append([str(shape), f"{judged / plain:.2f}", f"{error:.0e}"])
+    header = ["N, D, K, covariance", "Adaptive step / EM step", "float32 error a row"]
+    return markdown(header, table)
+
+
+def logging(options: argparse.Namespace) -> str:
+    table = []
+    for shape in (SHAPES[0].scaled(options.scale), Shape(10**6, 8, 16).scaled(options.scale)):
+        x = torch.from_numpy(rows(shape)).to(options.device)
+
+        def run(log_dir: str | None = None, shape: Shape = shape, x: torch.Tensor = x) -> None:
+            model = started(shape, options.device, constraints=[MeanSeparation(0.01)])
+            dh.fit(model, x, tol=0, max_steps=60, log_dir=log_dir)
+
+        with tempfile.TemporaryDirectory() as folder:
+            silent, logged = best_of(4, run, partial(run, folder))
+        table.append([str(shape), f"{silent:.2f}", f"{logged:.2f}", f"{logged / silent - 1:+.1%}"])
+    return markdown(["N, D, K, covariance", "60 steps, s", "Logged, s", "Cost"], table)
+
+
+def working_megabytes(shape: list[Any], path: str, call: str) -> float:
+    problem, x = Shape(*shape), np.load(path)
+    model, before = started(problem), peak_megabytes()
+    if call == "fit":
+        dh.fit(dh.GaussianMixture(problem.k, problem.d, problem.covariance), x, max_steps=3)
+        return peak_megabytes() - before
+    output = getattr(model, call)(x)
+    return peak_megabytes() - before - output.nbytes / 1e6
+
+
+def memory(options: argparse.Namespace) -> str:
+    table, calls = [], ("fit", "predict", "log_prob")
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "rows.npy"))
+        for shape in (s.scaled(options.scale) for s in [*SHAPES, SHAPES[0].scaled(10)]):
+            np.save(path, rows(shape))
+            found = [apart(options, working_megabytes, shape, path, call) for call in calls]
+            table.append([str(shape), *(f"{megabytes:.0f}" for megabytes in found)])
+    return markdown(["N, D, K, covariance", *(f"`{call}`, MB" for call in calls)], table)
+
+
+def growth(options: argparse.Namespace) -> str:
+    table = []
+    for shape in (SHAPES[0].scaled(factor * options.scale) for factor in (1, 10)):
+        run = partial(em, shape, torch.from_numpy(rows(shape)).to(options.device), options.device)
+        step = per_step(run, 1, 16)
+        table.append([str(shape), f"{step:.3f}", f"{1e9 * step / shape.n:.1f}"])
+    return markdown(["N, D, K, covariance", "Seconds an iteration", "Nanoseconds a row"], table)
+
+
+def fit_from_disk(shape: list[Any], path: str) -> list[str]:
+    """The default fit. Pages of the file are not the process's own, and are left out."""
+    problem, x, own, results = Shape(*shape), np.load(path, mmap_mode="r"), [], []
+
+    def watch(*_: Any) -> None:
+        status = Path("/proc/self/status")
+        if status.exists():
+            own.append(int(status.read_text().split("RssAnon:")[1].split()[0]) / 1e3)
+
+    watch()
+    model = dh.GaussianMixture(problem.k, problem.d)
+    took = seconds(lambda: results.append(dh.fit(model, x, callbacks=[watch])))
+    grown = f"{max(own) - own[0]:.0f}" if own else "–"
+    return [results[0].status, f"{results[0].passes:.0f}", f"{took:.0f}", grown]
+
+
+def disk(options: argparse.Namespace) -> str:
+    part = SHAPES[0].scaled(options.scale)
+    shape = part._replace(n=100 * part.n)
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "rows.npy"))
+        file = np.lib.format.open_memmap(path, "w+", np.float32, (shape.n, shape.d))
+        for i in range(100):
+            file[i * part.n : (i + 1) * part.n] = rows(part, seed=i + 1)
+        file.flush()
+        row = [str(shape), f"{file.nbytes / 1e6:,.0f}", *apart(options, fit_from_disk, shape, path)]
+    header = ["N, D, K, covariance", "File, MB", "Status", "Passes", "Seconds", "Memory, MB"]
+    return markdown(header, [row])
