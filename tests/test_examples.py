@@ -1,7 +1,10 @@
 """Each example runs as a script, and what it prints is close to the truth that it simulated."""
 
+import os
 import re
 import runpy
+import socket
+import subprocess
 import sys
 from pathlib import Path
 
@@ -89,3 +92,22 @@ def test_skill_diagnosis(run):
     for name in ("add", "multiply", "simplify"):
         mastered, truth, right = numbers(printed, name)
         assert mastered == pytest.approx(truth, abs=3) and right > 92
+
+
+def test_the_demo(run, tmp_path):
+    printed = run("examples/iris.py", "--log-dir", str(tmp_path))
+    assert "converged" in printed and f"tensorboard --logdir {tmp_path}" in printed
+    assert numbers(printed, "Adjusted Rand index against the species")[0] > 0.8
+    assert list(tmp_path.glob("*/events.*"))
+
+
+def test_distributed():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command = [*launcher, *address, ROOT / "examples" / "distributed.py"]
+    printed = subprocess.check_output(command, env=env, text=True, timeout=300)
+    assert numbers(printed, "found a cluster at") == pytest.approx([0, 0, 6, 0, 12, 6], abs=0.06)
+    assert printed.count("30,000 rows") == 1

@@ -96,7 +96,7 @@ def growth(options: argparse.Namespace) -> str:
 
 
 def fit_from_disk(shape: list[Any], path: str) -> list[str]:
-    """The default fit. Pages of the file are not the process's own, and are left out."""
+    """A fit with the search. Pages of the file are not the process's own, and are left out."""
     problem, x, own, results = Shape(*shape), np.load(path, mmap_mode="r"), [], []
 
     def watch(*_: Any) -> None:
@@ -106,7 +106,7 @@ def fit_from_disk(shape: list[Any], path: str) -> list[str]:
 
     watch()
     model = dh.GaussianMixture(problem.k, problem.d)
-    took = seconds(lambda: results.append(dh.fit(model, x, callbacks=[watch])))
+    took = seconds(lambda: results.append(dh.fit(model, x, tol=1e-6, callbacks=[watch])))
     grown = f"{max(own) - own[0]:.0f}" if own else "–"
     return [results[0].status, f"{results[0].passes:.0f}", f"{took:.0f}", grown]
 

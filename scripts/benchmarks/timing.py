@@ -42,9 +42,14 @@ def peak_megabytes() -> float:
 def cap_memory(megabytes: float) -> None:
     """End this process if it outgrows the cap. A limit on address space would stop GPU drivers."""
 
-    def watch() -> None:
-        while peak_megabytes() < megabytes:
-            time.sleep(0.1)
-        os._exit(OVER_CAP)
+    def check() -> None:
+        if peak_megabytes() > megabytes:
+            os._exit(OVER_CAP)
 
+    def watch() -> None:
+        while True:
+            time.sleep(0.1)
+            check()
+
+    check()
     threading.Thread(target=watch, daemon=True).start()

@@ -8,14 +8,13 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from pages import rewrite_block
+from pages import DOCS, rewrite_block
 
 from . import aarset, barrier_path, figures, gaussian, tables, zero_inflated
 from .runner import run_study
 from .times_file import read_times
 
 ROOT = Path(__file__).resolve().parents[2]
-DOCS = ROOT / "docs"
 STUDIES = ("gaussian", "zero-inflated", "aarset", "barrier-path")
 
 

@@ -46,8 +46,6 @@ def test_the_event_files_hold_the_history(tmp_path):
     assert sum(gains[1:]) == pytest.approx(
         result.log_likelihood - result.history[0].log_likelihood, 1e-5
     )
-    for event in events.Scalars("rules/rule_1_margin"):
-        assert (event.value < 0) == (result.history[event.step].reason == "rule 1")
     assert events.Scalars("parameters/means/2_1")[-1].value == pytest.approx(
         result.model.means[2, 1].item()
     )

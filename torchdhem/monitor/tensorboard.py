@@ -1,8 +1,9 @@
-"""Logging a run to TensorBoard, which stores float32: hence gains, logarithms and margins."""
+"""Logging a run to TensorBoard, which stores float32: hence gains and logarithms."""
 
 import math
 import os
 import re
+import textwrap
 from typing import Any, Self
 
 import numpy as np
@@ -10,19 +11,22 @@ import numpy as np
 from torchdhem.engine.dhem import DHEM
 from torchdhem.engine.space import least
 from torchdhem.engine.step import Step
-from torchdhem.homotopy import LIKELIHOOD, RULE_1, RULE_2
+from torchdhem.homotopy import RULE_1, RULE_2
 from torchdhem.models.base import LatentModel
 
 _FEW = 16  # entries of a parameter that get a curve each; more make a histogram
+_MOST_WALLS = 8  # constraints that get a chart each; more share one
+_SLACKS = "log10 of each slack: a constraint binds if this falls by several units as ξ falls"
+# A run's curves all have one colour and no legend, so the titles must say what they are.
 _CHARTS = {
     "Log-likelihood per row": ["likelihood/per_row"],
     "Inverse temperature r": ["homotopy/r"],
-    "Barrier weight, log10 xi": ["homotopy/log10_xi"],
-    "Rejected by (1 = yes)": ["rejected/.*"],
-    "Rule margins (below 0 = fails)": ["rules/rule_._margin"],
-    "Rule 1: delta_kl >= kl_bound": ["rules/delta_kl", "rules/kl_bound"],
-    "Rule 2: barrier_term <= kl_bound": ["rules/barrier_term", "rules/kl_bound"],
-    "log10 slack (falling = binds)": ["log10_slack/.*"],
+    "Barrier weight, log10 ξ": ["homotopy/log10_xi"],
+    "1 = rejected: a jump, or a fall in likelihood": ["rejected/other"],
+    "1 = rejected by rule 1, which raises r": ["rejected/rule_1"],
+    "Rule 1 needs ΔD_KL (■) ≥ bound (♦)": ["rules/delta_kl", "rules/kl_bound"],
+    "1 = rejected by rule 2, which lowers ξ": ["rejected/rule_2"],
+    "Rule 2 needs ξ|ΔB| (■) ≤ bound (♦)": ["rules/barrier_term", "rules/kl_bound"],
 }
 
 
@@ -47,10 +51,21 @@ class Logger:
             # Steps that a killed run logged after its last checkpoint are made again.
             purge = first_step if resumed else None
             self._writer = SummaryWriter(os.fspath(log_dir), purge_step=purge, max_queue=1000)
-        charts = {title: ["Multiline", [f"^{t}$" for t in tags]] for title, tags in _CHARTS.items()}
-        self._writer.add_custom_scalars({"Dual-homotopy EM": charts})
         self._before, self._parameters_due = em.expectation.log_likelihood, first_step
+        self._logged: int | None = None
         self._walls = [re.sub(r"[^\w.]+", "_", str(c)).strip("_") for c in em.space.inequalities]
+        self._writer.add_custom_scalars(self._layout())
+
+    def _layout(self) -> dict[str, Any]:
+        pairs = zip(self._em.space.inequalities, self._walls, strict=True)
+        slacks = {str(constraint): [f"log10_slack/{name}"] for constraint, name in pairs}
+        if len(slacks) > _MOST_WALLS:
+            slacks = {"All constraints": ["log10_slack/.*"]}
+        return {
+            group: {name: ["Multiline", [f"^{t}$" for t in tags]] for name, tags in charts.items()}
+            for group, charts in {"Dual-homotopy EM": _CHARTS, _SLACKS: slacks}.items()
+            if charts
+        }
 
     def __call__(self, model: LatentModel, step: Step) -> None:
         for tag, value in self._scalars(step).items():
@@ -63,28 +78,20 @@ class Logger:
 
     def _scalars(self, step: Step) -> dict[str, float]:
         em = self._em
-        bound = getattr(em.scheduler, "eta", 0.1) * max(step.kl, 0)
-        barrier_term = step.xi * abs(step.delta_barrier)
         scalars = {
             "likelihood/per_row": step.log_likelihood / em.expectation.n,
             "likelihood/gain": step.log_likelihood - self._before,
             "homotopy/r": step.r,
             "homotopy/log10_xi": _log10(step.xi),
             "rules/delta_kl": step.delta_kl,
-            "rules/kl_bound": bound,
-            "rules/barrier_term": barrier_term,
+            "rules/kl_bound": getattr(em.scheduler, "eta", 0.1) * max(step.kl, 0),
+            "rules/barrier_term": step.xi * abs(step.delta_barrier),
             "rules/accepted": float(step.accepted),
             "constraints/min_slack": step.min_slack,
+            "rejected/rule_1": float(step.reason == RULE_1),
+            "rejected/rule_2": float(step.reason == RULE_2),
+            "rejected/other": float(step.reason not in (None, RULE_1, RULE_2)),
         }
-        if em.scheduler.adaptive and not step.accelerated:
-            noise = em.expectation.noise
-            scalars["rules/rule_1_margin"] = _margin(step.delta_kl, bound, noise)
-            if step.xi > em.scheduler.xi_end:
-                scalars["rules/rule_2_margin"] = _margin(bound, barrier_term, noise)
-        if em.scheduler.adaptive or em.accelerate:
-            cause = "jump" if step.accelerated and step.reason else step.reason
-            for reason in (RULE_1, RULE_2, LIKELIHOOD, "jump"):
-                scalars[f"rejected/{reason.replace(' ', '_')}"] = float(cause == reason)
         if self._walls:
             slacks = np.split(em.expectation.position.slack, np.cumsum(em.space.slack_counts))
             for name, slack in zip(self._walls, slacks, strict=False):
@@ -107,11 +114,9 @@ class Logger:
 
     def finish(self, summary: str) -> None:
         last = max(self._step - 1, 0)
-        if getattr(self, "_logged", None) != last:
+        if self._logged != last:
             self._log_parameters(last)
-        self._writer.add_text(
-            "summary", "\n".join(f"    {line}" for line in summary.split("\n")), last
-        )
+        self._writer.add_text("summary", textwrap.indent(summary, "    "), last)
 
     def flush(self) -> None:
         self._writer.flush()
@@ -125,8 +130,3 @@ class Logger:
 
 def _log10(value: float) -> float:
     return math.log10(value) if value > 0 else -math.inf
-
-
-def _margin(left: float, right: float, noise: float) -> float:
-    """How well left ≥ right holds, from −1 to 1, whatever the size of the two."""
-    return (left - right + noise) / (abs(left) + abs(right) + noise)

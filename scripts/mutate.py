@@ -1,0 +1,114 @@
+"""Break the core on purpose, in a copy, and check that the tests notice each time."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).resolve().parents[1]
+RULES, M_STEP = "tests/engine/test_rules.py", "tests/engine/test_mstep.py"
+CONTRACT = "tests/models/test_contract.py"
+
+
+class Mutation(NamedTuple):
+    name: str
+    file: str
+    right: str
+    wrong: str
+    tests: str
+
+
+MUTATIONS = [
+    Mutation(
+        "drop rule 1", "homotopy.py", "if self.r < 1 and delta_kl", "if False and delta_kl", RULES
+    ),
+    Mutation("drop rule 2", "homotopy.py", "if self.xi > self.xi_end and", "if False and", RULES),
+    Mutation(
+        "let the likelihood fall",
+        "homotopy.py",
+        "if delta_l < -noise:",
+        "if False:",
+        "tests/test_homotopy.py",
+    ),
+    Mutation(
+        "ignore r with statistics", "engine/sweep.py", "else logits * r", "else logits * 1", RULES
+    ),
+    Mutation(
+        "ignore r without them",
+        "engine/estep.py",
+        "else r * log_joint.T",
+        "else log_joint.T",
+        RULES,
+    ),
+    Mutation(
+        "ignore the weights", "engine/sweep.py", "weight.to(z.dtype) / total", "1 / total", CONTRACT
+    ),
+    Mutation(
+        "flip the barrier's sign",
+        "engine/space.py",
+        "float(np.log(slack).sum())",
+        "-float(np.log(slack).sum())",
+        RULES,
+    ),
+    Mutation(
+        "keep a rejected candidate",
+        "engine/judgement.py",
+        "here.space.restore(here.position.raw)",
+        "pass",
+        RULES,
+    ),
+    Mutation(
+        "keep any jump", "engine/dhem.py", "change.delta_l + barrier) > 0", "0) < math.inf", RULES
+    ),
+    Mutation(
+        "let fixed entries move", "engine/space.py", "in self.pins.items():", "in ():", CONTRACT
+    ),
+    Mutation(
+        "drop a thread's rows",
+        "engine/sweep.py",
+        "Tensor.add_, by_block)",
+        "Tensor.add_, by_block[1:])",
+        "tests/models/test_gaussian.py",
+    ),
+    Mutation(
+        "stop at the first small gain",
+        "engine/stopping.py",
+        "if gain <= resolution or",
+        "if gain <= 1e4 * tolerance or",
+        "tests/test_fitting.py",
+    ),
+]
+
+
+def first_failure(mutation: Mutation) -> str | None:
+    with tempfile.TemporaryDirectory() as folder:
+        for part in ("torchdhem", "tests"):
+            shutil.copytree(ROOT / part, Path(folder, part))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        path = Path(folder, "torchdhem", mutation.file)
+        path.write_text(path.read_text("utf-8").replace(mutation.right, mutation.wrong), "utf-8")
+        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", mutation.tests]
+        env = os.environ | {"OMP_NUM_THREADS": "1"}
+        printed = subprocess.run(
+            command, cwd=folder, env=env, capture_output=True, text=True
+        ).stdout
+    failures = (line.split()[1] for line in printed.splitlines() if line.startswith("FAILED"))
+    return next(failures, None)
+
+
+def main() -> int:
+    missed = 0
+    for mutation in MUTATIONS:
+        if sys.argv[1:] and mutation.name not in sys.argv[1:]:
+            continue
+        failure = first_failure(mutation)
+        missed += failure is None
+        print(f"{mutation.name:<30}{failure or 'NOT NOTICED'}", flush=True)
+    return missed
+
+
+if __name__ == "__main__":
+    sys.exit(main())

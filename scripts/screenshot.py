@@ -1,0 +1,71 @@
+"""Log a real run, open it in TensorBoard on localhost, and photograph it with headless Chromium."""
+
+import argparse
+import contextlib
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from pages import DOCS
+from sklearn.datasets import load_iris
+from tensorboard import program
+
+import torchdhem as dh
+from torchdhem.constraints import GreaterThan, MeanSeparation
+
+FLAGS = [
+    "--headless",
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--hide-scrollbars",
+    "--window-size=1860,1160",
+    "--virtual-time-budget=20000",
+]
+
+
+def log_a_run(folder: Path) -> None:
+    walls = [MeanSeparation(12.0), GreaterThan("weights", 0.1)]
+    model = dh.GaussianMixture(3, 4, constraints=walls)
+    print(dh.fit(model, load_iris().data, init="quick", log_dir=folder / "iris").summary())
+
+
+def serve(folder: Path) -> str:
+    """Start TensorBoard on a thread of this process, and return its address."""
+    board = program.TensorBoard()
+    board.configure(
+        logdir=str(folder),
+        host="127.0.0.1",
+        port=0,
+        reload_task="blocking",
+        reload_interval=0,
+        load_fast="false",
+    )
+    return board.launch()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--browser", default="chromium", help="its name on PATH, or its path")
+    parser.add_argument("--out", type=Path, default=DOCS / "images" / "tensorboard.png")
+    options = parser.parse_args()
+    browser = shutil.which(options.browser) or sys.exit(f"Error: {options.browser} is not on PATH")
+    root = hasattr(os, "geteuid") and os.geteuid() == 0  # whom Chromium's sandbox refuses
+    out = options.out.resolve()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        log_a_run(Path("runs"))
+        page = f"{serve(Path('runs'))}?darkMode=false#custom_scalars&_smoothingWeight=0"
+        paths = [f"--user-data-dir={folder}/profile", f"--screenshot={out}"]
+        command = [browser, *FLAGS, *["--no-sandbox"] * root, *paths, page]
+        subprocess.run(command, check=True, capture_output=True, timeout=240)
+    print(f"Wrote {options.out}")
+
+
+if __name__ == "__main__":
+    main()

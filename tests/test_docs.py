@@ -1,0 +1,76 @@
+"""Every example in the manual runs, its links work, and the source is laid out as it says."""
+
+import ast
+import inspect
+import re
+
+import matplotlib
+import pytest
+import torch
+
+import torchdhem as dh
+import torchdhem.plot
+import torchdhem.sklearn
+from tests.support import ROOT
+
+matplotlib.use("Agg")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def _blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def _without_counters(summary):
+    """Rounding on another machine can change these two lines."""
+    return re.sub(r"  (steps|KKT).*", "", summary)
+
+
+@pytest.mark.filterwarnings("error::torchdhem.FitWarning")
+@pytest.mark.parametrize("page", [p for p in PAGES if _blocks(p, "python")], ids=lambda p: p.name)
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    with torch.random.fork_rng(devices=[]):
+        for block in _blocks(page, "python"):
+            exec(compile(block, page.name, "exec"), namespace)
+    if page.name == "README.md":
+        (shown,) = _blocks(page, "text")
+        assert _without_counters(capsys.readouterr().out) == _without_counters(shown)
+
+
+@every_page
+def test_links_and_commands_lead_somewhere(page):
+    text = page.read_text("utf-8")
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / (path or page.name)
+        assert target.exists(), path
+        headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+    for path in re.findall(r"\b(?:scripts|examples)/\w+(?:\.py)?", text):
+        assert (ROOT / path).exists(), path
+
+
+@pytest.mark.parametrize("module", [dh, dh.constraints, dh.plot, dh.sklearn])
+def test_every_public_name_is_documented(module):
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    for name in module.__all__:
+        assert inspect.getdoc(getattr(module, name)) and re.search(rf"[`.]{name}\b", manual), name
+
+
+def test_imports_point_down_the_table():
+    table = re.findall(
+        r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.M
+    )
+    layers = [re.findall(r"`(\w+)(?:/|\.py)`", row) for row in table]
+    depth = {name: i for i, names in reversed(list(enumerate(layers))) for name in names}
+    for path in (ROOT / "torchdhem").rglob("*.py"):
+        layer = path.relative_to(ROOT / "torchdhem").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))) if layer in depth else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchdhem."):
+                _, imported, *rest = node.module.split(".")
+                assert depth[imported] >= depth[layer], (path, node.module)
+                if layer == "engine" and imported == "models":
+                    assert rest[0] in ("base", "fast", "evaluation"), (path, node.module)
+        assert layer in depth or layer == "__init__"
