@@ -64,7 +64,11 @@ MUTATIONS = [
         "keep any jump", "engine/dhem.py", "change.delta_l + barrier) > 0", "0) < math.inf", RULES
     ),
     Mutation(
-        "let fixed entries move", "engine/space.py", "in self.pins.items():", "in ():", CONTRACT
+        "let fixed entries move",
+        "engine/space.py",
+        "in self.pins.items():",
+        "in ():",
+        "tests/test_training.py",
     ),
     Mutation(
         "drop a thread's rows",

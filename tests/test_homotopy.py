@@ -1,6 +1,7 @@
 import pytest
 
 import torchdhem as dh
+from torchdhem.homotopy import Change
 
 
 def test_fixed_levels_are_geometric_and_stop_at_the_end():
@@ -31,3 +32,10 @@ def test_a_scheduler_resumes_from_its_state():
 def test_options_out_of_range_name_the_allowed_values(options, message):
     with pytest.raises(ValueError, match=message):
         dh.AdaptiveHomotopy(**options)
+
+
+def test_at_the_last_xi_a_guard_on_the_likelihood_replaces_rule_2():
+    schedule = dh.AdaptiveHomotopy(r_init=1.0, xi_init=1e-8)
+    change = Change(delta_l=-1e-13, delta_kl=0.0, kl=0.0, delta_barrier=50.0, noise=1e-12)
+    assert schedule.judge(change) is None
+    assert schedule.judge(change._replace(delta_l=-1e-7)) == "likelihood"

@@ -162,3 +162,11 @@ def test_a_subclass_that_changes_the_density_leaves_the_fast_path():
 
     model = dh.fit(Halved(1, 2), X, init="current").model
     torch.testing.assert_close(model.means[0], X.mean(0) / 2, atol=1e-4, rtol=0)
+
+
+def test_autocast_leaves_the_barrier_alone():
+    model = dh.GaussianMixture(2, 2, constraints=[MeanSeparation(2.0)]).float()
+    model.assign(means=[[0, 0], [1.0001, 1.0001]])
+    with torch.autocast("cpu"):
+        found = model.barrier()
+    assert found.isfinite() and found == model.barrier()

@@ -152,7 +152,8 @@ def fit(
         if logger is not None:
             logger.finish(result.summary())
     if not result.converged and tol != 0:
-        warnings.warn(f"the fit did not converge: {STATUSES[status]}", FitWarning, stacklevel=2)
+        why = STATUSES[result.status]
+        warnings.warn(f"the fit did not converge: {why}", FitWarning, stacklevel=2)
     for sentence in result.safeguards:
         warnings.warn(sentence, FitWarning, stacklevel=2)
     return result

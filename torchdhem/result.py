@@ -22,6 +22,8 @@ STATUSES = {
     "collapsed": "the next step had no finite likelihood; a component has collapsed",
     "plateau": "it stalled where components coincide or one is empty, and a higher likelihood "
     "exists; use accelerate=True or init='search'",
+    "stalled": "it found no way up although the gradient is not 0; the likelihood may be unbounded "
+    "or not smooth there, as where a component shrinks onto repeated rows",
     "failed": "it raised an error inside select",
 }
 
@@ -33,7 +35,8 @@ class FitResult:
     Attributes:
         model: the model that was fitted, in place.
         log_likelihood: Σᵢ weightᵢ · log p(xᵢ), with all constants.
-        status: why it stopped: "converged", "max_steps", "rule_1", "collapsed" or "plateau".
+        status: why it stopped: "converged", "max_steps", "rule_1", "collapsed", "plateau" or
+            "stalled".
         history: the steps of the run that was returned, rejected ones included.
         passes: sweeps over the data, the search included; a sample counts as its share.
         feasible: whether every inequality holds.
@@ -66,7 +69,10 @@ class FitResult:
         active, residual = stationarity(here, em.scheduler.xi)
         space.restore(here.position.raw)
         violated = _names(space.owners(~(here.position.slack > 0)))
-        p = space.degrees_of_freedom()
+        p, safeguards = space.degrees_of_freedom(), em.model.safeguards()
+        excused = active.any() or safeguards or em.scheduler.r < 1 or em.scheduler.xi > 1e-4
+        if status == "converged" and not (excused or em.converged_when):
+            status = status if residual < 0.2 + 10 * math.sqrt(em.tol) else "stalled"
         return cls(
             model=em.model,
             log_likelihood=here.log_likelihood,
@@ -76,7 +82,7 @@ class FitResult:
             feasible=not violated,
             active_constraints=_names(space.owners(active)),
             kkt_residual=residual,
-            safeguards=em.model.safeguards(),
+            safeguards=safeguards,
             n_parameters=p,
             n_rows=here.n,
             icl=p * math.log(here.n) - 2 * here.log_likelihood + 2 * max(here.entropy, 0),

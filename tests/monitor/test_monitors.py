@@ -10,7 +10,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchdhem as dh
 from tests.support import CASES, ROOT, Normals, assert_same, blobs, fit, started
-from torchdhem.constraints import MeanSeparation
+from torchdhem.constraints import Fixed, Inequality, MeanSeparation
 
 X = blobs(gap=2.0)[0]
 
@@ -142,3 +142,14 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(
         dh.fit(model, data, checkpoint=path, **options)
     assert_same(model, build(), 0)
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "wall", [lambda v: Inequality(lambda m: m.rates - v), lambda v: Fixed("rates", index=0)]
+)
+def test_a_checkpoint_under_other_constraint_values_is_refused(wall, tmp_path):
+    first, second = (dh.PoissonMixture(2, [wall(v)]).assign(rates=[v + 1, 9]) for v in (1, 3))
+    dh.fit(first, [1, 2, 3, 8, 9, 12], checkpoint=tmp_path / "fit")
+    with pytest.raises(ValueError, match="another model"):
+        dh.fit(second, [1, 2, 3, 8, 9, 12], checkpoint=tmp_path / "fit")
+    assert second.rates.tolist() == pytest.approx([4, 9])

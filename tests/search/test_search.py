@@ -107,3 +107,15 @@ def test_a_plateau_is_left_or_else_not_called_converged(start):
         dh.GaussianMixture(2, 1).assign(**start), x, scheduler="em", tol=1e-6, max_steps=500
     )
     assert textbook.converged == (textbook.log_likelihood > best - 0.01)
+
+
+def test_a_few_heavy_rows_among_many_are_not_missed():
+    rng = np.random.default_rng(0)
+    means = np.array([[0, 0], [6, 0], [3, 9]])
+    x = rng.normal(size=(40_012, 2)) + means.repeat([20_000, 20_000, 12], axis=0)
+    weight = np.r_[np.ones(40_000), np.full(12, 3000)]
+    found, wanted = (
+        dh.fit(model, x, sample_weight=weight).log_likelihood
+        for model in (dh.GaussianMixture(3, 2), dh.GaussianMixture(3, 2).assign(means=means))
+    )
+    assert found > wanted - 0.1

@@ -85,7 +85,8 @@ class Sampler:
         keys, group = rows.key.unique(return_inverse=True)
         first = torch.empty_like(keys).scatter_(0, group, torch.arange(len(group), device="cpu"))
         weight = rows.weight.new_zeros(len(keys)).index_add_(0, group, rows.weight)
-        rows = rows.select(first)._replace(weight=weight)
+        priority = rows.priority[first].scatter_reduce_(0, group, rows.priority, "amin")
+        rows = rows.select(first)._replace(weight=weight, priority=priority)
         if len(keys) > self.limit:
             self.cutoff = min(self.cutoff, rows.priority.kthvalue(self.limit + 1).values.item())
         self._held = [rows.select(rows.priority < self.cutoff)]

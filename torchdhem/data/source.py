@@ -121,13 +121,14 @@ class Source:
         return self.group.sum(sums, failure)
 
     def resample(self, importance: Callable[[Batch], Tensor], limit: int, width: int) -> Sample:
-        """One pass: a sample that favours rows of high importance, and weights them down."""
+        """One pass: a sample that favours important and heavy rows, and weights them down."""
 
         def sample_shard() -> Sampler:
             sampler = Sampler(limit)
             for chunk in self.chunks(width):
-                key = hash_rows(chunk.batch)
-                sampler.offer(chunk.batch, chunk.weight, key, importance(chunk.batch))
+                score = importance(chunk.batch)
+                score = score if chunk.weight is None else score * chunk.weight
+                sampler.offer(chunk.batch, chunk.weight, hash_rows(chunk.batch), score)
             return sampler.compact()
 
         self.odometer.passes += self._share

@@ -204,7 +204,7 @@ class RawChart(Chart):
         return self.space.jacobian(rows)
 
     def solve(self, site: Site, vectors: Tensor) -> Tensor:
-        return self.curvature.solve(vectors, max(self.expectation.n, site.local.norm().item()))
+        return self.curvature.solve(vectors, site.local, self.expectation.n)
 
     def store(self, site: Site) -> None:
         self.space.write_flat(site.where)

@@ -13,7 +13,8 @@ from torch import Tensor
 class Curvature:
     """Remembers recent steps and changes of gradient, from one M-step to the next as well."""
 
-    def __init__(self) -> None:
+    def __init__(self, stiffness: Tensor | None = None) -> None:
+        self.stiffness = stiffness  # the diagonal of the Hessian up to a factor, if not all ones
         self.steps: Tensor | None = None
         self.changes: Tensor | None = None
 
@@ -32,20 +33,24 @@ class Curvature:
         self.steps = torch.cat([self.steps[-kept:], step[None]])
         self.changes = torch.cat([self.changes[-kept:], change[None]])
 
-    def solve(self, vectors: Tensor, first_guess: float) -> Tensor:
+    def _eased(self, vectors: Tensor) -> Tensor:
+        return vectors if self.stiffness is None else vectors / self.stiffness
+
+    def solve(self, vectors: Tensor, gradient: Tensor, n: float) -> Tensor:
         """The estimate times (B, P) vectors, in the form of Byrd, Nocedal and Schnabel (1994)."""
-        if self.steps is None or self.changes is None:
-            return vectors / first_guess
+        if self.steps is None or self.changes is None:  # n rows, and a step no longer than 1
+            return self._eased(vectors) / (gradient @ self._eased(gradient)).sqrt().clamp_min(n)
         s, y = self.steps, self.changes
         products = s @ y.T
-        gamma, upper = products[-1, -1] / y[-1].square().sum(), products.triu()
+        gamma, upper = products[-1, -1] / (y[-1] @ self._eased(y[-1])), products.triu()
         a = torch.linalg.solve_triangular(upper, s @ vectors.T, upper=True)
-        rest = gamma * (vectors - a.T @ y)
+        rest = gamma * self._eased(vectors - a.T @ y)
         b = products.diagonal()[:, None] * a - y @ rest.T
         return rest + torch.linalg.solve_triangular(upper.T, b, upper=False).T @ s
 
     def state_dict(self) -> dict[str, Any]:
-        return {"steps": self.steps, "changes": self.changes}
+        return {"steps": self.steps, "changes": self.changes, "stiffness": self.stiffness}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.steps, self.changes = state["steps"], state["changes"]
+        self.stiffness = state["stiffness"]

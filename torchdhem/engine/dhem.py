@@ -82,6 +82,7 @@ class DHEM:
         self.status: str | None = None
         make_startable(self.space, self.scheduler.has_barrier)
         self._expect()
+        self.origin = self.expectation.position.raw
         if not self.scheduler.calibrated:
             self.scheduler.calibrate(gradient_ratio(self.expectation))
             self.space.restore(self.expectation.position.raw)
@@ -212,6 +213,7 @@ class DHEM:
             "m_step": self._m_step.state_dict(),
             "extrapolator": self._extrapolator.state_dict(),
             "level": dataclasses.asdict(self._level),
+            "origin": self.origin,
             "stride": self._stride,
             "status": self.status,
         }
@@ -228,7 +230,7 @@ class DHEM:
             self._m_step.load_state_dict(state["m_step"])
             self._extrapolator.load_state_dict(state["extrapolator"])
             self._level, self._stride = Level(**state["level"]), state["stride"]
-            self.status = state["status"]
+            self.status, self.origin = state["status"], state["origin"]
             self._expect()
 
 

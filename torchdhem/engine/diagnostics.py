@@ -10,6 +10,7 @@ from torchdhem.engine.charts import Chart, NaturalChart, RawChart, safeguarded
 from torchdhem.engine.curvature import Curvature
 from torchdhem.engine.estep import Expectation, Summarised
 from torchdhem.engine.space import least
+from torchdhem.engine.units import stiffness
 from torchdhem.models.fast import can_solve
 
 
@@ -44,11 +45,9 @@ def stationarity(expectation: Expectation, xi: float) -> Stationarity:
     if not space.parameters:
         return Stationarity(active, 0.0)
     plain, walls = expectation.at(1.0), least(slack) > 0  # there ∇Q is ∇l
-    chart: Chart = (
-        NaturalChart(plain, walls)
-        if can_solve(space.model)
-        else RawChart(plain, walls, Curvature())
-    )
+    chart: Chart = NaturalChart(plain, walls)
+    if not can_solve(space.model):
+        chart = RawChart(plain, walls, Curvature(stiffness(space, plain.source)))
     problem = Subproblem(chart, chart.origin(), 1e-16 * expectation.n)
     move = problem.solve()
     force, lam = problem.force(move), move.combination[1:]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.space import Position, Space, gradients_of
 from torchdhem.engine.sweep import sweep, tempered_statistics
-from torchdhem.models.evaluation import refuse_nan, require_shape
+from torchdhem.models.evaluation import log_joint_of, refuse_nan
 from torchdhem.models.fast import ClosedFormModel, Statistics
 from torchdhem.numerics import EPS, expected_log_joint
 from torchdhem.parameters.module import Point, call_with
@@ -131,7 +131,7 @@ class Recomputed(Expectation):
         self._log_joints: dict[Chunk, Tensor] = {}
 
     def _log_joint(self, chunk: Chunk) -> Tensor:
-        return require_shape(self.model, self.model.log_joint(chunk.batch), chunk.batch)
+        return log_joint_of(self.model, chunk.batch)
 
     def anchor(self, chunk: Chunk) -> Tensor:
         """The log-joint at θ₀, whatever the model holds."""
@@ -229,7 +229,7 @@ def refuse_impossible(expectation: Expectation) -> NoReturn:
 
     def look() -> None:
         for chunk in source.chunks(model.work_width(source.survey.sample.batch)):
-            log_joint = require_shape(model, model.log_joint(chunk.batch), chunk.batch)
+            log_joint = log_joint_of(model, chunk.batch)
             refuse_nan(model, log_joint.isnan().any(-1), chunk.first_row)
             rows = log_joint.logsumexp(-1)
             for row in (~rows.isfinite()).nonzero()[:1, 0].tolist():

@@ -12,6 +12,7 @@ from torchdhem.engine.charts import NaturalChart, RawChart, Site, safeguarded
 from torchdhem.engine.curvature import Curvature
 from torchdhem.engine.estep import Expectation, Summarised
 from torchdhem.engine.space import Position, Space, least
+from torchdhem.engine.units import stiffness
 from torchdhem.errors import one_of
 from torchdhem.models.fast import can_solve
 
@@ -23,7 +24,7 @@ class QuasiNewton:
     """L-BFGS in the raw parameters, for any model."""
 
     def __init__(self, judged: bool = False) -> None:
-        self.curvature, self.judged = Curvature(), judged
+        self.curvature, self.judged, self._calls = Curvature(), judged, 0
 
     def _may_be_rough(self, expectation: Expectation, xi: float) -> bool:
         """On the way to the end of the path, a step that rules will judge need not be exact."""
@@ -31,22 +32,28 @@ class QuasiNewton:
 
     def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> Position:
         """Maximise Q_r + ξB to within about `tolerance`. At ξ = 0 inequalities are ignored."""
+        space, source = expectation.space, expectation.source
+        if self._calls < 2 or self._calls % 8 == 2:  # the units change most in the first steps
+            self.curvature.stiffness = stiffness(space, source)
+        self._calls += 1
         chart = RawChart(expectation, xi > 0, self.curvature)
         origin = chart.origin()
         iterations = 100 if len(origin.where) <= 100 else 20  # a network need not be solved exactly
         iterations = 8 if self._may_be_rough(expectation, xi) else iterations
         best = ascend(chart, origin, xi, tolerance, iterations)
         if best is origin and self.curvature.steps is not None:  # the memory may only be stale
-            self.curvature = chart.curvature = Curvature()
+            chart.store(origin)
+            self.curvature = chart.curvature = Curvature(stiffness(space, source))
             best = ascend(chart, origin, xi, tolerance, iterations)
         chart.store(best)
-        return chart.space.position()
+        return space.position()
 
     def state_dict(self) -> dict[str, Any]:
-        return self.curvature.state_dict()
+        return self.curvature.state_dict() | {"calls": self._calls}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.curvature.load_state_dict(state)
+        self._calls = state["calls"]
 
 
 class OwnStep(QuasiNewton):

@@ -57,6 +57,10 @@ class Space:
         self.moving = [n for n in self.slots if n not in self.free or self.free[n].any()]
         self.parameters = [self.slots[name].raw for name in self.moving]
         self._stored = [raw.detach() for raw, _ in self.slots.values()]
+        self._storage = self._identify()
+
+    def _identify(self) -> list[tuple[int, bool]]:
+        return [(raw.data_ptr(), raw.requires_grad) for raw, _ in self.slots.values()]
 
     def coordinates(self) -> Values:
         """For each parameter, a mask of as many raw entries as it has degrees of freedom."""
@@ -78,11 +82,8 @@ class Space:
         torch._foreach_copy_(self._stored, list(snapshot))
 
     def holds(self, snapshot: Sequence[Tensor]) -> bool:
-        """Whether the model still has these values, in the same storage."""
-        return all(
-            slot.raw.data_ptr() == stored.data_ptr() and stored.equal(saved)
-            for slot, stored, saved in zip(self.slots.values(), self._stored, snapshot, strict=True)
-        )
+        """Whether the model still has these values, in the same storage, and as free as before."""
+        return self._identify() == self._storage and all(map(torch.equal, self._stored, snapshot))
 
     def is_sound(self) -> bool:
         """Whether no natural value has overflowed, or underflowed out of its domain."""

@@ -1,5 +1,6 @@
 """The log-likelihood and the slacks as functions of the free raw coordinates, to second order."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.space import Space, gradients_of, pull_back
-from torchdhem.models.evaluation import require_shape
+from torchdhem.models.evaluation import log_joint_of
 from torchdhem.parameters.module import Values, call_with
 
 
@@ -60,13 +61,10 @@ class Coordinates:
         """The score and the Hessian of the log-likelihood, in one pass."""
 
         def visit(chunk: Chunk) -> list[Tensor]:
-            batch = chunk.batch
+            work = functools.partial(log_joint_of, self.model, chunk.batch)
 
             def log_likelihood(theta: Tensor) -> Tensor:
-                log_joint = call_with(
-                    self.model, self.raw(theta), lambda: self.model.log_joint(batch)
-                )
-                return chunk.total(require_shape(self.model, log_joint, batch).logsumexp(-1))
+                return chunk.total(call_with(self.model, self.raw(theta), work).logsumexp(-1))
 
             return self.derivatives(log_likelihood)
 

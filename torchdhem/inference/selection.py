@@ -101,6 +101,8 @@ def _own_paths(options: dict[str, Any], i: int) -> dict[str, Any]:
 def _mark(result: FitResult) -> str:
     if result.status == "collapsed":
         return "failed: a component collapsed"
+    if result.status == "stalled":
+        return "failed: it stalled short of a maximum"
     if result.safeguards:
         return f"safeguard: {result.safeguards[0].partition(':')[0]}"
     return "" if result.feasible else "violates a constraint"
@@ -113,5 +115,8 @@ def _failed(model: LatentModel) -> FitResult:
 
 
 def _label(model: LatentModel) -> str:
-    shown = [v for v in model.settings().values() if type(v) in (int, str)]
-    return f"{type(model).__name__}({', '.join(map(repr, shown))})"
+    settings = model.settings()
+    shown = [repr(value) for value in settings.values() if type(value) in (int, str)]
+    if "family" in settings:
+        shown = [settings["family"].__name__, str(model.n_components)]
+    return f"{type(model).__name__}({', '.join(shown)})"

@@ -16,7 +16,7 @@ from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in
 from torchdhem.models.evaluation import evaluate, one_batch, refuse_nan
 from torchdhem.models.rowwise import map_rows
-from torchdhem.numerics import expected_log_joint, tempered_posterior
+from torchdhem.numerics import expected_log_joint, full_precision, tempered_posterior
 from torchdhem.parameters.module import ParameterModule, Values
 
 
@@ -89,7 +89,8 @@ class LatentModel(ParameterModule):
         """B(θ) = Σ log slack as a scalar: −inf outside the feasible set, 0 with no inequality."""
         total = torch.zeros((), dtype=next(self.parameters()).dtype, device=self.device)
         for constraint in self.inequalities():
-            slack = constraint.slack(self)
+            with full_precision(self.device):
+                slack = constraint.slack(self)
             inside = slack > 0
             logs = torch.where(inside, slack, 1).log().masked_fill(~inside, -math.inf)
             total = total + logs.sum()

@@ -17,8 +17,17 @@ from torchdhem.data.reader import loader_item, whole_batch
 from torchdhem.numerics import readable
 
 
-def require_shape(model: Any, log_joint: Any, batch: Batch) -> Tensor:
-    """Return what `log_joint` gave, if it is (N, K)."""
+def log_joint_of(model: Any, batch: Batch) -> Tensor:
+    """What the model's `log_joint` gives, if that is (N, K)."""
+    try:
+        log_joint = model.log_joint(batch)
+    except RuntimeError as error:
+        if not all(word in str(error).lower() for word in ("float", "double")):
+            raise
+        raise TypeError(
+            f"{type(model).__name__}.log_joint mixes float32 and float64, with data in "
+            f"{work_dtype(batch)}; cast the data, or call model.double() or model.float(): {error}"
+        ) from error
     rows, is_tensor = count_rows(batch), isinstance(log_joint, Tensor)
     if not is_tensor or log_joint.ndim != 2 or log_joint.shape[0] != rows:
         got = f"shape {tuple(log_joint.shape)}" if is_tensor else type(log_joint).__name__
@@ -39,7 +48,7 @@ def evaluate(model: Any, batch: Batch) -> Tensor:
     """The (N, K) log-joint on the model's device, in the batch's dtype."""
     device = model.device
     batch = each_field(lambda field: field.to(device), batch)
-    return require_shape(model, model.log_joint(batch), batch).to(work_dtype(batch))
+    return log_joint_of(model, batch).to(work_dtype(batch))
 
 
 def one_batch(model: Any, data: Any) -> tuple[Batch, Tensor | None]:

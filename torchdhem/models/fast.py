@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdhem.data.fields import Batch, work_dtype
 from torchdhem.data.survey import Survey
 from torchdhem.models.base import LatentModel
-from torchdhem.models.evaluation import require_shape
+from torchdhem.models.evaluation import log_joint_of
 from torchdhem.parameters.module import Values
 
 Statistics = dict[str, Tensor]
@@ -39,7 +39,7 @@ class Kernel:
 
     def log_joint(self, coded: Any) -> Tensor:
         """A new (..., K, rows) tensor, which the caller overwrites."""
-        log_joint = require_shape(self.model, self.model.log_joint(coded), coded)
+        log_joint = log_joint_of(self.model, coded)
         return log_joint.T.to(work_dtype(coded), copy=True)
 
     def collect(self, coded: Any, z: Tensor) -> list[Tensor]:

@@ -1,6 +1,7 @@
 """A mixture of any `torch.distributions` family."""
 
 import inspect
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,7 +16,7 @@ from torchdhem.data.fields import Batch, row_width
 from torchdhem.models.base import LatentModel
 from torchdhem.models.blocks import draw_components
 from torchdhem.numerics import readable
-from torchdhem.parameters.module import as_tensor
+from torchdhem.parameters.module import Values, as_tensor
 
 
 class Mixture(LatentModel):
@@ -120,6 +121,23 @@ class Mixture(LatentModel):
 
     def work_width(self, batch: Tensor) -> int:
         return 4 * self.n_components * row_width(batch)
+
+    def _limits(self) -> dict[str, float]:
+        """Past these, the family's differences of log-gammas are rounding noise."""
+        normal = 0.1 / math.sqrt(self.resolution)  # where the limiting family is as good
+        limits = {"df": normal, "total_count": normal, "concentration": 1e10}
+        return {n: limits[n.rstrip("012")] for n in self._domains if n.rstrip("012") in limits}
+
+    def confine(self) -> Values:
+        values = ((name, getattr(self, name), limit) for name, limit in self._limits().items())
+        return {name: v.clamp_max(limit) for name, v, limit in values if (v > limit).any()}
+
+    def safeguards(self) -> list[str]:
+        return [
+            f"{name} rests on its limit of {limit:.2g}: the likelihood rises as it goes to infinity"
+            for name, limit in self._limits().items()
+            if (getattr(self, name) > 0.999 * limit).any()
+        ]
 
     def suspicion(self, counts: Tensor) -> tuple[Tensor, Tensor]:
         per_component = sum(getattr(self, name)[0].numel() for name in self.component_parameters)

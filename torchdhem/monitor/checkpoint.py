@@ -5,9 +5,11 @@ import os
 import time
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchdhem.constraints.fixed import Fixed, resolve_pins
 from torchdhem.data.source import Source
 from torchdhem.engine.dhem import DHEM
 from torchdhem.engine.step import Step
@@ -44,6 +46,13 @@ class Checkpoint:
             raise ValueError(f"{self._path} is of another model: it has fewer constraints")
         if "run" not in saved:
             raise ValueError(f"{self._path} is a saved model, not a checkpoint; open it with load")
+        slots = model.slots()
+        fixed = [c for c in model.all_constraints() if isinstance(c, Fixed)]
+        for name, (entries, held) in resolve_pins(fixed, slots).items():
+            values = held, saved["run"]["engine"]["pins"][name].to(held)
+            now, then = (slots[name].domain.natural(value)[entries] for value in values)
+            if not torch.allclose(now, then, atol=0):
+                raise ValueError(f"{self._path} is of another model: it fixes {name} elsewhere")
         if saved["run"]["data"] != self._source.survey.fingerprint:
             raise ValueError(f"{self._path} is a checkpoint of a fit to other data or weights")
         for name, value in saved["run"]["options"].items():
@@ -60,6 +69,9 @@ class Checkpoint:
             run = self._saved["run"]
             status = run["engine"]["status"] if run["tol"] == em.tol else None
             em.load_state_dict(run["engine"] | {"model": self._saved["state"], "status": status})
+            now, then = em.expectation.position.slack, run["slack"].numpy()
+            if now.shape != then.shape or not np.allclose(now, then, atol=1e-9, equal_nan=True):
+                raise ValueError(f"{self._path} is of another model: its inequalities differ")
             em.source.odometer.passes, self._history = run["passes"], _steps(run["history"])
         self._remember()
         self._source.group.from_first(self._write)
@@ -78,6 +90,7 @@ class Checkpoint:
             "engine": self._em.state_dict(),
             "steps": len(self._history),
             "passes": passes,
+            "slack": self._em.expectation.position.slack,
         }
 
     def _write(self) -> None:
@@ -92,6 +105,7 @@ class Checkpoint:
             "tol": self._em.tol,
             "engine": engine,
             "passes": self._latest["passes"],
+            "slack": self._latest["slack"],
             "history": _table(self._history[: self._latest["steps"]]),
         }
         container.write(self._path, content)

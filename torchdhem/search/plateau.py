@@ -25,6 +25,7 @@ def way_off_plateau(em: DHEM, seed: int) -> Values | None:
             return None
         search = Search(space, pool, em.scheduler.has_barrier, torch.Generator().manual_seed(seed))
         stuck = search.trials.standing((log_joint.logsumexp(0) @ pool.weight).item())
+        search.trials.origin = em.origin  # where it is stuck, gradients may have vanished
         trials = search.trials if search.constrained else search.scouts
         best = search.improve([stuck], trials, patience=1)[0]
         gain = (best.log_likelihood - stuck.log_likelihood) * pool.scale

@@ -34,7 +34,7 @@ class Pool:
 
     def evidence(self, weight: Tensor) -> Tensor:
         """What rows of these weights count for toward the size of a component."""
-        return weight * self.scale if self.complete else torch.ones_like(weight)
+        return (weight * self.scale).clamp_min(0 if self.complete else 1)
 
     @functools.cached_property
     def raw(self) -> Tensor:
