@@ -41,7 +41,7 @@ def homotopy(options: argparse.Namespace) -> str:
         x = torch.from_numpy(rows(shape)).to(options.device)
         em(shape, x, options.device, 1)
         plain, judged = (
-            per_step(partial(f, shape, x, options.device), 1, 16) for f in (em, adaptive)
+            per_step(partial(f, shape, x, options.device), 1, 9) for f in (em, adaptive)
         )
         narrow, wide = (em(shape, data, options.device, 4) for data in (x, x.double()))
         error = abs(narrow.log_likelihood - wide.log_likelihood) / shape.n
@@ -60,7 +60,7 @@ def logging(options: argparse.Namespace) -> str:
             dh.fit(model, x, tol=0, max_steps=60, log_dir=log_dir)
 
         with tempfile.TemporaryDirectory() as folder:
-            silent, logged = best_of(4, run, partial(run, folder))
+            silent, logged = best_of(3, run, partial(run, folder))
         table.append([str(shape), f"{silent:.2f}", f"{logged:.2f}", f"{logged / silent - 1:+.1%}"])
     return markdown(["N, D, K, covariance", "60 steps, s", "Logged, s", "Cost"], table)
 
@@ -90,7 +90,7 @@ def growth(options: argparse.Namespace) -> str:
     table = []
     for shape in (SHAPES[0].scaled(factor * options.scale) for factor in (1, 10)):
         run = partial(em, shape, torch.from_numpy(rows(shape)).to(options.device), options.device)
-        step = per_step(run, 1, 16)
+        step = per_step(run, 1, 11)
         table.append([str(shape), f"{step:.3f}", f"{1e9 * step / shape.n:.1f}"])
     return markdown(["N, D, K, covariance", "Seconds an iteration", "Nanoseconds a row"], table)
 

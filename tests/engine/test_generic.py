@@ -85,3 +85,16 @@ def test_a_float32_network_has_standard_errors():
     data = torch.sin(torch.arange(200.0))[:, None], torch.tensor(X).float()
     errors = dh.standard_errors(fit(Lines().float(), data, scheduler="em").model, data)
     assert errors["lines.bias"].tolist() == pytest.approx([0.1, 0.1], rel=0.1)
+
+
+def test_sparse_gradients():
+    class Groups(dh.LatentModel):
+        def __init__(self):
+            super().__init__()
+            self.means = torch.nn.Embedding(2, 1, sparse=True, dtype=torch.float64)
+
+        def log_joint(self, batch):
+            return -(self.means(batch[0].long()) - batch[1][:, None]).square()
+
+    model = dh.fit(Groups(), ([0, 0, 1], [1, 2, 7])).model
+    assert model.means.weight.flatten().tolist() == pytest.approx([1.5, 7], abs=1e-4)

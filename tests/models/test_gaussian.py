@@ -199,3 +199,16 @@ def test_complete_rows_fit_alike_with_missing_allowed():
     assert_same(
         *(dh.fit(started(x, missing=missing), x, **STEPS).model for missing in (True, False))
     )
+
+
+@pytest.mark.parametrize(("place", "spread"), [(50, 1e-3), (8, 0.3)])
+def test_a_narrow_cluster_does_not_stop_a_slow_float32_fit_early(place, spread):
+    rng = np.random.default_rng(0)
+    broad = rng.normal(size=(18_000, 3)) + [1.5, 0, 0] * (rng.random((18_000, 1)) < 0.33)
+    x = np.r_[broad, rng.normal(place, spread, (200, 3))].astype(np.float32)
+    means = [[-0.5, 0, 0], [1, 0, 0], [place] * 3]
+    single, double = (
+        dh.fit(dh.GaussianMixture(3, 3).assign(means=means), rows, tol=1e-8).log_likelihood
+        for rows in (x, x.astype(float))
+    )
+    assert single == pytest.approx(double, abs=5e-6 * len(x))

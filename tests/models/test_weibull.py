@@ -44,7 +44,7 @@ def test_hazard_survival_and_quantile():
     survival, density = parts.sf(t[:, None]) @ [0.4, 0.6], parts.pdf(t[:, None]) @ [0.4, 0.6]
     np.testing.assert_allclose(model.survival(t).detach(), survival)
     np.testing.assert_allclose(model.hazard(t).detach(), density / survival)
-    np.testing.assert_allclose(model.quantile(1 - survival), t)
+    np.testing.assert_allclose(model.quantile(1 - survival).detach(), t)
     assert model.quantile([0, 1]).tolist() == [0, np.inf]
     assert model.hazard(1e6).item() == pytest.approx(1.2 * 1e6**0.2)
 
@@ -80,3 +80,14 @@ def test_a_censored_bathtub_is_recovered():
     errors = dh.standard_errors(model, data)
     for name, value in truth.estimates().items():
         assert ((model.estimates()[name] - value).abs() <= 3 * errors[name]).all(), name
+
+
+def test_a_quantile_can_be_constrained():
+    times = dh.WeibullMixture(1).assign(scales=[20.0]).sample(200, torch.Generator().manual_seed(0))
+    walls = [lambda m: m.quantile(0.1) - 5, lambda m: m.survival(5.0) - 0.9]
+    first, second = (
+        dh.fit(dh.WeibullMixture(1, constraints=[dh.constraints.Inequality(fn)]), times)
+        for fn in walls
+    )
+    assert first.active_constraints and first.model.quantile(0.1).item() == pytest.approx(5)
+    assert first.log_likelihood == pytest.approx(second.log_likelihood, abs=1e-5)

@@ -124,8 +124,8 @@ class DHEM:
 
         level.steps += 1
         if step.accepted:
-            rise = step.log_likelihood - here.log_likelihood + xi * step.delta_barrier
-            level.record(step.delta_bq, here.r == 1 and rise <= 0 and step.delta_bq <= here.noise)
+            faint = here.r == 1 and step.delta_bq <= here.noise
+            level.record(step.delta_bq, step.log_likelihood, faint)
             if self.accelerate:
                 self._extrapolator.visit(self.space.flat())
         if step.reason == COLLAPSE:

@@ -80,9 +80,12 @@ class Summarised(Expectation):
         self.entropy = self.log_likelihood - self.q1
         size, eps = abs(self.log_likelihood) + self.n, torch.finfo(kernel.dtype).eps
         stored = 4 * (EPS * (size + self.n * kernel.conditioning) + space.resolution * self.n)
-        work = rounding_error(eps, size + self.n * kernel.magnitude, source.survey.rows)
-        self.noise = stored + work
-        self.resolution = stored + (work if eps == EPS else 0.02 * work)
+        rows, magnitude = source.survey.rows, kernel.magnitude
+        self.noise = stored + rounding_error(eps, size + self.n * magnitude, rows)
+        # Q is read from the statistics in float64, and their errors reach a gain only as squares.
+        squared = (0.1 * eps * magnitude) ** 2 + (0 if eps == EPS else 1e-10)
+        exact = rounding_error(EPS, size + self.n * min(magnitude, 1e5), rows)
+        self.resolution = stored + exact + self.n * squared
 
     def _expected(self) -> tuple[float, float]:
         return self.q_of(self.tempered), self.q_of(self.plain)

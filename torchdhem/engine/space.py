@@ -179,7 +179,8 @@ def gradients_of(value: Tensor, inputs: Sequence[Tensor], again: bool = False) -
     """Those of a scalar, with zeros for inputs that it does not use; `again` keeps its graph."""
     if not value.requires_grad or not inputs:
         return [torch.zeros_like(x) for x in inputs]
-    return list(torch.autograd.grad(value, inputs, retain_graph=again, materialize_grads=True))
+    found = torch.autograd.grad(value, inputs, retain_graph=again, materialize_grads=True)
+    return [gradient.to_dense() for gradient in found]  # an embedding's may be sparse
 
 
 def pull_back(output: Tensor, inputs: Sequence[Tensor], rows: Tensor) -> list[Tensor]:

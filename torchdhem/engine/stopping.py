@@ -1,5 +1,6 @@
 """When the iteration on one level has settled."""
 
+import math
 from dataclasses import dataclass, field
 
 DEFAULT_TOL = 1e-10  # in log-likelihood per row, at the end of the path
@@ -16,14 +17,16 @@ class Level:
     ratios: list[float] = field(default_factory=list)  # of consecutive ones, with no jump between
     jump_gain: float = 0.0
     after_jump: bool = False
-    stalls: int = 0
+    best: float = -math.inf  # the highest likelihood
+    stalls: int = 0  # steps since then
 
-    def record(self, gain: float, stalled: bool) -> None:
-        """Note an accepted step; it `stalled` if rounding hid its effect on the likelihood."""
+    def record(self, gain: float, log_likelihood: float, faint: bool) -> None:
+        """Note an accepted step; it is `faint` if rounding could hide it in the likelihood."""
         if self.gains and self.gains[-1] > 0 and not self.after_jump:
             self.ratios = [*self.ratios[-2:], gain / self.gains[-1]]
         self.gains, self.after_jump = [*self.gains[-7:], gain], False
-        self.stalls += stalled
+        self.stalls = self.stalls + 1 if faint and log_likelihood <= self.best else 0
+        self.best = max(self.best, log_likelihood)
 
     def record_jump(self, gain: float) -> None:
         self.jump_gain, self.after_jump = gain, gain > 0
@@ -35,7 +38,7 @@ class Level:
         they must be shrinking, and their geometric series, at the slowest recent rate, be small.
         """
         gain = self.gains[-1]
-        if gain <= resolution or self.stalls >= 3:
+        if gain <= resolution or self.stalls >= 10:
             return True
         if len(self.ratios) < 2 or self.jump_gain > tolerance:
             return False

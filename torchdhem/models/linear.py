@@ -73,7 +73,7 @@ class _LinearKernel(Kernel):
         self.coefficients = model.derived("coefficients", model.coefficients)
         rows, features = self.coefficients.shape[:-1].numel(), self.coefficients.shape[-1]
         super().__init__(model, torch.float64, rows + features)
-        self.magnitude = model.magnitude
+        self.conditioning = model.magnitude
 
     def encode(self, batch: Batch) -> Tensor:
         return self.model.features(batch)

@@ -89,18 +89,29 @@ class WeibullMixture(NewtonModel):
         log_shares = self._log_surviving(t).log_softmax(-1)
         return (self.shapes / self.scales * (log_shares + log_hazards).exp()).sum(-1).to(dtype)
 
-    @torch.no_grad()
     def quantile(self, p: Any) -> Tensor:
         """The time by which a share p has failed, shaped like p. Raises unless 0 ≤ p ≤ 1."""
         p, dtype = self._argument("p", p, 1)
-        each = self.scales.log() + (-(-p).log1p()).log() / self.shapes
-        low, high = each.amin(-1, keepdim=True), each.amax(-1, keepdim=True)
-        for _ in range(64):
-            middle = (low + high) / 2
-            hazards = (self.shapes * (middle - self.scales.log())).exp()
-            early = -(self.weights * (-hazards).expm1()).sum(-1, keepdim=True) < p
-            low, high = torch.where(early, middle, low), torch.where(early, high, middle)
-        return high.exp().squeeze(-1).to(dtype)
+        inside = (p > 0) & (p < 1)
+        share = p.where(inside, 0.5)
+        with torch.no_grad():
+            each = self.scales.log() + (-(-share).log1p()).log() / self.shapes
+            low, high = each.amin(-1, keepdim=True), each.amax(-1, keepdim=True)
+            for _ in range(64):
+                middle = (low + high) / 2
+                early = self._failed(middle)[0] < share
+                low, high = torch.where(early, middle, low), torch.where(early, high, middle)
+        failed, slope = self._failed(high)
+        excess = failed - share  # a Newton step of length 0 gives the root its gradient
+        log_time = high - (excess - excess.detach()) / slope.detach().clamp_min(1e-100)
+        return log_time.exp().where(inside, (p / (1 - p)).detach()).squeeze(-1).to(dtype)
+
+    def _failed(self, log_time: Tensor) -> tuple[Tensor, Tensor]:
+        """1 − S and its slope in the log time, each (..., 1)."""
+        hazards = (self.shapes * (log_time - self.scales.log())).clamp_max(300).exp()
+        terms = -(-hazards).expm1(), self.shapes * hazards * (-hazards).exp()
+        failed, slope = ((self.weights * term).sum(-1, keepdim=True) for term in terms)
+        return failed, slope
 
     @torch.no_grad()
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
