@@ -16,7 +16,7 @@ def draw(ratios: dict[Shape, dict[str, float]], path: Path) -> None:
     ):
         values = [({"torchdhem": 1.0} | found).get(name, 0) for name in names]
         bars = axes.barh(names, values, color=["#d1495b"] + ["#8d99ae"] * (len(names) - 1))
-        labels = [f"{v:.{int(v < 10)}f}×" if v else "over the memory cap" for v in values]
+        labels = [f"{v:.{int(v < 10)}f}×" if v else "did not finish" for v in values]
         axes.bar_label(bars, labels, padding=3)
         title = f"{shape.n:,} rows, {shape.d} columns\n{shape.k} components, {shape.covariance}"
         axes.set_title(title, fontsize=10)

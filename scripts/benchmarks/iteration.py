@@ -28,11 +28,8 @@ def measure(library: str, shape: list[Any], path: str, device: str) -> dict[str,
     many = STEPS if first > 2 else 11  # a fast library needs more steps to outweigh its set-up
     for steps in (1, many) if library == "gmmx" else ():  # it compiles for each count
         run(steps)
-    found = {
-        "seconds": per_step(run, 1, many, 1 if first > 10 else 2 if first > 2 else 3),
-        "megabytes": megabytes,
-    }
-    return found | {"log_likelihood": finish[0]()}
+    step = per_step(run, 1, many, repeats=1 if first > 10 else 2 if first > 2 else 3)
+    return {"seconds": step, "megabytes": megabytes, "log_likelihood": finish[0]()}
 
 
 def product_rate(dtype: str, device: str) -> float:

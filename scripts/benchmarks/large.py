@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,24 +28,22 @@ def em(shape: Shape, x: Any, device: str, steps: int) -> dh.FitResult:
     return dh.fit(started(shape, device), x, scheduler="em", tol=0, max_steps=steps)
 
 
-def adaptive(shape: Shape, x: Any, device: str, steps: int) -> None:
-    """With so many levels, r stays near 0.9 whatever is rejected."""
-    model = started(shape, device, constraints=[MeanSeparation(0.01)])
-    scheduler = dh.AdaptiveHomotopy(r_init=0.9, levels=10**12)
-    result = dh.fit(model, x, scheduler=scheduler, tol=0, max_steps=steps)
-    assert len(result.history) == steps and result.history[-1].r < 1
+def _mean_step(model: dh.LatentModel, x: Any, scheduler: Any) -> float:
+    stamps: list[float] = []
+    watch = [lambda *_: stamps.append(time.perf_counter())]
+    dh.fit(model, x, scheduler=scheduler, tol=0, max_steps=11, callbacks=watch)
+    return (stamps[-1] - stamps[0]) / 10
 
 
 def homotopy(options: argparse.Namespace) -> str:
-    table = []
+    table, device = [], options.device
+    warm = dh.AdaptiveHomotopy(r_init=0.9, levels=10**12)  # r stays near 0.9, whatever is rejected
     for shape in (s.scaled(options.scale) for s in SHAPES):
-        x = torch.from_numpy(rows(shape)).to(options.device)
-        em(shape, x, options.device, 1)
-        plain, judged = (
-            per_step(partial(f, shape, x, options.device), 1, 9) for f in (em, adaptive)
-        )
-        narrow, wide = (em(shape, data, options.device, 4) for data in (x, x.double()))
+        x, walls = torch.from_numpy(rows(shape)).to(device), [MeanSeparation(0.01)]
+        narrow, wide = (em(shape, data, device, 4) for data in (x, x.double()))
         error = abs(narrow.log_likelihood - wide.log_likelihood) / shape.n
+        plain = _mean_step(started(shape, device), x, "em")
+        judged = _mean_step(started(shape, device, constraints=walls), x, warm)
         table.append([str(shape), f"{judged / plain:.2f}", f"{error:.0e}"])
     header = ["N, D, K, covariance", "Adaptive step / EM step", "float32 error a row"]
     return markdown(header, table)
@@ -96,7 +95,7 @@ def growth(options: argparse.Namespace) -> str:
 
 
 def fit_from_disk(shape: list[Any], path: str) -> list[str]:
-    """A fit with the search. Pages of the file are not the process's own, and are left out."""
+    """Ten steps from a quick start. Pages of the file are not the process's own, and are left out."""
     problem, x, own, results = Shape(*shape), np.load(path, mmap_mode="r"), [], []
 
     def watch(*_: Any) -> None:
@@ -106,9 +105,10 @@ def fit_from_disk(shape: list[Any], path: str) -> list[str]:
 
     watch()
     model = dh.GaussianMixture(problem.k, problem.d)
-    took = seconds(lambda: results.append(dh.fit(model, x, tol=1e-6, callbacks=[watch])))
+    fit = partial(dh.fit, scheduler="em", init="quick", tol=0, max_steps=10, callbacks=[watch])
+    took = seconds(lambda: results.append(fit(model, x)))
     grown = f"{max(own) - own[0]:.0f}" if own else "–"
-    return [results[0].status, f"{results[0].passes:.0f}", f"{took:.0f}", grown]
+    return [f"{results[0].passes:.0f}", f"{took:.0f}", grown]
 
 
 def disk(options: argparse.Namespace) -> str:
@@ -121,5 +121,5 @@ def disk(options: argparse.Namespace) -> str:
             file[i * part.n : (i + 1) * part.n] = rows(part, seed=i + 1)
         file.flush()
         row = [str(shape), f"{file.nbytes / 1e6:,.0f}", *apart(options, fit_from_disk, shape, path)]
-    header = ["N, D, K, covariance", "File, MB", "Status", "Passes", "Seconds", "Memory, MB"]
+    header = ["N, D, K, covariance", "File, MB", "Passes", "Seconds", "Memory, MB"]
     return markdown(header, [row])

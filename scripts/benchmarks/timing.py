@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-OVER_CAP = 77  # the exit code of a worker that outgrew its memory cap
+OVER_CAP, HUNG = 77, 78  # exit codes
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -39,17 +39,24 @@ def peak_megabytes() -> float:
     return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def cap_memory(megabytes: float) -> None:
-    """End this process if it outgrows the cap. A limit on address space would stop GPU drivers."""
+def watch_over(megabytes: float) -> None:
+    """End this process if it outgrows the cap, or lies idle, as JAX does when it deadlocks.
 
-    def check() -> None:
+    A limit on the address space would not do: GPU drivers reserve far more than they use.
+    """
+
+    def check_memory() -> None:
         if peak_megabytes() > megabytes:
             os._exit(OVER_CAP)
 
     def watch() -> None:
         while True:
-            time.sleep(0.1)
-            check()
+            used = time.process_time() - time.thread_time()
+            for _ in range(100):
+                time.sleep(0.1)
+                check_memory()
+            if time.process_time() - time.thread_time() - used < 0.02:
+                os._exit(HUNG)
 
-    check()
+    check_memory()
     threading.Thread(target=watch, daemon=True).start()

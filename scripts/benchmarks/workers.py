@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .timing import OVER_CAP, cap_memory
+from .timing import HUNG, OVER_CAP, watch_over
 
 SCRIPTS = Path(__file__).resolve().parents[1]
 PEERS = ["pomegranate==1.1.2", "torchgmm==0.1.4", "gmmx==0.7", "stepmix==3.0.0"]
@@ -52,6 +52,8 @@ def apart(
         capture_output=True,
         text=True,
     )
+    if done.returncode == HUNG:
+        raise WorkerError("hung")
     if done.returncode == OVER_CAP:
         raise WorkerError(f"over {options.memory_cap:g} GB")
     if done.returncode:
@@ -63,5 +65,5 @@ def apart(
 if __name__ == "__main__":
     module, name, arguments, cap = json.loads(sys.argv[1])
     warnings.simplefilter("ignore")
-    cap_memory(cap)
+    watch_over(cap)
     print(json.dumps(getattr(importlib.import_module(module), name)(*arguments)))

@@ -68,9 +68,7 @@ class Logger:
         }
 
     def __call__(self, model: LatentModel, step: Step) -> None:
-        for tag, value in self._scalars(step).items():
-            if math.isfinite(value):
-                self._writer.add_scalar(tag, value, self._step)
+        self._write(self._scalars(step), self._step)
         if self._step >= self._parameters_due:  # ever more rarely, since they cost the most
             self._log_parameters(self._step)
             self._parameters_due = self._step + 1 + min(self._step // 4, 50)
@@ -99,8 +97,19 @@ class Logger:
                 scalars[tag] = min(_log10(least(slack)), scalars.get(tag, math.inf))
         return scalars
 
+    def _write(self, scalars: dict[str, float], index: int) -> None:
+        finite = {tag: value for tag, value in scalars.items() if math.isfinite(value)}
+        if self._owned:  # one event for all costs a fraction of one for each
+            from tensorboard.compat.proto.summary_pb2 import Summary
+
+            values = [{"tag": tag, "simple_value": value} for tag, value in finite.items()]
+            self._writer.file_writer.add_summary(Summary(value=values), index)
+            return
+        for tag, value in finite.items():
+            self._writer.add_scalar(tag, value, index)
+
     def _log_parameters(self, index: int) -> None:
-        self._logged = index
+        self._logged, scalars = index, {}
         for name, value in self._em.model.estimates().items():
             values = value.double().numpy(force=True)
             if values.size > _FEW:
@@ -108,9 +117,8 @@ class Logger:
                 continue
             for position in np.ndindex(values.shape):
                 entry = "_".join(map(str, position)) or "value"
-                self._writer.add_scalar(
-                    f"parameters/{name}/{entry}", float(values[position]), index
-                )
+                scalars[f"parameters/{name}/{entry}"] = float(values[position])
+        self._write(scalars, index)
 
     def finish(self, summary: str) -> None:
         last = max(self._step - 1, 0)
