@@ -95,7 +95,7 @@ def growth(options: argparse.Namespace) -> str:
 
 
 def fit_from_disk(shape: list[Any], path: str) -> list[str]:
-    """Ten steps from a quick start. Pages of the file are not the process's own, and are left out."""
+    """Ten steps from a quick start. The file's pages do not count as memory."""
     problem, x, own, results = Shape(*shape), np.load(path, mmap_mode="r"), [], []
 
     def watch(*_: Any) -> None:
