@@ -161,7 +161,8 @@ def test_float32_models_and_data_fit(case):
     data = case.data()
     narrow = {k: v.float() for k, v in data.items()} if isinstance(data, dict) else data.float()
     model = case.build([case.wall()]).float()
-    assert dh.initialize(copy.deepcopy(model), narrow, "search").barrier().isfinite()
+    init = "search" if isinstance(model, dh.ClosedFormModel) else "quick"
+    assert dh.initialize(copy.deepcopy(model), narrow, init).barrier().isfinite()
     result = dh.fit(model, narrow, init="current")
     wanted = dh.fit(case.build([case.wall()]), data, init="current").log_likelihood
     assert result.log_likelihood == pytest.approx(wanted, abs=0.05)

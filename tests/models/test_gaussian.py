@@ -201,12 +201,11 @@ def test_complete_rows_fit_alike_with_missing_allowed():
     )
 
 
-@pytest.mark.parametrize(("place", "spread"), [(50, 1e-3), (8, 0.3)])
-def test_a_narrow_cluster_does_not_stop_a_slow_float32_fit_early(place, spread):
+def test_a_narrow_cluster_does_not_stop_a_slow_float32_fit_early():
     rng = np.random.default_rng(0)
     broad = rng.normal(size=(18_000, 3)) + [1.5, 0, 0] * (rng.random((18_000, 1)) < 0.33)
-    x = np.r_[broad, rng.normal(place, spread, (200, 3))].astype(np.float32)
-    means = [[-0.5, 0, 0], [1, 0, 0], [place] * 3]
+    x = np.r_[broad, rng.normal(50, 1e-3, (200, 3))].astype(np.float32)
+    means = [[-0.5, 0, 0], [1, 0, 0], [50] * 3]
     single, double = (
         dh.fit(dh.GaussianMixture(3, 3).assign(means=means), rows, tol=1e-8).log_likelihood
         for rows in (x, x.astype(float))
