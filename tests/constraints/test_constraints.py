@@ -88,6 +88,43 @@ def test_an_infeasible_start_moves_inside(walls):
     assert dh.initialize(model, X, init="current").barrier().isfinite()
 
 
+def lopsided(rng, depth, *shape):
+    """Shares along the last axis, of which the least may be exp(−depth) of the largest."""
+    shares = np.exp(-rng.uniform(0, depth, shape) * (rng.random(shape) < 0.6))
+    return shares / shares.sum(-1, keepdims=True)
+
+
+@pytest.mark.parametrize("depth", [6, 30, 700])
+@pytest.mark.parametrize("trial", range(3))
+def test_a_start_at_the_edge_of_its_domain_moves_inside(depth, trial):
+    rng, k = np.random.default_rng(trial), 3 + trial
+    start = {"weights": lopsided(rng, depth, k), "rates": 1e3 * lopsided(rng, min(depth, 60), k)}
+    models = [
+        dh.PoissonMixture(k, walls).assign(**start)
+        for walls in (
+            [GreaterThan("weights", 0.6 / k)],
+            [Ordered("weights", 0.02)],
+            [Fixed("weights", 0.1, index=0), GreaterThan("weights", 0.05)],
+            [Ordered("rates", 1.0), LessThan("rates", k + 1)],
+        )
+    ]
+    inflated = dh.ZeroInflatedPoisson([Interval("zero_prob", 0.6, 0.65)])
+    for model in [*models, inflated.assign(zero_prob=np.exp(-depth))]:
+        assert dh.initialize(model, range(9), init="current").barrier().isfinite()
+    model = dh.LatentClass(k, [3, 3], [GreaterThan("probs", 0.1)])
+    model.assign(probs=lopsided(rng, depth, k, 2, 3))
+    assert dh.initialize(model, rng.integers(3, size=(9, 2)), init="current").barrier().isfinite()
+
+
+@pytest.mark.parametrize("small", [0.018, 1e-9, 1e-60])
+def test_raising_a_small_weight_keeps_the_others_in_proportion(small):
+    model = dh.PoissonMixture(3, [GreaterThan("weights", 0.2)])
+    model.assign(weights=[0.4 * (1 - small), 0.6 * (1 - small), small])
+    first, second, raised = dh.initialize(model, range(9), init="current").weights.tolist()
+    assert 0.2 < raised < 0.25
+    assert first / second == pytest.approx(0.4 / 0.6, rel=1e-3)
+
+
 def test_a_feasible_start_is_kept():
     model = started(X, constraints=[GreaterThan("weights", 0.1)])
     assert_same(dh.initialize(model, X, init="current"), started(X), 0)

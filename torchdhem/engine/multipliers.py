@@ -33,7 +33,7 @@ def multipliers(gram: np.ndarray, offset: np.ndarray, xi: float) -> np.ndarray:
     a, c = gram * scale * scale[:, None], offset * scale
     v, solved = _newton(a, c, -c, xi, iterations=8)
     if not solved:
-        v, inner = -c, max(float(np.square(c.clip(max=0)).max()), xi)
+        v, inner = -c, max(float(np.square(c.clip(-1e150, 0)).max()), xi)
         while inner > xi:
             v, inner = _newton(a, c, v, inner, iterations=6)[0], inner / 20
         v = _newton(a, c, v, xi, iterations=20)[0]

@@ -46,6 +46,10 @@ class Domain:
         """A gradient in the raw values, carried through `hold`."""
         return gradient.masked_fill(fixed, 0)
 
+    def stride(self, raw: Tensor) -> Tensor:
+        """For each raw entry, how far it goes in a step of unit length."""
+        return torch.ones_like(raw)
+
     def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
         """A mask of raw entries that moves the `free` natural ones, with no redundancy."""
         return free
@@ -138,6 +142,10 @@ class Simplex(Domain):
         free = self._used(raw) & ~fixed
         gradient = gradient * free
         return gradient - self._shares(raw, free).exp() * gradient.sum(-1, keepdim=True)
+
+    def stride(self, raw: Tensor) -> Tensor:
+        """Fisher's metric, in which raising a small share keeps the others in proportion."""
+        return self.natural(raw).clamp_min(1e-300).rsqrt()
 
     def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
         free = free & self._used(raw)

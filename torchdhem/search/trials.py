@@ -50,7 +50,7 @@ class Trials:
         self.space, self.pool, self.walls = space, pool, walls
         self.model: Any = space.model
         self.origin = space.snapshot()
-        self.refusal: ValueError | None = None  # why a start could not be run, should none be
+        self.refusals, self.has_run = 0, False
 
     def from_responsibilities(self, z: Tensor) -> Values:
         """The M-step for (K, n) responsibilities, whatever the inequalities."""
@@ -98,11 +98,11 @@ class Trials:
                 if not em.done:
                     em.step()
         except ValueError as error:
-            if isinstance(error, InfeasibleError) and isinstance(self.refusal, InfeasibleError):
-                raise  # twice, and nothing has run in between
-            self.refusal = error
+            self.refusals += isinstance(error, InfeasibleError)
+            if self.refusals >= 2 and not self.has_run:
+                raise  # the constraints are at fault, and not one start
             return -math.inf
-        self.refusal = None
+        self.has_run = True
         return -math.inf if em.status == "collapsed" else em.expectation.log_likelihood
 
     def standing(self, log_likelihood: float) -> Candidate:
