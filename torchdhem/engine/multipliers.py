@@ -7,7 +7,7 @@ _SMALL = 64  # past this size NumPy's BLAS starts threads of its own, which figh
 
 
 def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    return matrix @ vector if len(vector) <= _SMALL else np.einsum("ij,j->i", matrix, vector)
+    return matrix @ vector if len(matrix) <= _SMALL else np.einsum("ij,j->i", matrix, vector)
 
 
 def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -31,13 +31,29 @@ def multipliers(gram: np.ndarray, offset: np.ndarray, xi: float) -> np.ndarray:
         return found
     scale = diagonal**-0.5
     a, c = gram * scale * scale[:, None], offset * scale
-    v, solved = _newton(a, c, -c, xi, iterations=8)
-    if not solved:
-        v, inner = -c, max(float(np.square(c.clip(-1e150, 0)).max()), xi)
-        while inner > xi:
-            v, inner = _newton(a, c, v, inner, iterations=6)[0], inner / 20
-        v = _newton(a, c, v, xi, iterations=20)[0]
-    return _split(v, xi)[0] * scale
+    guess = -c if len(c) <= _SMALL else _from_nearest(a, c, xi)
+    return _split(_root(a, c, guess, xi), xi)[0] * scale
+
+
+def _from_nearest(a: np.ndarray, c: np.ndarray, xi: float) -> np.ndarray:
+    """Of many slacks few bind. Solve for the nearest alone, and add more until the rest are far."""
+    v, taken = -c, np.zeros(len(c), dtype=bool)
+    while len(near := np.flatnonzero(~taken & (v > -30 * xi**0.5))):
+        taken[near[np.argsort(-v[near])[: max(taken.sum(), _SMALL // 2)]]] = True
+        part = _root(a[np.ix_(taken, taken)], c[taken], -c[taken], xi)
+        v = -c - times(a[:, taken], _split(part, xi)[0])
+        v[taken] = part
+    return v
+
+
+def _root(a: np.ndarray, c: np.ndarray, guess: np.ndarray, xi: float) -> np.ndarray:
+    v, solved = _newton(a, c, guess, xi, iterations=8)
+    if solved:
+        return v
+    v, inner = -c, max(float(np.square(c.clip(-1e150, 0)).max()), xi)
+    while inner > xi:
+        v, inner = _newton(a, c, v, inner, iterations=6)[0], inner / 20
+    return _newton(a, c, v, xi, iterations=20)[0]
 
 
 def _split(v: np.ndarray, xi: float) -> tuple[np.ndarray, np.ndarray]:
