@@ -32,6 +32,7 @@ XI_END = 1e-10
 STEPS_PER_LEVEL = 1000
 BQ_TOLERANCE = 1e-6
 SINGULAR = 1e-10  # a covariance with a smaller eigenvalue has collapsed
+EMPTY = 1 / ROWS  # and so has a component with a smaller weight
 
 OUR_DEFAULT, SKLEARN_DEFAULT = "torchdhem default", "scikit-learn default"
 
@@ -88,7 +89,7 @@ def errors(estimates: Parameters) -> list[float]:
 def _record(estimates: Parameters, collapsed: bool) -> dict[str, Any]:
     if collapsed or not np.linalg.eigvalsh(estimates["covariances"]).min() > SINGULAR:
         return {"errors": None}
-    return {"errors": errors(estimates)}
+    return {"errors": None if estimates["weights"].min() < EMPTY else errors(estimates)}
 
 
 def run_method(method: str, x: np.ndarray, start: Parameters) -> dict[str, Any]:

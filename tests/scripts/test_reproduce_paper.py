@@ -83,6 +83,12 @@ def test_a_collapse_is_not_a_success():
     assert gaussian.run_method("EM", x, start)["errors"] is None
 
 
+def test_a_component_that_the_barrier_carries_off_is_not_a_success():
+    x, start = gaussian.draw(0, 20)  # the second component starts with 0.07 rows
+    assert gaussian.run_method("Barrier", x, start)["errors"] is None
+    assert gaussian.run_method("EM", x, start)["errors"] is not None
+
+
 def test_gaussian_study(tmp_path, docs, short_paths, capsys):
     assert run(tmp_path, "gaussian", "--reps", 2, "--update-docs") == 0
     printed = capsys.readouterr().out
