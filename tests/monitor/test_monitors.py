@@ -1,4 +1,5 @@
 import math
+import re
 import signal
 import subprocess
 import sys
@@ -6,6 +7,7 @@ import sys
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from torch.utils.tensorboard import SummaryWriter
 
 import torchdhem as dh
@@ -52,7 +54,25 @@ def test_the_event_files_hold_the_history(tmp_path):
     assert (
         "converged" in events.Tensors("summary/text_summary")[0].tensor_proto.string_val[0].decode()
     )
-    assert "custom_scalars__config__" in events.Tags()["tensors"]
+
+
+def test_every_chart_has_its_curves_and_a_shaded_one_has_them_at_the_same_steps(tmp_path):
+    dh.fit(make(), X, log_dir=tmp_path / "sound")
+    events = read(tmp_path / "sound")
+    config = events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
+    charts = [chart for group in Layout.FromString(config).category for chart in group.chart]
+    for pattern in [pattern for chart in charts for pattern in chart.multiline.tag]:
+        assert sum(bool(re.match(pattern, tag)) for tag in events.Tags()["scalars"]) == 1
+    shaded = [(s.value, s.lower, s.upper) for chart in charts for s in chart.margin.series]
+    assert [tags[0] for tags in shaded] == ["rules/delta_kl", "rules/barrier_term"]
+
+    model = dh.GaussianMixture(2, 1, "spherical", floor=0)
+    model.assign(means=[[0.0], [5.0]], covariances=[4.0, 4.0])
+    rows, folder = [-1.0, 0.0, 1.0, 2.0, 8.0], tmp_path / "collapsed"
+    assert fit(model, rows, scheduler="em", log_dir=folder).status == "collapsed"
+    events = read(folder)
+    steps = {tuple(event.step for event in events.Scalars(tag)) for tags in shaded for tag in tags}
+    assert len(steps) == 1
 
 
 def test_a_user_s_writer_stays_open_and_many_entries_make_a_histogram(tmp_path):

@@ -17,22 +17,28 @@ from torchdhem.models.base import LatentModel
 _FEW = 16  # entries of a parameter that get a curve each; more make a histogram
 _MOST_WALLS = 8  # constraints that get a chart each; more share one
 _SLACKS = "log10 of each slack: a constraint binds if this falls by several units as ξ falls"
-# A run's curves all have one colour and no legend, so the titles must say what they are.
+# Curves on one chart share a colour and get their markers in no fixed order. So a rule has only its
+# term as a curve, with shading from there to the bound: three tags are (curve, lower, upper).
+_KL, _BARRIER, _BOUND = "rules/delta_kl", "rules/barrier_term", "rules/kl_bound"
 _CHARTS = {
     "Log-likelihood per row": ["likelihood/per_row"],
     "Inverse temperature r": ["homotopy/r"],
     "Barrier weight, log10 ξ": ["homotopy/log10_xi"],
     "1 = rejected: a jump, or a fall in likelihood": ["rejected/other"],
     "1 = rejected by rule 1, which raises r": ["rejected/rule_1"],
-    "Rule 1 needs ΔD_KL (■) ≥ bound (♦)": ["rules/delta_kl", "rules/kl_bound"],
     "1 = rejected by rule 2, which lowers ξ": ["rejected/rule_2"],
-    "Rule 2 needs ξ|ΔB| (■) ≤ bound (♦)": ["rules/barrier_term", "rules/kl_bound"],
+    "Rule 1 holds if ΔD_KL is above the shade": [_KL, _BOUND, _KL],
+    "Rule 2 holds if ξ|ΔB| is below the shade": [_BARRIER, _BARRIER, _BOUND],
 }
 
 
 def check_log_dir(log_dir: Any) -> None:
     if not (log_dir is None or isinstance(log_dir, str | os.PathLike) or _is_writer(log_dir)):
         raise TypeError(f"log_dir must be a path or a SummaryWriter; got {log_dir!r}")
+
+
+def _chart(tags: list[str]) -> list[Any]:
+    return ["Margin", tags] if len(tags) == 3 else ["Multiline", [f"^{tag}$" for tag in tags]]
 
 
 def _is_writer(log_dir: Any) -> bool:
@@ -62,7 +68,7 @@ class Logger:
         if len(slacks) > _MOST_WALLS:
             slacks = {"All constraints": ["log10_slack/.*"]}
         return {
-            group: {name: ["Multiline", [f"^{t}$" for t in tags]] for name, tags in charts.items()}
+            group: {name: _chart(tags) for name, tags in charts.items()}
             for group, charts in {"Dual-homotopy EM": _CHARTS, _SLACKS: slacks}.items()
             if charts
         }
@@ -81,15 +87,19 @@ class Logger:
             "likelihood/gain": step.log_likelihood - self._before,
             "homotopy/r": step.r,
             "homotopy/log10_xi": _log10(step.xi),
-            "rules/delta_kl": step.delta_kl,
-            "rules/kl_bound": getattr(em.scheduler, "eta", 0.1) * max(step.kl, 0),
-            "rules/barrier_term": step.xi * abs(step.delta_barrier),
             "rules/accepted": float(step.accepted),
             "constraints/min_slack": step.min_slack,
             "rejected/rule_1": float(step.reason == RULE_1),
             "rejected/rule_2": float(step.reason == RULE_2),
             "rejected/other": float(step.reason not in (None, RULE_1, RULE_2)),
         }
+        rules = {
+            _KL: step.delta_kl,
+            _BOUND: getattr(em.scheduler, "eta", 0.1) * max(step.kl, 0),
+            _BARRIER: step.xi * abs(step.delta_barrier),
+        }
+        if all(map(math.isfinite, rules.values())):  # a shaded chart needs all at the same steps
+            scalars |= rules
         if self._walls:
             slacks = np.split(em.expectation.position.slack, np.cumsum(em.space.slack_counts))
             for name, slack in zip(self._walls, slacks, strict=False):
