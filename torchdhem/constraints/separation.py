@@ -55,9 +55,11 @@ class MeanSeparation(Constraint):
             pairs = rows.new_zeros(len(rows), k * k)
             _off_diagonal(pairs, k).copy_(rows.view(len(rows), k - 1, k))
             pairs = pairs.view(-1, k, k)
-        force = pulled * pairs.unsqueeze(-2)
+        # Batched over k and over l, so that nothing of size B · K · K · D is built.
+        own = (pairs.transpose(0, 1) @ pulled.mT).transpose(0, 1)
+        others = (pairs.permute(2, 0, 1) @ pulled.permute(2, 0, 1).contiguous()).transpose(0, 1)
         return {
-            "means": 2 * (force.sum(-1) - force.sum(1).mT),
+            "means": 2 * (own - others),
             "covariances": -form.gather(form.moment(pairs, pulled)),
         }
 

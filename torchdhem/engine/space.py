@@ -185,11 +185,18 @@ def gradients_of(value: Tensor, inputs: Sequence[Tensor], again: bool = False) -
 
 def pull_back(output: Tensor, inputs: Sequence[Tensor], rows: Tensor) -> list[Tensor]:
     """The gradients of each of `rows @ output`, with a leading axis for the rows."""
+    # Batched, each row may need as much memory as a whole Jacobian.
+    batch = max(2**24 // max(len(output) * sum(x.numel() for x in inputs), 1), 1)
+    if len(rows) > batch:
+        each = [pull_back(output, inputs, part) for part in rows.split(batch)]
+        return [torch.cat(gradients) for gradients in zip(*each, strict=True)]
     if 0 < len(rows) <= 6:  # too few for batching to pay
         each = [gradients_of(row @ output, inputs, again=True) for row in rows]
         return [torch.stack(gradients) for gradients in zip(*each, strict=True)]
     found: Sequence[Tensor | None] = [None] * len(inputs)
     if output.requires_grad:
-        found = torch.autograd.grad(output, inputs, rows, allow_unused=True, is_grads_batched=True)
+        found = torch.autograd.grad(
+            output, inputs, rows, retain_graph=True, allow_unused=True, is_grads_batched=True
+        )
     pairs = zip(found, inputs, strict=True)
     return [x.new_zeros(len(rows), *x.shape) if g is None else g for g, x in pairs]

@@ -62,7 +62,7 @@ class Diagonal:
 
     def moment(self, z: Tensor, a: Tensor) -> Tensor:
         """Σᵢ zᵢ aᵢ aᵢᵀ for (..., n) weights and (..., D, n) vectors."""
-        return (a * a @ z.unsqueeze(-1)).squeeze(-1)
+        return torch.einsum("...dn,...n->...d", a * a, z)
 
     def apply(self, matrix: Tensor, a: Tensor) -> Tensor:
         """The product with (..., D, n) vectors."""
