@@ -37,6 +37,7 @@ def main() -> None:
     add("--device", default="cpu", help="where torch works; scikit-learn stays on the CPU")
     add("--threads", type=int, default=torch.get_num_threads())
     add("--memory-cap", type=float, default=12, metavar="GB", help="for each process")
+    add("--rounds", type=int, default=3, help="turns for each library in the iteration study")
     add("--scale", type=float, default=1, help="multiplies the rows, for a quick look")
     add("--no-peers", dest="peers", action="store_false", help="install nothing, and skip them")
     add("--answers", type=read_rows, metavar="CSV", help="for LatentClass, coded from 0")
@@ -45,6 +46,8 @@ def main() -> None:
     names = list(STUDIES) if options.studies == ["all"] else options.studies or ["iteration"]
     if not set(names) <= set(STUDIES):
         parser.error(f"the studies are {', '.join(STUDIES)}")
+    if options.rounds < 1:
+        parser.error("--rounds must be at least 1")
     if options.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("--device: torch finds no GPU")
     options.chart = DOCS / "images" / "speed.png" if options.update_docs else None

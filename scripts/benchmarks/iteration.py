@@ -48,22 +48,25 @@ def multiply_adds(shape: Shape) -> int:
 
 
 def _race(options: argparse.Namespace, shape: Shape, dtype: str) -> dict[str, Any]:
-    """Each library's figures, or why it has none."""
+    """Each library's figures from its fastest turn, or why it has none."""
     found: dict[str, Any] = {}
     names = list(LIBRARIES)[: None if options.peers and dtype == "float32" else 2]
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "rows.npy"))
         np.save(path, rows(shape, dtype))
-        for i, name in enumerate(names):
+        for name in names * options.rounds:
+            peer, best = name not in names[:2], found.get(name)
+            if isinstance(best, str):
+                continue
             try:
-                found[name] = apart(
-                    options, measure, name, shape, path, options.device, peers=i > 1
-                )
+                turn = apart(options, measure, name, shape, path, options.device, peers=peer)
+                found[name] = min(best or turn, turn, key=lambda figures: figures["seconds"])
             except WorkerError as error:
-                if i < 2:
+                if not peer:
                     raise
-                found[name] = str(error)
-            print(f"{shape}, {dtype}: {name} {found[name]}", file=sys.stderr)
+                turn = str(error)
+                found.setdefault(name, turn)
+            print(f"{shape}, {dtype}: {name} {turn}", file=sys.stderr)
     ours = found["torchdhem"]["log_likelihood"]
     for name, figures in found.items():
         if isinstance(figures, dict) and not abs(figures["log_likelihood"] / ours - 1) < AGREEMENT:

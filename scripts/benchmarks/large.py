@@ -54,14 +54,15 @@ def logging(options: argparse.Namespace) -> str:
     for shape in (SHAPES[0].scaled(options.scale), Shape(10**6, 8, 16).scaled(options.scale)):
         x = torch.from_numpy(rows(shape)).to(options.device)
 
-        def run(log_dir: str | None = None, shape: Shape = shape, x: torch.Tensor = x) -> None:
+        def run(x: torch.Tensor, log_dir: str | None = None, shape: Shape = shape) -> None:
             model = started(shape, options.device, constraints=[MeanSeparation(0.01)])
             dh.fit(model, x, tol=0, max_steps=60, log_dir=log_dir)
 
         with tempfile.TemporaryDirectory() as folder:
-            silent, logged = best_of(3, run, partial(run, folder))
-        table.append([str(shape), f"{silent:.2f}", f"{logged:.2f}", f"{logged / silent - 1:+.1%}"])
-    return markdown(["N, D, K, covariance", "60 steps, s", "Logged, s", "Cost"], table)
+            silent, logged = best_of(15, partial(run, x[:2000]), partial(run, x[:2000], folder))
+        whole, added = best_of(3, partial(run, x))[0], logged - silent
+        table.append([str(shape), f"{whole:.2f}", f"{added:.3f}", f"{added / whole:.1%}"])
+    return markdown(["N, D, K, covariance", "60 steps, s", "Logging adds, s", "Cost"], table)
 
 
 def working_megabytes(shape: list[Any], path: str, call: str) -> float:
