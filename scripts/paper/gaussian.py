@@ -87,9 +87,12 @@ def errors(estimates: Parameters) -> list[float]:
 
 
 def _record(estimates: Parameters, collapsed: bool) -> dict[str, Any]:
-    if collapsed or not np.linalg.eigvalsh(estimates["covariances"]).min() > SINGULAR:
-        return {"errors": None}
-    return {"errors": None if estimates["weights"].min() < EMPTY else errors(estimates)}
+    failed = (
+        collapsed
+        or not np.linalg.eigvalsh(estimates["covariances"]).min() > SINGULAR
+        or estimates["weights"].min() < EMPTY
+    )
+    return {"errors": None if failed else errors(estimates)}
 
 
 def run_method(method: str, x: np.ndarray, start: Parameters) -> dict[str, Any]:

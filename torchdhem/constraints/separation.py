@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, einsum
 
 from torchdhem.constraints.base import Constraint, look_up
 from torchdhem.errors import number_in, one_of
@@ -55,9 +55,8 @@ class MeanSeparation(Constraint):
             pairs = rows.new_zeros(len(rows), k * k)
             _off_diagonal(pairs, k).copy_(rows.view(len(rows), k - 1, k))
             pairs = pairs.view(-1, k, k)
-        # Batched over k and over l, so that nothing of size B · K · K · D is built.
-        own = (pairs.transpose(0, 1) @ pulled.mT).transpose(0, 1)
-        others = (pairs.permute(2, 0, 1) @ pulled.permute(2, 0, 1).contiguous()).transpose(0, 1)
+        own = einsum("bkl,kdl->bkd", pairs, pulled)
+        others = einsum("bkl,kdl->bld", pairs, pulled)
         return {
             "means": 2 * (own - others),
             "covariances": -form.gather(form.moment(pairs, pulled)),
