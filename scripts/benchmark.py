@@ -4,16 +4,21 @@ Run it with the development environment (scripts/setup), and with nothing else o
 """
 
 import argparse
+import math
 import sys
 import warnings
 
 import torch
-from benchmarks import families, iteration, large, small
+from benchmarks import cases, families, grid, iteration, large, small, whole
+from benchmarks.cache import DataError
 from benchmarks.workers import WorkerError
 from pages import DOCS, rewrite_block
 from rows_file import read_rows
+from threadpoolctl import threadpool_limits
 
 STUDIES = {
+    "whole": whole.study,
+    "grid": grid.study,
     "iteration": iteration.study,
     "homotopy": large.homotopy,
     "growth": large.growth,
@@ -25,14 +30,14 @@ STUDIES = {
 }
 
 
-def main() -> None:
+def parse(arguments: list[str] | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add(
         "studies",
         nargs="*",
         metavar="study",
-        help=f"{', '.join(STUDIES)}, or all; default: iteration",
+        help=f"{', '.join(STUDIES)}, or all; default: whole",
     )
     add("--device", default="cpu", help="where torch works; scikit-learn stays on the CPU")
     add("--threads", type=int, default=torch.get_num_threads())
@@ -42,22 +47,52 @@ def main() -> None:
     add("--no-peers", dest="peers", action="store_false", help="install nothing, and skip them")
     add("--answers", type=read_rows, metavar="CSV", help="for LatentClass, coded from 0")
     add("--update-docs", action="store_true", help="rewrite the tables and the chart in docs/")
-    options = parser.parse_args()
-    names = list(STUDIES) if options.studies == ["all"] else options.studies or ["iteration"]
+    add("--seed", type=int, default=0, help="torchdhem's, in the whole and grid studies")
+    add = parser.add_argument_group("the whole study").add_argument
+    add("--rows", nargs="+", choices=cases.CASES, metavar="ROW", help=", ".join(cases.CASES))
+    add(
+        "--array",
+        type=cases.read_array,
+        metavar="FILE.npy",
+        help="your own rows, in random order: the last seventh is held out",
+    )
+    add("--components", type=int, metavar="K", help="for --array")
+    add("--covariance", choices=cases.COVARIANCES, help="for --array; default: full")
+    add = parser.add_argument_group("the grid study, in which --scale shortens K").add_argument
+    add("--table", type=read_rows, metavar="CSV", help="your own rows; default: iris")
+    options = parser.parse_args(arguments)
+    names = list(STUDIES) if options.studies == ["all"] else options.studies or ["whole"]
+    options.studies = names
     if not set(names) <= set(STUDIES):
         parser.error(f"the studies are {', '.join(STUDIES)}")
     if options.rounds < 1:
         parser.error("--rounds must be at least 1")
+    if not 0 < options.scale < math.inf:
+        parser.error("--scale must be above 0, and finite")
+    if (options.rows or options.array is not None) and "whole" not in names:
+        parser.error("--rows and --array go with the study whole")
+    if options.table is not None and "grid" not in names:
+        parser.error("--table goes with the study grid")
+    try:
+        cases.chosen(options)
+    except ValueError as error:
+        parser.error(str(error))
     if options.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("--device: torch finds no GPU")
     options.chart = DOCS / "images" / "speed.png" if options.update_docs else None
+    return options
+
+
+def main() -> None:
+    options = parse()
     torch.set_num_threads(options.threads)
+    threadpool_limits(options.threads)  # scikit-learn's
     warnings.simplefilter("ignore")
     print(f"torch {torch.__version__} on {options.device}, {options.threads} threads")
-    for name in names:
+    for name in options.studies:
         try:
             table = STUDIES[name](options)
-        except WorkerError as error:
+        except (DataError, WorkerError) as error:
             sys.exit(f"Error in the study {name!r}: {error}")
         print(f"\n## {name}\n\n{table}", flush=True)
         if options.update_docs:
