@@ -5,14 +5,14 @@ from torchdhem.engine.dhem import DHEM
 from torchdhem.engine.feasible import keep_feasible
 from torchdhem.engine.step import Step
 from torchdhem.errors import FitWarning, InfeasibleError
-from torchdhem.fitting import fit, initialize
+from torchdhem.fitting.fit import fit, initialize
 from torchdhem.homotopy import AdaptiveHomotopy, FixedHomotopy
 from torchdhem.inference.selection import Selection, select
 from torchdhem.inference.uncertainty import standard_errors
 from torchdhem.models.base import LatentModel
+from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.counts import PoissonMixture, ZeroInflatedPoisson
 from torchdhem.models.dina import DINA
-from torchdhem.models.fast import ClosedFormModel
 from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.models.latent_class import LatentClass
 from torchdhem.models.mixture import Mixture

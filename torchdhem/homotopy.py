@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from torchdhem.errors import number_in, one_of, whole_number
 
-RULE_1, RULE_2, LIKELIHOOD = "rule 1", "rule 2", "likelihood"
+RULE_1, RULE_2, LIKELIHOOD, COLLAPSE = "rule 1", "rule 2", "likelihood", "collapse"
 
 
 class Change(NamedTuple):
@@ -76,8 +76,11 @@ class Homotopy:
         self._xi, self.calibrated = max(self.tau * ratio, self.xi_end), True
 
     def judge(self, change: Change) -> str | None:
-        """Why a candidate is rejected, or None to accept it."""
+        """Why a candidate is rejected, or None to accept it. Judging changes nothing."""
         return None
+
+    def relax(self, change: Change) -> None:
+        """Lower ξ, now that rule 2 has rejected a candidate."""
 
     def advance(self, levels: int = 1) -> None:
         """Move along the path, now that the iteration has settled."""
@@ -169,17 +172,21 @@ class AdaptiveHomotopy(Homotopy):
         return max(self._xi, self.xi_end)
 
     def judge(self, change: Change) -> str | None:
-        """The acceptance rules. Rule 2 lowers ξ here; the other failures call for `advance`."""
+        """The acceptance rules. A failure of rule 2 calls for `relax`, and others for `advance`."""
         delta_l, delta_kl, kl, delta_b, noise = change
         delta = self.eta * max(kl, 0)
         if self.r < 1 and delta_kl < delta - noise:
             return RULE_1
         if self.xi > self.xi_end and delta < self.xi * abs(delta_b) - noise:
-            self._xi = 0.5 * delta / abs(delta_b)  # all of δ/|ΔB| would be rejected again and again
             return RULE_2
         if delta_l < -noise:  # at ξ_end this guard takes the place of rule 2
             return LIKELIHOOD
         return None
+
+    def relax(self, change: Change) -> None:
+        """To half of δ/|ΔB|: all of it would be rejected again and again."""
+        if change.delta_barrier:
+            self._xi = 0.5 * self.eta * max(change.kl, 0) / abs(change.delta_barrier)
 
     def advance(self, levels: int = 1) -> None:
         """Raise r; once that is at its end, lower ξ."""
@@ -204,5 +211,5 @@ def as_scheduler(scheduler: Homotopy | str) -> Homotopy:
         raise TypeError(
             f"scheduler must be a name, a FixedHomotopy or an AdaptiveHomotopy; got {scheduler!r}"
         )
-    one_of("scheduler", scheduler, [*_PRESETS, "adaptive"])
+    one_of("scheduler", scheduler, [*_PRESETS, "adaptive", "auto"])
     return FixedHomotopy(**_PRESETS[scheduler]) if scheduler in _PRESETS else AdaptiveHomotopy()

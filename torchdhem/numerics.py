@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch._subclasses.fake_tensor import is_fake
 
 from torchdhem.errors import number_in
 
+T = TypeVar("T")
 EPS = torch.finfo(torch.float64).eps
 _PRODUCTS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
 
@@ -64,6 +66,18 @@ def full_precision(device: torch.device) -> Iterator[None]:
     finally:
         for backend, precision in loose:
             backend.fp32_precision = precision
+
+
+def on_device(tree: T, device: torch.device | str) -> T:
+    """Nested dicts, lists and tuples, with every tensor in them on a device."""
+    moved: Any = tree
+    if isinstance(tree, Tensor):
+        moved = tree.to(device)
+    elif isinstance(tree, dict):
+        moved = {key: on_device(value, device) for key, value in tree.items()}
+    elif isinstance(tree, list | tuple):
+        moved = type(tree)(on_device(value, device) for value in tree)
+    return moved
 
 
 def cholesky(matrices: Tensor) -> Tensor:

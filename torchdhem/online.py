@@ -3,26 +3,26 @@
 import copy
 import math
 from collections.abc import Mapping
-from typing import Any
-
-from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from typing import Any, cast
 
 from torchdhem.data.reader import loader_item
 from torchdhem.data.source import Source
-from torchdhem.engine.context import require_model, survey_source, undone_on_error, working
+from torchdhem.engine.context import require_model, survey_source, working
 from torchdhem.engine.dhem import warn_of_ignored
-from torchdhem.engine.diagnostics import gradient_ratio
-from torchdhem.engine.estep import Summarised, refuse_impossible
-from torchdhem.engine.judgement import try_candidate
-from torchdhem.engine.mstep import OwnStep, maximise
+from torchdhem.engine.estep import Summarised, expect_finite
+from torchdhem.engine.interior import make_startable
+from torchdhem.engine.mstep import OwnStep
 from torchdhem.engine.space import Space
-from torchdhem.engine.step import Step
+from torchdhem.engine.status import gradient_ratio
+from torchdhem.engine.step import Step, step
 from torchdhem.errors import number_in, whole_number
 from torchdhem.homotopy import FixedHomotopy, Homotopy, as_scheduler
-from torchdhem.models.base import LatentModel
-from torchdhem.models.fast import ClosedFormModel, Statistics, has_fast_path
-from torchdhem.search.start import is_untouched, start
+from torchdhem.models.base import LatentModel, keeps_its_density, parts_of
+from torchdhem.models.closed_form import ClosedFormModel
+from torchdhem.models.parts import Statistics
+from torchdhem.numerics import on_device
+from torchdhem.parameters.theta import Theta
+from torchdhem.search.start import assigned_parameters, quick_start
 
 _REMEASURE = 32  # batches after which the model measures the data afresh, since they may drift
 
@@ -60,7 +60,7 @@ class OnlineDHEM:
         seed: int = 0,
     ) -> None:
         require_model(model)
-        if not (isinstance(model, ClosedFormModel) and has_fast_path(model)):
+        if not (isinstance(model, ClosedFormModel) and keeps_its_density(model)):
             raise TypeError(
                 f"OnlineDHEM needs sufficient statistics, and {type(model).__name__} has none; "
                 "train it on a stream with model.loss and keep_feasible"
@@ -74,8 +74,8 @@ class OnlineDHEM:
         self._seed = whole_number("seed", seed, least=0)
         self._statistics: Statistics | None = None
         self._batches, self._seen = 0, 0.0
-        self._space: Space | None = None
-        self._held: list[Tensor] = []
+        self._last: tuple[Space, Theta] | None = None
+        self._m_step = OwnStep()
         warn_of_ignored(model, self.scheduler)
 
     def step(self, batch: Any) -> Step:
@@ -84,50 +84,48 @@ class OnlineDHEM:
         Raises:
             ValueError: for bad data; the model and the statistics are then unchanged.
         """
-        with working(self.model), undone_on_error(self.model):
-            source = survey_source(self.model, loader_item(batch), least_rows=1)
-            space = self._ready(source)
-            here = Summarised(space, source, space.position(), self.scheduler.r)
-            if not math.isfinite(here.log_likelihood):
-                refuse_impossible(here)
+        with working(self.model):
+            source, path = (
+                survey_source(self.model, loader_item(batch), least_rows=1),
+                self.scheduler,
+            )
+            space, theta = self._ready(source)
+            here = cast(Summarised, expect_finite(space, source, theta, path.r))
             running = here.standing_for(self._blend(here), self.n_total)
-            if not self.scheduler.calibrated:
-                self.scheduler.calibrate(gradient_ratio(running))
-                space.restore(here.position.raw)
-            xi, candidate = self.scheduler.xi, here.position
+            if not path.calibrated:
+                path.calibrate(gradient_ratio(running))
             if self._seen + here.n >= min(2 * self._free, self.n_total):
-                candidate = maximise(self._m_step, running, xi, 1e-9 * self.n_total)
-            step, _ = try_candidate(here, candidate, xi, self.scheduler.judge)
-            self._statistics, self._held = running.statistics(), space.snapshot()
+                theta = self._m_step(running, path.xi, 1e-9 * self.n_total)
+            outcome = step(here, path, lambda *_: theta, next_r=1.0)
+            space.write(outcome.here.theta)
+            self._statistics, self._last = running.statistics, (space, outcome.here.theta)
         self._batches, self._seen = self._batches + 1, self._seen + here.n
         if self._batches % (self.scheduler.steps_per_level or 1) == 0:
             self.scheduler.advance()
-        return step
+        return outcome.record()
 
-    def _ready(self, source: Source) -> Space:
-        """The model's space, with a feasible start if this is the first step or it was edited."""
-        if self._space is None or self._batches % _REMEASURE == 0 and source.survey.rows >= 16:
-            self.model.prepare(source.survey)
-        if self._space is not None and self._held and self._space.holds(self._held):
-            return self._space
-        space = Space(self.model)
-        fresh = self._batches == 0 and is_untouched(space)
-        if fresh and source.survey.rows < self.model.least_rows:
-            raise ValueError(
-                f"a start needs at least {self.model.least_rows} rows, and the first batch has "
-                f"{source.survey.rows}; call initialize(model, data) first"
-            )
-        start(
-            space, source, "quick" if fresh else "current", self._seed, self.scheduler.has_barrier
-        )
-        self._space, self._m_step = space, OwnStep(space, judged=False)
-        self._free = space.degrees_of_freedom()
-        return space
+    def _ready(self, source: Source) -> tuple[Space, Theta]:
+        """The model's θ, as a feasible start if this is the first step or it was edited."""
+        due = self._batches % _REMEASURE == 0 and source.survey.rows >= 16
+        if self._last is not None and not due and self._last[0].holds(self._last[1]):
+            return self._last
+        space = Space(self.model, parts_of(self.model, source.survey))
+        theta, constrained = space.read(), self.scheduler.has_barrier
+        if self._batches == 0 and not assigned_parameters(space):
+            least_rows = self.model.layout().least_rows
+            if source.survey.rows < least_rows:
+                raise ValueError(
+                    f"a start needs at least {least_rows} rows, and the first batch has "
+                    f"{source.survey.rows}; call initialize(model, data) first"
+                )
+            theta = quick_start(space, source, self._seed, constrained)
+        self._free = space.degrees_of_freedom
+        return space, make_startable(space, theta, constrained)
 
     def _blend(self, here: Summarised) -> Statistics:
         seen = self._seen + here.n
         gamma = min(max(self.rate or here.n / self._memory(seen, here.n), here.n / seen), 1)
-        new = here.statistics()
+        new = here.statistics
         return self.model.blend(
             self._statistics or new, new, 1 - gamma, gamma * self.n_total / here.n
         )
@@ -146,8 +144,15 @@ class OnlineDHEM:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a `state_dict` of a stream with the same model and options."""
-        state = tree_map_only(Tensor, lambda t: t.to(self.model.device, copy=True), dict(state))
+        state = on_device(copy.deepcopy(dict(state)), self.model.device)
         self.model.load_state_dict(state["model"])
         self.scheduler.load_state_dict(state["scheduler"])
-        self._statistics, self._space = state["statistics"], None
+        self._statistics, self._last = state["statistics"], None
         self._batches, self._seen = state["batches"], state["seen"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        kept = {name: value for name, value in state.items() if name not in ("_space", "_held")}
+        vars(self).update(kept, _last=None, _m_step=OwnStep())  # 0.1 pickled those two as well

@@ -8,24 +8,12 @@ from typing import Self
 from torch import Tensor
 
 from torchdhem.constraints import Constraint
-from torchdhem.engine.dhem import DHEM
-from torchdhem.engine.diagnostics import stationarity
+from torchdhem.engine.climb import Climb
+from torchdhem.engine.status import STATUSES, Ending, stationarity, status_of
 from torchdhem.engine.step import Step
 from torchdhem.models.base import LatentModel
-from torchdhem.parameters.module import Values
+from torchdhem.parameters.theta import Values
 from torchdhem.report import parameter_lines
-
-STATUSES = {
-    "converged": "nothing is left to gain at the end of the path",
-    "max_steps": "it ran out of steps; raise max_steps or steps_per_level",
-    "rule_1": "rule 1 failed at r_end, so the likelihood can rise no further at that temperature",
-    "collapsed": "the next step had no finite likelihood; a component has collapsed",
-    "plateau": "it stalled where components coincide or one is empty, and a higher likelihood "
-    "exists; use accelerate=True or init='search'",
-    "stalled": "it found no way up although the gradient is not 0; the likelihood may be unbounded "
-    "or not smooth there, as where a component shrinks onto repeated rows",
-    "failed": "it raised an error inside select",
-}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,8 +23,8 @@ class FitResult:
     Attributes:
         model: the model that was fitted, in place.
         log_likelihood: Σᵢ weightᵢ · log p(xᵢ), with all constants.
-        status: why it stopped: "converged", "max_steps", "rule_1", "collapsed", "plateau" or
-            "stalled".
+        status: why it stopped: "converged", "max_steps", "max_seconds", "rule_1", "collapsed",
+            "plateau" or "stalled".
         history: the steps of the run that was returned, rejected ones included.
         passes: sweeps over the data, the search included; a sample counts as its share.
         feasible: whether every inequality holds.
@@ -46,6 +34,7 @@ class FitResult:
         n_parameters: p, the number of free parameters.
         n_rows: n, the sum of the weights.
         icl: BIC + 2 · the entropy of the posterior. Lower is better.
+        validation_log_likelihood: the sum over the rows of `validation`, or None without them.
     """
 
     model: LatentModel
@@ -62,32 +51,31 @@ class FitResult:
     icl: float
     _estimates: Values = field(default_factory=dict)
     _violated: list[str] = field(default_factory=list)
+    validation_log_likelihood: float | None = None
 
     @classmethod
-    def _of(cls, em: DHEM, status: str, history: list[Step]) -> Self:
-        space, here = em.space, em.expectation
-        active, residual = stationarity(here, em.scheduler.xi)
-        space.restore(here.position.raw)
-        violated = _names(space.owners(~(here.position.slack > 0)))
-        p, safeguards = space.degrees_of_freedom(), em.model.safeguards()
-        excused = active.any() or safeguards or em.scheduler.r < 1 or em.scheduler.xi > 1e-4
-        if status == "converged" and not (excused or em.converged_when):
-            status = status if residual < 0.2 + 10 * math.sqrt(em.tol) else "stalled"
+    def _of(
+        cls, climb: Climb, ending: Ending, history: list[Step], validation: float | None
+    ) -> Self:
+        here, space, pace = climb.here, climb.here.space, climb.pace
+        kkt, p = stationarity(here, climb.path.xi), space.degrees_of_freedom
+        violated = _names(space.owners(~(space.slack(here.theta) > 0)))
         return cls(
-            model=em.model,
+            model=space.model,
             log_likelihood=here.log_likelihood,
-            status=status,
+            status=status_of(ending, here, climb.path, kkt, None if pace.settled else pace.tol),
             history=history,
-            passes=em.source.odometer.passes,
+            passes=here.source.odometer.passes,
             feasible=not violated,
-            active_constraints=_names(space.owners(active)),
-            kkt_residual=residual,
-            safeguards=safeguards,
+            active_constraints=_names(space.owners(kkt.active)),
+            kkt_residual=kkt.residual,
+            safeguards=space.safeguards(here.theta),
             n_parameters=p,
             n_rows=here.n,
             icl=p * math.log(here.n) - 2 * here.log_likelihood + 2 * max(here.entropy, 0),
-            _estimates=em.model.estimates(),
+            _estimates=space.model.estimates(),
             _violated=violated,
+            validation_log_likelihood=validation,
         )
 
     @property
@@ -123,6 +111,8 @@ class FitResult:
             ("AIC, BIC, ICL", f"{self.aic:.1f}, {self.bic:.1f}, {self.icl:.1f}"),
             ("KKT residual", f"{self.kkt_residual:.0e}"),
         ]
+        if self.validation_log_likelihood is not None:
+            facts.insert(3, ("on validation", f"{self.validation_log_likelihood:.3f}"))
         for name in _names(self.model.all_constraints()):
             active = "active" if name in self.active_constraints else "holds"
             facts.append(

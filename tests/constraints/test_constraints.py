@@ -16,7 +16,7 @@ from torchdhem.constraints import (
     MeanSeparation,
     Ordered,
 )
-from torchdhem.parameters.module import Point
+from torchdhem.parameters.theta import Theta
 
 X = blobs()[0]
 
@@ -62,7 +62,7 @@ def test_separation_is_a_mahalanobis_distance_in_each_component_s_own_metric():
 )
 def test_written_gradients_are_those_of_autograd(covariance, wall):
     model = dh.initialize(dh.GaussianMixture(3, 2, covariance), X)
-    point = Point((name, value.requires_grad_()) for name, value in model.estimates().items())
+    point = Theta((name, value.requires_grad_()) for name, value in model.estimates().items())
     with model.at(point):
         slack = wall.slack(model)
         row = torch.randn(len(slack), generator=seed(0), dtype=torch.float64)

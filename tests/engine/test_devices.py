@@ -14,9 +14,9 @@ from torchdhem.data.fields import each_field
 from torchdhem.data.reader import chunk_rows
 from torchdhem.engine.context import open_source, working
 from torchdhem.engine.estep import Recomputed
-from torchdhem.engine.space import Position, Space
-from torchdhem.engine.sweep import sweep
-from torchdhem.parameters.module import Point
+from torchdhem.engine.space import Space
+from torchdhem.engine.sweep import DensePass
+from torchdhem.models.base import parts_of
 
 
 class StaysOnDevice(TorchDispatchMode):
@@ -39,18 +39,19 @@ def test_a_pass_over_host_data_reads_no_value(case):
     host = case.build(())
     source = open_source(host, case.data(), chunk_size=64)
     model, source.device = copy.deepcopy(host).to("meta"), torch.device("meta")
-    model.prepare(source.survey)
+    space = Space(model, parts_of(model, source.survey))
     with working(model), StaysOnDevice():
-        if isinstance(model, dh.ClosedFormModel):
-            outputs = sweep(model, source, 0.5)[:3]
+        theta = space.read()
+        if space.parts.closed_form:
+            outputs = DensePass(space, source)(theta, [0.5, 1.0])[:2]
         else:
-            space = Space(model)
-            here = Recomputed(space, source, Position(space.snapshot(), Point(), [], 0.0), 0.5)
-            outputs = (
-                here.statistics()
-                if space.fast
-                else source.total(lambda c: [here.posterior(c).sum(0)], 8)
-            )
+            here, derivatives = Recomputed(space, source, theta, 0.5), space.parts.derivatives
+
+            def visit(chunk):
+                z = here.posterior(chunk)
+                return [*derivatives(theta, chunk.batch, z).values()] if derivatives else [z.sum(0)]
+
+            outputs = source.total(visit, 8)
     assert {tensor.device.type for tensor in tree_leaves(outputs)} == {"meta"}
 
 

@@ -2,29 +2,30 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from torchdhem.parameters.module import Values
+from torchdhem.parameters.module import ParameterModule
+from torchdhem.parameters.theta import Values
 
 
 class Constraint:
     """An inequality on a model. A subclass writes `slack`, and nothing else is needed."""
 
-    def slack(self, model: Any) -> Tensor:
+    def slack(self, model: ParameterModule) -> Tensor:
         """A vector, differentiable in the parameters, that is all positive when this holds."""
         raise NotImplementedError
 
-    def pull_back(self, model: Any, rows: Tensor) -> Values | None:
+    def pull_back(self, model: ParameterModule, rows: Tensor) -> Values | None:
         """Optional, to spare autograd: the gradients of `rows @ slack` by natural parameter.
 
         `rows` is (B, slacks), and each gradient has the parameter's shape after a leading B.
         """
         return None
 
-    def project(self, model: Any) -> Values:
+    def project(self, model: ParameterModule) -> Values:
         """Optional: replacements that take the unconstrained maximum of Q to that under this."""
         return {}
 
@@ -71,7 +72,7 @@ class Inequality(Constraint):
         self.fn = fn
         self.name = name or getattr(fn, "__name__", type(fn).__name__)
 
-    def slack(self, model: Any) -> Tensor:
+    def slack(self, model: ParameterModule) -> Tensor:
         slack = self.fn(model)
         if not isinstance(slack, Tensor) or not slack.is_floating_point():
             got = slack.dtype if isinstance(slack, Tensor) else type(slack).__name__
@@ -88,16 +89,16 @@ class Within(Constraint):
     def __init__(self, path: str, constraint: Constraint) -> None:
         self.path, self.constraint = path, constraint
 
-    def slack(self, model: Any) -> Tensor:
-        return self.constraint.slack(model.get_submodule(self.path))
+    def slack(self, model: ParameterModule) -> Tensor:
+        return self.constraint.slack(cast(ParameterModule, model.get_submodule(self.path)))
 
     def __repr__(self) -> str:
         return f"{self.path}.{self.constraint}"
 
 
-def look_up(model: Any, name: str, asker: Constraint) -> Tensor:
+def look_up(model: ParameterModule, name: str, asker: Constraint) -> Tensor:
     """The tensor at an attribute path of the model."""
-    value = model
+    value: Any = model
     for part in name.split("."):
         value = getattr(value, part, None)
     if not isinstance(value, Tensor):

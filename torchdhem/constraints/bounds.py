@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchdhem.constraints.base import Constraint, look_up, select, spread
 from torchdhem.errors import InfeasibleError, number_in
-from torchdhem.parameters.module import Values, as_tensor
+from torchdhem.parameters.module import ParameterModule, as_tensor
+from torchdhem.parameters.theta import Values
 
 
 class Linear(Constraint):
@@ -23,7 +24,7 @@ class Linear(Constraint):
         """(upper, lower, offset) for each run of slacks, from the selected entries."""
         raise NotImplementedError
 
-    def slack(self, model: Any) -> Tensor:
+    def slack(self, model: ParameterModule) -> Tensor:
         value = look_up(model, self.name, self)
         slacks = []
         for upper, lower, offset in self.terms(select(value, self.index, self)):
@@ -33,7 +34,7 @@ class Linear(Constraint):
         used = self._used(model, value)
         return slack if used is None else torch.where(used, slack, 1)  # log 1 adds nothing to B
 
-    def pull_back(self, model: Any, rows: Tensor) -> Values | None:
+    def pull_back(self, model: ParameterModule, rows: Tensor) -> Values | None:
         if self.name not in model._domains:
             return None
         value = getattr(model, self.name)
@@ -49,7 +50,7 @@ class Linear(Constraint):
             start = end
         return {self.name: gradient.view(len(rows), *value.shape)}
 
-    def _used(self, model: Any, value: Tensor) -> Tensor | None:
+    def _used(self, model: ParameterModule, value: Tensor) -> Tensor | None:
         """Which slacks involve no padding cell, or None if the parameter has no padding."""
         support = model._domains[self.name].support if self.name in model._domains else None
         if support is None:

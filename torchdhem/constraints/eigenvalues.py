@@ -5,7 +5,6 @@ can `project`. That matters where several eigenvalues meet on the bound and are 
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,20 +12,33 @@ from torch import Tensor
 from torchdhem.constraints.base import Constraint, look_up
 from torchdhem.errors import number_in
 from torchdhem.parameters.covariance import form_of
-from torchdhem.parameters.module import Values
+from torchdhem.parameters.module import ParameterModule
+from torchdhem.parameters.theta import Values
 
 _EXTREMES = 24  # how many of the largest and smallest eigenvalues the ratio's slacks compare
 
 
 class _Spectral(Constraint):
-    def _eigenvalues(self, model: Any) -> Tensor:
+    def _eigenvalues(self, model: ParameterModule) -> Tensor:
         covariances = look_up(model, "covariances", self)
         return model.derived("eigenvalues", lambda: form_of(model).eigenvalues(covariances))
 
     def _clip(self, eigenvalues: Tensor, weights: Tensor, eps: float) -> Tensor:
         raise NotImplementedError
 
-    def project(self, model: Any) -> Values:
+    def _by_eigenvalue(self, eigenvalues: Tensor, rows: Tensor) -> Tensor:
+        """The gradients of `rows @ slack` in the flat eigenvalues."""
+        raise NotImplementedError
+
+    def pull_back(self, model: ParameterModule, rows: Tensor) -> Values:
+        values = self._eigenvalues(model)
+        gradients = self._by_eigenvalue(values.flatten(), rows).unflatten(1, values.shape)
+        if not form_of(model).matrices:
+            return {"covariances": gradients}
+        vectors = torch.linalg.eigh(model.covariances).eigenvectors
+        return {"covariances": (vectors * gradients.unsqueeze(-2)) @ vectors.mT}
+
+    def project(self, model: ParameterModule) -> Values:
         covariances, form = model.covariances, form_of(model)
         if (self.slack(model) > 0).all() or not covariances.isfinite().all():
             return {}
@@ -61,8 +73,11 @@ class EigenvalueFloor(_Spectral):
     def __init__(self, bound: float) -> None:
         self.bound = number_in("bound", bound, 0, math.inf, "[)")
 
-    def slack(self, model: Any) -> Tensor:
+    def slack(self, model: ParameterModule) -> Tensor:
         return self._eigenvalues(model).flatten() - self.bound
+
+    def _by_eigenvalue(self, eigenvalues: Tensor, rows: Tensor) -> Tensor:
+        return rows
 
     def _clip(self, eigenvalues: Tensor, weights: Tensor, eps: float) -> Tensor:
         return _raise_to(eigenvalues, eigenvalues.new_tensor(self.bound), eps)
@@ -80,9 +95,16 @@ class EigenvalueRatio(_Spectral):
     def __init__(self, bound: float) -> None:
         self.bound = number_in("bound", bound, 1, math.inf)
 
-    def slack(self, model: Any) -> Tensor:
+    def slack(self, model: ParameterModule) -> Tensor:
         logs = self._eigenvalues(model).flatten().log().sort().values
         return (math.log(self.bound) + logs[:_EXTREMES, None] - logs[-_EXTREMES:]).flatten()
+
+    def _by_eigenvalue(self, eigenvalues: Tensor, rows: Tensor) -> Tensor:
+        order = eigenvalues.argsort()
+        small, large = order[:_EXTREMES], order[-_EXTREMES:]
+        pairs, by_log = rows.unflatten(1, (len(small), -1)), rows.new_zeros(len(rows), len(order))
+        by_log.index_add_(1, small, pairs.sum(2)).index_add_(1, large, pairs.sum(1), alpha=-1)
+        return by_log / eigenvalues
 
     def _clip(self, eigenvalues: Tensor, weights: Tensor, eps: float) -> Tensor:
         # With all eigenvalues clipped to [m, bound · m], Q has its maximum where the weighted

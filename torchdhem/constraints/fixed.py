@@ -43,22 +43,28 @@ class Fixed(Constraint):
         return mask
 
 
-class Pin(NamedTuple):
+class FixedEntries(NamedTuple):
     """The fixed entries of one parameter, and a raw value that has them right."""
 
-    fixed: Tensor
+    mask: Tensor
     held: Tensor
 
 
-def resolve_pins(constraints: Iterable[Fixed], slots: Mapping[str, Slot]) -> dict[str, Pin]:
+Pin = FixedEntries  # its name in pickles from version 0.1
+
+
+def fixed_entries(
+    constraints: Iterable[Constraint], slots: Mapping[str, Slot]
+) -> dict[str, FixedEntries]:
     """Combine the `Fixed` constraints on each parameter, taking defaults from its present value."""
     by_name: dict[str, list[tuple[Fixed, Tensor]]] = {}
     for constraint in constraints:
-        by_name.setdefault(constraint.name, []).append((constraint, constraint.entries(slots)))
-    return {name: _pin(group, slots[name]) for name, group in by_name.items()}
+        if isinstance(constraint, Fixed):
+            by_name.setdefault(constraint.name, []).append((constraint, constraint.entries(slots)))
+    return {name: _combined(group, slots[name]) for name, group in by_name.items()}
 
 
-def _pin(group: list[tuple[Fixed, Tensor]], slot: Slot) -> Pin:
+def _combined(group: list[tuple[Fixed, Tensor]], slot: Slot) -> FixedEntries:
     raw, domain = slot.raw.detach(), slot.domain
     value = domain.natural(raw).double().clone()
     fixed, given = torch.zeros_like(group[0][1]), torch.zeros_like(group[0][1])
@@ -74,8 +80,8 @@ def _pin(group: list[tuple[Fixed, Tensor]], slot: Slot) -> Pin:
     if not domain.can_hold(fixed):
         raise ValueError(f"{names} cannot fix a part of a matrix; fix whole covariance matrices")
     if not given.any():
-        return Pin(fixed, raw.clone())
+        return FixedEntries(fixed, raw.clone())
     value = domain.complete(value, fixed)
     if not domain.contains(value):
         raise InfeasibleError(f"{names} leaves no value in the domain {domain.constraint}")
-    return Pin(fixed, domain.raw(value).to(raw.dtype))
+    return FixedEntries(fixed, domain.raw(value).to(raw.dtype))

@@ -1,14 +1,18 @@
 """Keeping the means of Gaussian components apart."""
 
 import math
-from typing import Any
+from collections.abc import Iterator
 
-from torch import Tensor, einsum
+import torch
+from torch import Tensor
 
 from torchdhem.constraints.base import Constraint, look_up
 from torchdhem.errors import number_in, one_of
 from torchdhem.parameters.covariance import form_of, whitening_of
-from torchdhem.parameters.module import Values
+from torchdhem.parameters.module import ParameterModule
+from torchdhem.parameters.theta import Values
+
+_BLOCK = 2**18  # the most numbers in an array over pairs, unless one component needs more
 
 
 class MeanSeparation(Constraint):
@@ -28,39 +32,47 @@ class MeanSeparation(Constraint):
         self.delta = number_in("delta", delta, 0, math.inf, "[)")
         self.mode = one_of("mode", mode, ("pairwise", "sum"))
 
-    def _differences(self, model: Any) -> tuple[Tensor, Tensor]:
-        """μₖ − μₗ and Σₖ⁻¹ (μₖ − μₗ), as (K, D, K) with l last."""
+    def _blocks(self, model: ParameterModule, rows: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """For a few k at a time: μₖ − μₗ and Σₖ⁻¹ (μₖ − μₗ), as (few, D, K) with l last."""
+        means, _ = look_up(model, "means", self), look_up(model, "covariances", self)
+        form, precision = form_of(model), whitening_of(model).precision
+        columns = means.T.contiguous()
+        size = max(_BLOCK // (rows * means.numel()), 1)
+        for block in (slice(first, first + size) for first in range(0, len(means), size)):
+            difference = means[block].unsqueeze(-1) - columns
+            own = precision if form.shared else precision[block]
+            yield block, difference, form.apply(own, difference)
 
-        def compute() -> tuple[Tensor, Tensor]:
-            means = look_up(model, "means", self)
-            look_up(model, "covariances", self)
-            difference = means.unsqueeze(-1) - means.T
-            return difference, form_of(model).apply(whitening_of(model).precision, difference)
-
-        return model.derived("separation", compute)
-
-    def slack(self, model: Any) -> Tensor:
-        difference, pulled = self._differences(model)
-        distance = (difference * pulled).sum(1)
+    def slack(self, model: ParameterModule) -> Tensor:
+        distance = torch.cat([(gap * pulled).sum(1) for _, gap, pulled in self._blocks(model, 1)])
         if self.mode == "sum" and len(distance) > 1:
             return distance.sum(1) - self.delta
         return _off_diagonal(distance.flatten(), len(distance)).flatten() - self.delta
 
-    def pull_back(self, model: Any, rows: Tensor) -> Values:
-        _, pulled = self._differences(model)
-        k, form = len(pulled), form_of(model)
+    def pull_back(self, model: ParameterModule, rows: Tensor) -> Values:
+        (k, d), form = model.means.shape, form_of(model)
         if self.mode == "sum":
             pairs = rows.unsqueeze(-1).expand(-1, k, k)
         else:
             pairs = rows.new_zeros(len(rows), k * k)
             _off_diagonal(pairs, k).copy_(rows.view(len(rows), k - 1, k))
             pairs = pairs.view(-1, k, k)
-        own = einsum("bkl,kdl->bkd", pairs, pulled)
-        others = einsum("bkl,kdl->bld", pairs, pulled)
-        return {
-            "means": 2 * (own - others),
-            "covariances": -form.gather(form.moment(pairs, pulled)),
-        }
+        means = rows.new_zeros(len(rows), k, d)
+        spreads = rows.new_zeros(len(rows), 1 if form.shared else k, *[d] * (1 + form.matrices))
+        for block, _, pulled in self._blocks(model, len(rows)):
+            # Most combinations involve few pairs, so in a large model most skip a block.
+            used: slice | Tensor = slice(None)
+            if len(pulled) < k:
+                used = pairs[:, block].flatten(1).any(1).nonzero()[:, 0]
+            weights = pairs[used, block]
+            means[used, block] += 2 * torch.einsum("bkl,kdl->bkd", weights, pulled)
+            means[used] -= 2 * torch.einsum("bkl,kdl->bld", weights, pulled)
+            moment = form.moment(weights, pulled)
+            if form.shared:
+                spreads[used] -= moment.sum(1, keepdim=True)
+            else:
+                spreads[used, block] -= moment
+        return {"means": means, "covariances": form.gather(spreads)}
 
 
 def _off_diagonal(flat: Tensor, k: int) -> Tensor:

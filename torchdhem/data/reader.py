@@ -1,7 +1,7 @@
 """One way to read whatever the user passed: in memory, on disk or from a loader."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,17 +19,7 @@ from torchdhem.data.fields import (
     row_width,
     to_work,
 )
-
-
-class Schema(Protocol):
-    """What reading needs to know about a model; `LatentModel` documents each member."""
-
-    scalar_rows: bool
-    columns_are_fields: bool
-
-    def read_batch(self, batch: Batch) -> Batch: ...
-    def check_rows(self, batch: Batch, first_row: int) -> None: ...
-    def tally(self, batch: Batch) -> Tensor | None: ...
+from torchdhem.data.layout import Schema
 
 
 def chunk_rows(width: int, device: torch.device) -> int:
@@ -49,7 +39,7 @@ def chunk_blocks(device: torch.device) -> int:
 
 def whole_batch(data: Any, schema: Schema) -> tuple[Batch, Any]:
     """Split in-memory data into its fields and its "sample_weight" field, or None."""
-    if schema.columns_are_fields and is_table(data) and len(data.columns) > 1:
+    if is_table(data) and schema.layout().columns_are_fields and len(data.columns) > 1:
         data = dict(data.items())
     batch = as_batch(data)
     if not isinstance(batch, dict) or "sample_weight" not in batch:
@@ -73,7 +63,7 @@ def is_stream(data: Any, schema: Schema) -> bool:
             return True
         if isinstance(first, tuple):
             return getattr(first[0], "ndim", 0) > 0
-        return getattr(first, "ndim", 0) > (0 if schema.scalar_rows else 1)
+        return getattr(first, "ndim", 0) > (0 if schema.layout().scalar_rows else 1)
     if isinstance(data, Tensor | np.ndarray | Mapping | tuple | list | range | str | bytes | set):
         return False
     return isinstance(data, Iterable) and not any(hasattr(data, a) for a in ("__array__", "shape"))

@@ -55,6 +55,30 @@ def _uniform(key: Tensor) -> Tensor:
     return key.double().abs_().mul_(2.0**-63)
 
 
+class Reserve(NamedTuple):
+    """The rows of lowest priority, from which nested samples are drawn."""
+
+    rows: Rows
+    cutoff: float  # the priority of the best row that was turned away
+    total_weight: float
+
+    @property
+    def size(self) -> int:
+        return len(self.rows.key)
+
+    def sample(self, limit: int) -> Sample:
+        """At most `limit` distinct rows. Each larger sample holds them all."""
+        rows, cutoff = self.rows, self.cutoff
+        if limit < self.size:
+            cutoff = rows.priority.kthvalue(limit + 1).values.item()
+            rows = rows.select((rows.priority < cutoff).nonzero()[:, 0])
+        if cutoff == math.inf:
+            return Sample(rows.batch, rows.weight, complete=True)
+        chance = (cutoff * _uniform(rows.key) / rows.priority).nan_to_num(1).clamp_max(1)
+        weight = rows.weight / chance
+        return Sample(rows.batch, weight * (self.total_weight / weight.sum()), complete=False)
+
+
 class Sampler:
     """Keeps at most `limit` distinct rows, each with a chance proportional to its importance."""
 
@@ -93,17 +117,12 @@ class Sampler:
         return self
 
     @staticmethod
-    def merge(samplers: list["Sampler"], total_weight: float) -> Sample:
-        """The sample of all the rows that these samplers saw."""
+    def merge(samplers: list["Sampler"], total_weight: float) -> Reserve:
+        """The reserve of all the rows that these samplers saw."""
         merged = samplers[0]
         if len(samplers) > 1:
             merged = Sampler(merged.limit)
             merged.cutoff = min(sampler.cutoff for sampler in samplers)
             merged._held = [rows for sampler in samplers for rows in sampler._held]
             merged.compact()
-        rows = merged._held[0]
-        if merged.cutoff == math.inf:
-            return Sample(rows.batch, rows.weight, complete=True)
-        chance = (merged.cutoff * _uniform(rows.key) / rows.priority).nan_to_num(1).clamp_max(1)
-        weight = rows.weight / chance
-        return Sample(rows.batch, weight * (total_weight / weight.sum()), complete=False)
+        return Reserve(merged._held[0], merged.cutoff, total_weight)

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchdhem.data.fields import Batch, count_rows, each_field, row_width, take, work_dtype
 from torchdhem.data.group import Group
 from torchdhem.data.reader import Reader, chunk_rows
-from torchdhem.data.sampling import Sample, Sampler, hash_rows
+from torchdhem.data.sampling import Reserve, Sample, Sampler, hash_rows
 from torchdhem.data.survey import SAMPLE_CELLS, SAMPLE_ROWS, Survey
+from torchdhem.numerics import on_device
 
 T = TypeVar("T")
 MEMO_CELLS = 2**23  # the most that may be remembered about a small data set between passes
@@ -69,38 +70,41 @@ class Source:
     ) -> None:
         self.survey, self.device, self.group, self.odometer = survey, device, group, odometer
         self.row_width = row_width(survey.sample.batch)
+        self.distinct_rows = survey.rows  # those that a pass reads, over all ranks
         self.dtype: torch.dtype | None = None  # to work in, if not the data's own
         self._reader, self._local_rows = reader, local_rows
-        self._chunk_size, self._share = chunk_size, share
+        self._chunk_size, self.share = chunk_size, share
         small = local_rows <= SAMPLE_ROWS and local_rows * self.row_width <= SAMPLE_CELLS
         self._resident: dict[int, list[Chunk]] | None = (
             {} if small and not reader.streamed else None
         )
 
-    def over(self, sample: Sample) -> "Source":
-        """A source of the sample alone, whole on this rank; a sweep counts as its share."""
-        rows = len(sample.weight)
+    def over(self, sample: Sample, shared: bool = False) -> "Source":
+        """A source of the sample alone, on which a sweep counts as its share.
+
+        It is whole on this rank, unless it is `shared` out among the ranks.
+        """
+        group, rows = self.group if shared else Group(), len(sample.weight)
+        mine = slice(group.rank, None, group.size)
+        reader = Reader(take(sample.batch, mine), self._reader.schema, sample.weight[mine])
         dtype = torch.promote_types(self.survey.dtype, work_dtype(sample.batch))
         survey = replace(self.survey, rows=rows, has_zero_weights=False, dtype=dtype, sample=sample)
-        reader = Reader(sample.batch, self._reader.schema, sample.weight)
-        share = self._share * (1.0 if sample.complete else rows / self.survey.rows)
-        return Source(reader, survey, rows, self.device, Group(), None, self.odometer, share)
+        share = self.share * (1.0 if sample.complete else rows / self.survey.rows)
+        local_rows, size = len(sample.weight[mine]), self._chunk_size if shared else None
+        return Source(reader, survey, local_rows, self.device, group, size, self.odometer, share)
 
     def collapsed(self) -> "Source":
         """The same data with repeated rows merged into weights, if there are few distinct ones."""
-        batch, weight, complete = self.survey.sample
-        if not complete:
+        if not self.survey.sample.complete:
             return self
-        mine = slice(self.group.rank, None, self.group.size)
-        reader = Reader(take(batch, mine), self._reader.schema, weight[mine])
-        survey = replace(self.survey, has_zero_weights=False)
-        rows = len(weight[mine])
-        return Source(
-            reader, survey, rows, self.device, self.group, self._chunk_size, self.odometer
-        )
+        source = self.over(self.survey.sample, shared=True)
+        source.survey = replace(self.survey, has_zero_weights=False)
+        return source
 
-    def total(self, visit: Callable[[Chunk], Sequence[Tensor]], width: int) -> list[Tensor]:
-        """One pass: the float64 sums of what `visit` returns, which needs `width` numbers a row."""
+    def total(
+        self, visit: Callable[[Chunk], Sequence[Tensor]], width: int, passes: float = 1
+    ) -> list[Tensor]:
+        """The float64 sums of what `visit` returns, which needs `width` numbers a row."""
         sums: list[Tensor] = []
         failure = None
         try:
@@ -117,11 +121,20 @@ class Source:
         if not sums:  # an empty or failed shard still owes the others a buffer of the right shape
             weight = torch.zeros(1, dtype=torch.float64, device=self.device)
             sums = [part.double() for part in visit(Chunk(self._spare_row(), weight, 0))]
-        self.odometer.passes += self._share
+        self.odometer.passes += self.share * passes
         return self.group.sum(sums, failure)
 
-    def resample(self, importance: Callable[[Batch], Tensor], limit: int, width: int) -> Sample:
-        """One pass: a sample that favours important and heavy rows, and weights them down."""
+    def from_first(self, work: Callable[[], T]) -> T:
+        """Run `work` on rank 0, and give every rank its result and its count of passes."""
+        if not self.group.distributed:
+            return work()
+        result, self.odometer.passes = self.group.from_first(
+            lambda: (on_device(work(), "cpu"), self.odometer.passes)
+        )
+        return on_device(result, self.device)
+
+    def resample(self, importance: Callable[[Batch], Tensor], limit: int, width: int) -> Reserve:
+        """One pass: a reserve that favours important and heavy rows, and weights them down."""
 
         def sample_shard() -> Sampler:
             sampler = Sampler(limit)
@@ -131,7 +144,7 @@ class Source:
                 sampler.offer(chunk.batch, chunk.weight, hash_rows(chunk.batch), score)
             return sampler.compact()
 
-        self.odometer.passes += self._share
+        self.odometer.passes += self.share
         return Sampler.merge(self.group.gather(sample_shard), self.survey.weight)
 
     def chunks(self, width: int) -> Iterable[Chunk]:

@@ -1,8 +1,8 @@
 """Climbing Q + ξB from a feasible point, accurately however small ξ is.
 
-Newton's method on the barrier itself jams against a wall once ξ is tiny. Here only Q is replaced
-by a quadratic. The slacks are made linear, the logarithms are kept, and that subproblem is solved
-exactly, so a step slides along a wall and the iteration ends at a KKT point.
+Newton's method on the barrier itself jams against a boundary once ξ is tiny. Here only Q is
+replaced by a quadratic. The slacks are made linear, the logarithms are kept, and that subproblem is
+solved exactly, so a step slides along an active constraint and the iteration ends at a KKT point.
 """
 
 import functools
@@ -12,18 +12,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdhem.engine.charts import Chart, Site
+from torchdhem.engine.coordinates import Coordinates, Trial
 from torchdhem.engine.multipliers import multipliers, times
 from torchdhem.engine.space import least
+
+_JACOBIAN_CELLS = 2**21  # the most numbers in the gradients of the slacks that are kept exact
+_NEAR_SLACKS = (8, 600)  # the fewest and the most of those
+_ULPS = 32  # how far a slack stays above its own rounding error
+_KINK_LENGTH = 1 / 16  # a step this short that still leaves the feasible set has met a kink
+_CUTS = 12  # the most times that a subproblem looks for further pieces of kinked slacks
 
 
 def nearest_slacks(slack: np.ndarray, size: int, device: torch.device) -> tuple[np.ndarray, Tensor]:
     """The smallest slacks, as many as can each have a gradient of `size`, and rows to pick them."""
-    limit = min(max(2**22 // max(size, len(slack)), 8), 600)
+    limit = np.clip(_JACOBIAN_CELLS // max(size, len(slack)), *_NEAR_SLACKS)
     near = np.arange(len(slack)) if len(slack) <= limit else np.sort(np.argsort(slack)[:limit])
-    rows = np.zeros((len(near), len(slack)))
-    rows[np.arange(len(near)), near] = 1
-    return near, torch.from_numpy(rows).to(device)
+    return near, _picking(near, len(slack), device)
+
+
+def _picking(entries: np.ndarray, count: int, device: torch.device) -> Tensor:
+    rows = np.zeros((len(entries), count))
+    rows[np.arange(len(entries)), entries] = 1
+    return torch.from_numpy(rows).to(device)
+
+
+def _outside(trial: Trial) -> bool:
+    return not least(trial.slack) > 0 and bool(np.isfinite(trial.slack).all())
 
 
 class Move(NamedTuple):
@@ -39,35 +53,67 @@ class Move(NamedTuple):
 class Subproblem:
     """max g·d − dᵀHd / (2·length) + ξ Σ log(s + J d). Far slacks only add their gradient to g."""
 
-    def __init__(self, chart: Chart, site: Site, xi: float) -> None:
-        self.chart, self.site, self.xi = chart, site, xi
-        self.gradients = chart.gradient(site)[None]
-        self.near, self.slack, self.margin = np.arange(0), site.slack, site.slack
-        if len(site.slack):
+    def __init__(self, coordinates: Coordinates, trial: Trial, xi: float) -> None:
+        self.coordinates, self.trial, self.xi = coordinates, trial, xi
+        self.gradients = coordinates.gradient(trial)[None]
+        self.near, self.slack, self.margin = np.arange(0), trial.slack, trial.slack
+        self.cuts = 0
+        if len(trial.slack):
             self._linearise_slacks()
 
     @functools.cached_property
     def directions(self) -> Tensor:
-        return self.chart.solve(self.site, self.gradients)
+        return self.coordinates.solve(self.trial, self.gradients)
 
     @functools.cached_property
     def gram(self) -> np.ndarray:
         return (self.gradients @ self.directions.T).numpy(force=True)
 
     def _linearise_slacks(self) -> None:
-        chart, site, gradient = self.chart, self.site, self.gradients
-        self.near, rows = nearest_slacks(site.slack, gradient.shape[1], gradient.device)
-        self.slack = site.slack[self.near]
-        if len(self.near) < len(site.slack):
-            far = self.xi / site.slack
+        coordinates, trial, gradient = self.coordinates, self.trial, self.gradients
+        self.near, rows = nearest_slacks(trial.slack, gradient.shape[1], gradient.device)
+        self.slack = trial.slack[self.near]
+        if len(self.near) < len(trial.slack):
+            far = self.xi / trial.slack
             far[self.near] = 0
-            jacobian = chart.jacobian(site, torch.cat([rows.new_tensor(far)[None], rows]))
+            jacobian = coordinates.jacobian(trial, torch.cat([rows.new_tensor(far)[None], rows]))
             gradient, jacobian = gradient + jacobian[:1], jacobian[1:]
         else:
-            jacobian = chart.jacobian(site, rows)
-        self.gradients = torch.cat([gradient, jacobian])
-        rounding = (jacobian.abs() @ chart.coordinates(site)).numpy(force=True)
-        self.margin = np.minimum(32 * chart.space.resolution * rounding, self.slack)
+            jacobian = coordinates.jacobian(trial, rows)
+        self.gradients, self.margin = torch.cat([gradient, jacobian]), self._margin(jacobian)
+
+    def _margin(self, jacobian: Tensor) -> np.ndarray:
+        rounding = (jacobian.abs() @ self.coordinates.magnitudes(self.trial)).numpy(force=True)
+        slack = self.slack[len(self.slack) - len(jacobian) :]
+        return np.minimum(_ULPS * self.coordinates.space.resolution * rounding, slack)
+
+    def cut(self, length: float) -> bool:
+        """Add the pieces of kinked slacks, such as a maximum, that a step this long runs into.
+
+        A slack with a kink has several gradients there, and each becomes a slack of its own, as
+        in a bundle method. Returns whether any was added.
+        """
+        before = self.cuts
+        while self.cuts < _CUTS:
+            step = self.direction(self.solve(length))
+            there = self.coordinates.step(self.trial, step)
+            if not _outside(there):
+                break
+            crossed = np.argsort(there.slack)[: min((there.slack <= 0).sum(), _NEAR_SLACKS[0])]
+            jacobian = self.coordinates.jacobian(
+                there, _picking(crossed, len(there.slack), step.device)
+            )
+            if not jacobian.isfinite().all():
+                break
+            own = self.trial.slack[crossed]
+            height = there.slack[crossed] - (jacobian @ step).numpy(force=True)
+            self.near = np.concatenate([self.near, crossed])
+            self.slack = np.concatenate([self.slack, own + np.abs(height - own)])
+            self.margin = np.concatenate([self.margin, self._margin(jacobian)])
+            self.gradients, self.cuts = torch.cat([self.gradients, jacobian]), self.cuts + 1
+            for stale in ("directions", "gram"):
+                vars(self).pop(stale, None)
+        return self.cuts > before
 
     def solve(self, length: float = 1.0, bend: np.ndarray | float = 0.0) -> Move:
         """`bend` is how far the slacks are expected to end up from their linear values."""
@@ -87,39 +133,47 @@ class Subproblem:
 
     def force(self, move: Move) -> Tensor:
         """The gradient of the Lagrangian here, with the multipliers of a move from anywhere."""
-        weights = self.xi / self.site.slack
-        weights[move.near] = move.combination[1:]
-        return self.gradients.new_tensor(np.concatenate([[1], weights[self.near]])) @ self.gradients
+        combination = move.combination
+        if move.near is not self.near:
+            weights = self.xi / self.trial.slack
+            weights[move.near] = 0
+            np.add.at(weights, move.near, combination[1:])
+            combination = np.concatenate([[1], weights[self.near]])
+        return self.gradients.new_tensor(combination) @ self.gradients
 
-    def follow(self, move: Move) -> Site:
-        """Take a move. Where a wall curves into it, solve again with room for the curve."""
-        there = self.chart.step(self.site, self.direction(move))
+    def follow(self, move: Move) -> Trial:
+        """Take a move. Where a boundary curves into it, solve again with room for the curve."""
+        there = self.coordinates.step(self.trial, self.direction(move))
         for caution in (0.02, 0.1, 0.5):
-            if least(there.slack) > 0 or not np.isfinite(there.slack).all():
+            if not _outside(there):
                 break
-            bend = there.slack[self.near] - move.slack
+            linear = np.full(len(there.slack), np.inf)
+            np.minimum.at(linear, self.near, move.slack)
+            bend = (there.slack - linear)[self.near]
             move = self.solve(move.length, bend - caution * np.abs(bend))
-            there = self.chart.step(self.site, self.direction(move))
+            there = self.coordinates.step(self.trial, self.direction(move))
         return there
 
-    def deflect(self, step: Tensor) -> Site:
+    def deflect(self, step: Tensor) -> Trial:
         """Take a step from elsewhere, or the nearest one that keeps a part of each slack."""
-        there, jacobian = self.chart.step(self.site, step), self.gradients[1:]
+        there, jacobian = self.coordinates.step(self.trial, step), self.gradients[1:]
         for caution in (1.05, 1.2, 2.0):
-            if least(there.slack) > 0 or not np.isfinite(there.slack).all():
+            if not _outside(there):
                 break
             shortfall = there.slack[self.near] - np.maximum(0.1 * self.slack, self.margin)
             gram = (jacobian @ jacobian.T).numpy(force=True)
             push = multipliers(gram, np.minimum(shortfall, caution * shortfall), 1e-30)
             step = step + step.new_tensor(push) @ jacobian
-            there = self.chart.step(self.site, step)
+            there = self.coordinates.step(self.trial, step)
         return there
 
 
-def ascend(chart: Chart, here: Site, xi: float, tolerance: float, iterations: int) -> Site:
-    """A feasible site whose BQ is no lower, and within about `tolerance` of the maximum."""
-    start, resolution = here.bq(xi), chart.expectation.resolution
-    problem, length, enough = Subproblem(chart, here, xi), 1.0, resolution
+def ascend(
+    coordinates: Coordinates, here: Trial, xi: float, tolerance: float, iterations: int
+) -> Trial:
+    """A feasible trial whose BQ is no lower, and within about `tolerance` of the maximum."""
+    start, resolution = here.bq(xi), coordinates.expectation.resolution
+    problem, length, enough = Subproblem(coordinates, here, xi), 1.0, resolution
     for left in reversed(range(iterations)):
         while True:
             move = problem.solve(length)
@@ -129,18 +183,19 @@ def ascend(chart: Chart, here: Site, xi: float, tolerance: float, iterations: in
             achieved = (there.bq(xi) - here.bq(xi)) / move.gain
             if achieved > 1e-4:
                 break
-            length, enough = length / 4, resolution
+            kinked = length <= _KINK_LENGTH and _outside(there) and problem.cut(length)
+            length, enough = 1.0 if kinked else length / 4, resolution
         before, here = problem, there
         enough = max(resolution, tolerance, 1e-10 * (here.bq(xi) - start))
-        if chart.curvature is None:
+        if coordinates.curvature is None:
             # With Q's own curvature, what is left shows in how far the gain missed its forecast.
             if not left or length == 1 and move.gain * max((1 - achieved) ** 2, 1e-3) < enough:
                 break
-            problem = Subproblem(chart, here, xi)
+            problem = Subproblem(coordinates, here, xi)
             length = length / 2 if achieved < 0.3 else min(2 * length, 1.0)
             continue
-        problem = Subproblem(chart, here, xi)
-        step = here.where - before.site.where
-        chart.curvature.learn(step, before.force(move), problem.force(move), length)
+        problem = Subproblem(coordinates, here, xi)
+        step = coordinates.space.flat(here.theta) - coordinates.space.flat(before.trial.theta)
+        coordinates.curvature.learn(step, before.force(move), problem.force(move), length)
         length = 1.0
     return here

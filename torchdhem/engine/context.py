@@ -16,7 +16,7 @@ from torchdhem.models.base import LatentModel
 from torchdhem.numerics import full_precision
 
 
-def require_model(model: Any) -> None:
+def require_model(model: object) -> None:
     """Refuse anything else, and thaw parameters that were made under `inference_mode`."""
     if not isinstance(model, LatentModel):
         raise TypeError(f"model must be a LatentModel; got {type(model).__name__}")
@@ -49,18 +49,6 @@ def working(model: LatentModel) -> Iterator[None]:
 
 
 @contextmanager
-def undone_on_error(model: LatentModel) -> Iterator[None]:
-    """Give the model its parameters back if the block does not finish."""
-    saved = [(raw.detach(), raw.detach().clone()) for raw in model.parameters()]
-    try:
-        yield
-    except BaseException:
-        for raw, value in saved:
-            raw.copy_(value)
-        raise
-
-
-@contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed what draws on the global generator, such as a shuffling loader, and put it back."""
     state = torch.get_rng_state()
@@ -78,13 +66,11 @@ def open_source(
     chunk_size: int | None = None,
     process_group: Any = None,
 ) -> Source:
-    """Survey the data and prepare the model for them. All ranks then take rank 0's model."""
-    if isinstance(data, Source):
-        return data
-    source = survey_source(model, data, model.least_rows, sample_weight, chunk_size, process_group)
-    model.prepare(source.survey)
+    """Survey the data for a fit. All ranks then take rank 0's model."""
+    layout = model.layout()
+    source = survey_source(model, data, layout.least_rows, sample_weight, chunk_size, process_group)
     share_model(model, source.group)
-    return source.collapsed() if model.discrete else source
+    return source.collapsed() if layout.discrete else source
 
 
 def survey_source(

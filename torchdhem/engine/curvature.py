@@ -1,6 +1,6 @@
 """The limited-memory BFGS estimate of an inverse Hessian.
 
-`torch.optim.LBFGS` cannot serve here: its line search knows nothing of walls, and the barrier's
+`torch.optim.LBFGS` cannot serve here: its line search knows nothing of constraints, and the barrier's
 subproblem needs the estimate applied to the constraints' gradients as well as to that of Q.
 """
 

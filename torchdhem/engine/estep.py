@@ -1,158 +1,215 @@
 """The E-step at θ₀, which stands for the function Q_r(θ | θ₀) without holding the posterior."""
 
 import copy
-from typing import Any, NamedTuple, NoReturn
+import math
+from collections.abc import Sequence
+from typing import Any, NoReturn, Self, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdhem.data.source import Chunk, Source
-from torchdhem.engine.space import Position, Space, gradients_of
-from torchdhem.engine.sweep import sweep, tempered_statistics
+from torchdhem.engine.gradients import gradients_of
+from torchdhem.engine.space import Space
+from torchdhem.engine.sweep import DensePass, Pass
+from torchdhem.homotopy import Change
 from torchdhem.models.evaluation import log_joint_of, refuse_nan
-from torchdhem.models.fast import ClosedFormModel, Statistics
+from torchdhem.models.parts import Statistics
 from torchdhem.numerics import EPS, expected_log_joint
-from torchdhem.parameters.module import Point, call_with
+from torchdhem.parameters.theta import Theta, choose
+
+Numbers: TypeAlias = Any  # a float for a single θ, and a NumPy vector for a batch
 
 
-def rounding_error(eps: float, size: float, rows: int) -> float:
+def on_host(value: Tensor) -> Numbers:
+    return value.item() if value.ndim == 0 else value.numpy(force=True)
+
+
+def each(numbers: Numbers) -> list[float]:
+    """One float for each member."""
+    return numbers.tolist() if isinstance(numbers, np.ndarray) else [numbers]
+
+
+def rounding_error(eps: float, size: Numbers, rows: int) -> Numbers:
     """That of a sum of terms of total `size`. Accumulated in float64, float32 errors average."""
     return 4 * eps * size * (1 if eps < 1e-10 else rows**-0.5 + 0.01)
 
 
-class Advance(NamedTuple):
-    """The E-step at a candidate, and what the candidate did to Q_r and Q₁."""
-
-    expectation: "Expectation"
-    delta_q: float
-    delta_q1: float
-
-
 class Expectation:
-    """The interface of the two kinds of E-step. Methods read θ from the model."""
+    """The interface of the two kinds of E-step. Where there is a prior, l and Q include it."""
 
-    log_likelihood: float
-    entropy: float  # of the posterior at r = 1
-    noise: float  # the rounding error of the log-likelihood
-    resolution: float  # the smallest change in Q that means anything
+    log_likelihood: Numbers  # without the prior
+    entropy: Numbers  # of the posterior at r = 1
+    noise: Numbers  # the rounding error of the log-likelihood
+    resolution: Numbers  # the smallest change in Q that means anything
 
-    def __init__(self, space: Space, source: Source, position: Position, r: float) -> None:
-        self.space, self.source, self.position, self.r = space, source, position, r
-        self.model: Any = space.model
+    def __init__(self, space: Space, source: Source, theta: Theta, r: float) -> None:
+        self.space, self.source, self.theta, self.r = space, source, theta, r
         self.n = source.survey.weight
+        self.log_prior = self._log_prior(theta)
 
-    def at(self, r: float) -> "Expectation":
-        """The E-step at the same parameters and another temperature."""
+    def _log_prior(self, theta: Theta) -> Numbers:
+        prior = self.space.parts.prior
+        return 0.0 if prior is None else theta.derived(prior, lambda: on_host(prior(theta)))
+
+    @property
+    def objective(self) -> Numbers:
+        return self.log_likelihood + self.log_prior
+
+    def tempered(self, r: float) -> Self:
+        """The E-step at the same θ₀ and another temperature."""
         raise NotImplementedError
 
-    def statistics(self) -> Statistics:
-        """Those of a model with a fast path."""
+    def value(self, theta: Theta) -> tuple[float, Statistics]:
+        """Q_r(θ), and the sums from which a family's `Information` takes its derivatives there."""
         raise NotImplementedError
 
-    def q_of(self, statistics: Statistics) -> float:
-        """Q from statistics, at the point that the model is `at`."""
-        known = self.model.derived("q", dict)  # the statistics are kept, so their id stays theirs
-        if id(statistics) not in known:
-            known[id(statistics)] = self.model.expected(statistics).item(), statistics
-        return known[id(statistics)][0]
-
-    def gradient(self) -> tuple[float, list[Tensor]]:
-        """Q_r and its gradient in the raw parameters that can move."""
+    def gradient(self, theta: Theta) -> tuple[float, Tensor]:
+        """Q_r(θ), and its gradient in `space.flat(θ)`."""
         raise NotImplementedError
 
-    def advance(self, candidate: Position, doubtful: bool) -> Advance:
-        """One pass that judges the candidate, which the model holds, and is its E-step.
-
-        For one that is `doubtful`, the part that only an E-step at r < 1 needs may be put off.
-        """
+    def _measure(self, theta: Theta, r: float) -> tuple[Self, Numbers, Numbers]:
+        """The E-step at θ, and what θ does to Q_r and Q₁."""
         raise NotImplementedError
+
+    def moved_to(self, theta: Theta, xi: float, r: float) -> tuple[Self, list[Change]]:
+        """One pass that is the E-step at a candidate and r, and shows what each member changes."""
+        there, delta_q, delta_q1 = self._measure(theta, r)
+        delta_l, barrier = there.objective - self.objective, self.space.barrier
+        delta_b = [0.0] * (theta.batch or 1)
+        if xi > 0 and self.space.inequalities:
+            pairs = zip(theta.members(), self.theta.members(), strict=True)
+            delta_b = [barrier(new) - barrier(old) for new, old in pairs]
+        columns = each(delta_l), each(delta_l - delta_q), each(delta_l - delta_q1)
+        return there, list(map(Change, *columns, delta_b, each(self.noise)))
+
+    def unless(self, verdicts: Sequence[str | None], before: Self) -> Self:
+        """This E-step, but for the members that were rejected, which stay as `before`."""
+        return self if verdicts[0] is None else before
+
+    def _with_prior(self, theta: Theta, q: float, gradient: Tensor) -> tuple[float, Tensor]:
+        if self.space.parts.prior is None:
+            return q, gradient
+        with torch.enable_grad():
+            tracked, leaves = self.space.tracked(theta)
+            pull = gradients_of(self.space.parts.prior(tracked), leaves)
+        return q + self._log_prior(theta), gradient + self.space.flat_gradient(theta, pull)
 
 
 class Summarised(Expectation):
-    """With sufficient statistics, Q costs nothing in N."""
+    """With sufficient statistics, Q costs nothing in N. θ₀ may be a batch."""
 
-    def __init__(self, space: Space, source: Source, position: Position, r: float) -> None:
-        super().__init__(space, source, position, r)
-        with self.model.at(position.point):
-            log_likelihood, self.tempered, self.plain, kernel = sweep(self.model, source, r)
-            self.q, self.q1 = self._expected()
-        self.log_likelihood = log_likelihood.item()
-        self.entropy = self.log_likelihood - self.q1
+    _NUMBERS = ("log_likelihood", "log_prior", "entropy", "noise", "resolution", "q", "q1")
+
+    def __init__(self, space: Space, rows: Pass, theta: Theta, r: float) -> None:
+        super().__init__(space, rows.source, theta, r)
+        log_likelihood, statistics, kernel = rows(theta, [1.0] if r == 1 else [r, 1.0])
+        self.rows, self.statistics, self.plain = rows, statistics[0], statistics[-1]
+        self.log_likelihood = on_host(log_likelihood)
+        self.q, self.q1 = self._q(theta, self.statistics), self._q(theta, self.plain)
+        self.entropy = self.objective - self.q1
         size, eps = abs(self.log_likelihood) + self.n, torch.finfo(kernel.dtype).eps
         stored = 4 * (EPS * (size + self.n * kernel.conditioning) + space.resolution * self.n)
-        rows, magnitude = source.survey.rows, kernel.magnitude
-        self.noise = stored + rounding_error(eps, size + self.n * magnitude, rows)
+        count, magnitude = self.source.survey.rows, kernel.magnitude
+        self.noise = stored + rounding_error(eps, size + self.n * magnitude, count)
         # Q is read from the statistics in float64, and their errors reach a gain only as squares.
         squared = (0.1 * eps * magnitude) ** 2 + (0 if eps == EPS else 1e-10)
-        exact = rounding_error(EPS, size + self.n * min(magnitude, 1e5), rows)
+        exact = rounding_error(EPS, size + self.n * min(magnitude, 1e5), count)
         self.resolution = stored + exact + self.n * squared
 
-    def _expected(self) -> tuple[float, float]:
-        return self.q_of(self.tempered), self.q_of(self.plain)
+    def _q(self, theta: Theta, statistics: Statistics) -> Numbers:
+        def compute() -> tuple[Numbers, Statistics]:  # the statistics are kept, and so is their id
+            q = on_host(self.space.closed_form.expected(theta, statistics))
+            return q + self._log_prior(theta), statistics
 
-    def at(self, r: float) -> Expectation:
+        return theta.derived(id(statistics), compute)[0]
+
+    def tempered(self, r: float) -> Self:
         if r == self.r:
             return self
+        statistics = self.plain if r == 1 else self.rows(self.theta, [r]).statistics[0]
+        return self._but(r=r, statistics=statistics, q=self._q(self.theta, statistics))
+
+    def standing_for(self, statistics: Statistics, n: float) -> Self:
+        """The E-step at the same θ₀, with other statistics, of n rows."""
+        q, resolution = self._q(self.theta, statistics), self.resolution * n / self.n
+        return self._but(
+            statistics=statistics, plain=statistics, q=q, q1=q, n=n, resolution=resolution
+        )
+
+    def _but(self, **attributes: Any) -> Self:
         other = copy.copy(self)
-        with self.model.at(self.position.point):
-            tempered = self.plain if r == 1 else tempered_statistics(self.model, self.source, r)
-            other.r, other.tempered, other.q = r, tempered, self.q_of(tempered)
+        vars(other).update(attributes)
         return other
 
-    def standing_for(self, statistics: Statistics, n: float) -> "Summarised":
-        """The E-step at the same parameters, with other statistics, of n rows."""
-        other = copy.copy(self)
-        other.tempered = other.plain = statistics
-        other.n, other.resolution = n, self.resolution * n / self.n
-        with self.model.at(self.position.point):
-            other.q, other.q1 = other._expected()
-        return other
+    def value(self, theta: Theta) -> tuple[float, Statistics]:
+        return self._q(theta, self.statistics), self.statistics
 
-    def statistics(self) -> Statistics:
-        return self.tempered
-
-    def gradient(self) -> tuple[float, list[Tensor]]:
+    def gradient(self, theta: Theta) -> tuple[float, Tensor]:
         with torch.enable_grad():
-            slots = self.space.slots.items()
-            with self.model.at(Point((n, s.domain.natural(s.raw).double()) for n, s in slots)):
-                q = self.model.expected(self.tempered)
-            return q.item(), gradients_of(q, self.space.parameters)
+            tracked, leaves = self.space.tracked(theta)
+            q = self.space.closed_form.expected(tracked, self.statistics)
+            gradient = self.space.flat_gradient(theta, gradients_of(q, leaves))
+        return self._with_prior(theta, q.item(), gradient)
 
-    def advance(self, candidate: Position, doubtful: bool) -> Advance:
-        with self.model.at(candidate.point):
-            q, q1 = self._expected()
-        there = Summarised(self.space, self.source, candidate, 1.0 if doubtful else self.r)
-        return Advance(there, q - self.q, q1 - self.q1)
+    def _measure(self, theta: Theta, r: float) -> tuple[Self, Numbers, Numbers]:
+        q, q1 = self._q(theta, self.statistics), self._q(theta, self.plain)
+        return type(self)(self.space, self.rows, theta, r), q - self.q, q1 - self.q1
+
+    def unless(self, verdicts: Sequence[str | None], before: Self) -> Self:
+        kept = [verdict is None for verdict in verdicts]
+        if all(kept) or not any(kept):
+            return super().unless(verdicts, before)
+        before, mask = before.tempered(self.r), torch.tensor(kept, device=self.theta.device)
+
+        def chosen(new: Statistics, old: Statistics) -> Statistics:
+            return {name: choose(mask, value, old[name]) for name, value in new.items()}
+
+        plain = chosen(self.plain, before.plain)
+        return self._but(
+            theta=self.theta.where(kept, before.theta),
+            plain=plain,
+            statistics=plain if self.r == 1 else chosen(self.statistics, before.statistics),
+            **{n: np.where(kept, getattr(self, n), getattr(before, n)) for n in self._NUMBERS},
+        )
+
+    def members(self) -> list[Self]:
+        """The E-steps of a batch, each by itself."""
+        size = self.theta.batch or 1
+        numbers = {n: np.broadcast_to(getattr(self, n), size).tolist() for n in self._NUMBERS}
+        return [
+            self._but(
+                theta=theta,
+                statistics={name: value[i] for name, value in self.statistics.items()},
+                **{name: values[i] for name, values in numbers.items()},
+            )
+            for i, theta in enumerate(self.theta.members())
+        ]
 
 
 class Recomputed(Expectation):
-    """Without them, each pass finds the posterior at θ₀ again; small data remembers it."""
+    """Without statistics, each pass finds the posterior at θ₀ again; small data remembers it."""
 
-    def __init__(self, space: Space, source: Source, position: Position, r: float) -> None:
-        super().__init__(space, source, position, r)
-        self.width = self.model.work_width(source.survey.sample.batch)
+    def __init__(self, space: Space, source: Source, theta: Theta, r: float) -> None:
+        super().__init__(space, source, theta, r)
+        self.width = space.model.work_width(source.survey.sample.batch)
         self._log_joints: dict[Chunk, Tensor] = {}
 
-    def _log_joint(self, chunk: Chunk) -> Tensor:
-        return log_joint_of(self.model, chunk.batch)
-
-    def anchor(self, chunk: Chunk) -> Tensor:
-        """The log-joint at θ₀, whatever the model holds."""
-        if chunk in self._log_joints:
+    def log_joint(self, chunk: Chunk, theta: Theta) -> Tensor:
+        if theta is self.theta and chunk in self._log_joints:
             return self._log_joints[chunk]
-        with torch.no_grad(), self.model.at(self.position.point):
-            if self.position.point:
-                return self._log_joint(chunk)
-            return call_with(self.model, self.position.raw, lambda: self._log_joint(chunk))
+        with self.space.model.at(theta):
+            return log_joint_of(self.space.model, chunk.batch)
 
     def posterior(self, chunk: Chunk) -> Tensor:
-        return chunk.weighted(_softmax(self.anchor(chunk), self.r))
+        return chunk.weighted(_softmax(self.log_joint(chunk, self.theta), self.r))
 
-    def measure(self, before: "Recomputed | None" = None) -> list[float]:
-        """One pass at θ₀, which the model holds. Returns ΔQ_r and ΔQ₁ of the E-step `before`."""
+    def sweep(self, before: "Recomputed | None" = None) -> list[float]:
+        """One pass at θ₀. Returns ΔQ_r and ΔQ₁ of the E-step `before`, without the prior."""
 
         def visit(chunk: Chunk) -> list[Tensor]:
-            raw = self._log_joint(chunk)
+            raw = self.log_joint(chunk, self.theta)
             eps = max(torch.finfo(raw.dtype).eps, self.space.resolution)
             log_joint = raw.double()
             if chunk.memo is not None:
@@ -162,48 +219,50 @@ class Recomputed(Expectation):
             size = chunk.total(rows.abs() + 1)
             sums = [chunk.total(rows), q1, rounding_error(eps, 1, self.source.survey.rows) * size]
             if before is not None:
-                old = before.anchor(chunk).double()
-                for r in dict.fromkeys((self.r, 1)):
+                old = before.log_joint(chunk, before.theta).double()
+                for r in dict.fromkeys((before.r, 1)):
                     z = chunk.weighted(_softmax(old, r))
                     sums.append(expected_log_joint(z, log_joint - old))
             return [torch.stack(sums)]
 
-        with self.model.at(self.position.point):
-            sums = self.source.total(visit, self.width)[0].tolist()
+        sums = self.source.total(visit, self.width)[0].tolist()
         self.log_likelihood, q1, self.noise = sums[:3]
         self.entropy, self.resolution = self.log_likelihood - q1, self.noise
         return sums[3:]
 
-    def at(self, r: float) -> Expectation:
+    def tempered(self, r: float) -> Self:
         other = copy.copy(self)
         other.r = r
         return other
 
-    def statistics(self) -> Statistics:
-        names: list[str] = []
+    def value(self, theta: Theta) -> tuple[float, Statistics]:
+        derivatives, names = self.space.parts.derivatives, list[str]()
+        assert derivatives is not None, "only a family with derivatives takes Newton steps"
 
         def visit(chunk: Chunk) -> list[Tensor]:
-            statistics = self.model.statistics(chunk.batch, self.posterior(chunk))
-            names[:] = statistics
-            return list(statistics.values())
+            sums = derivatives(theta, chunk.batch, self.posterior(chunk))
+            names[:] = sums
+            return list(sums.values())
 
-        sums = self.source.total(visit, self.width)
-        return dict(zip(names, sums, strict=True))
+        totals = self.source.total(visit, self.width)
+        statistics = dict(zip(names, totals, strict=True))
+        return statistics["q"].item() + self._log_prior(theta), statistics
 
-    def gradient(self) -> tuple[float, list[Tensor]]:
+    def gradient(self, theta: Theta) -> tuple[float, Tensor]:
         def visit(chunk: Chunk) -> list[Tensor]:
             z = self.posterior(chunk)
             with torch.enable_grad():
-                q = expected_log_joint(z, self._log_joint(chunk))
-                return [q.detach(), *gradients_of(q, self.space.parameters)]
+                tracked, leaves = self.space.tracked(theta)
+                q = expected_log_joint(z, self.log_joint(chunk, tracked))
+                return [q.detach(), *gradients_of(q, leaves)]
 
         q, *gradients = self.source.total(visit, self.width)
-        return q.item(), gradients
+        return self._with_prior(theta, q.item(), self.space.flat_gradient(theta, gradients))
 
-    def advance(self, candidate: Position, doubtful: bool) -> Advance:
-        there = Recomputed(self.space, self.source, candidate, self.r)
-        changes = there.measure(self)
-        return Advance(there, changes[0], changes[-1])
+    def _measure(self, theta: Theta, r: float) -> tuple[Self, Numbers, Numbers]:
+        there = type(self)(self.space, self.source, theta, r)
+        changes, prior = there.sweep(self), there.log_prior - self.log_prior
+        return there, changes[0] + prior, changes[-1] + prior
 
 
 def _softmax(log_joint: Tensor, r: float) -> Tensor:
@@ -211,19 +270,27 @@ def _softmax(log_joint: Tensor, r: float) -> Tensor:
     return (log_joint.T if r == 1 else r * log_joint.T).softmax(0, dtype=torch.float64).T
 
 
-def expect(space: Space, source: Source, r: float) -> Expectation:
-    """The E-step at the parameters that the model holds; its likelihood may not be finite."""
-    if space.fast and isinstance(space.model, ClosedFormModel):
-        return Summarised(space, source, space.position(), r)
-    expectation = Recomputed(space, source, space.position(), r)
-    expectation.measure()
+def expect(space: Space, source: Source, theta: Theta, r: float = 1.0) -> Expectation:
+    """The E-step at θ, on every row of the source. Its likelihood may not be finite."""
+    if space.parts.closed_form is not None:
+        return Summarised(space, DensePass(space, source), theta, r)
+    expectation = Recomputed(space, source, theta, r)
+    expectation.sweep()
     return expectation
 
 
-def refuse_impossible(expectation: Expectation) -> NoReturn:
+def expect_finite(space: Space, source: Source, theta: Theta, r: float = 1.0) -> Expectation:
+    """The same, for a single θ under which every row must be possible."""
+    expectation = expect(space, source, theta, r)
+    if not math.isfinite(expectation.log_likelihood):
+        refuse_impossible(space, source, theta)
+    return expectation
+
+
+def refuse_impossible(space: Space, source: Source, theta: Theta) -> NoReturn:
     """Raise, on every rank, for the first row whose likelihood is not finite."""
-    model, source = expectation.model, expectation.source
-    lost = [name for name, value in model.estimates().items() if value.isnan().any()]
+    model = space.model
+    lost = [name for name, value in theta.items() if value.isnan().any()]
     if lost:
         raise ValueError(
             f"a component has collapsed: {', '.join(lost)} became NaN, and no safeguard of "
@@ -232,7 +299,8 @@ def refuse_impossible(expectation: Expectation) -> NoReturn:
 
     def look() -> None:
         for chunk in source.chunks(model.work_width(source.survey.sample.batch)):
-            log_joint = log_joint_of(model, chunk.batch)
+            with model.at(theta):
+                log_joint = log_joint_of(model, chunk.batch)
             refuse_nan(model, log_joint.isnan().any(-1), chunk.first_row)
             rows = log_joint.logsumexp(-1)
             for row in (~rows.isfinite()).nonzero()[:1, 0].tolist():
@@ -242,4 +310,4 @@ def refuse_impossible(expectation: Expectation) -> NoReturn:
                 )
 
     source.group.each(look)
-    raise ValueError(f"the log-likelihood is {expectation.log_likelihood} at these parameters")
+    raise ValueError("the log-likelihood is not finite at these parameters")

@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 
-from torchdhem.engine.context import require_model, undone_on_error, working
-from torchdhem.engine.space import Space, least
+from torchdhem.engine.context import require_model, working
+from torchdhem.engine.space import Space
 from torchdhem.errors import InfeasibleError
 from torchdhem.models.base import LatentModel
+from torchdhem.parameters.theta import Theta
 
 
 class FeasibilityHooks:
@@ -16,11 +17,8 @@ class FeasibilityHooks:
 
     def __init__(self, optimizer: torch.optim.Optimizer, model: LatentModel) -> None:
         self._model = model
-        with working(model), undone_on_error(model):
-            self._space = Space(model)
-            self._space.hold()
-            self._require_feasible()
-        self._before = self._space.snapshot()
+        with working(model):
+            self._adopt()
         self._handles = [
             optimizer.register_step_pre_hook(self._before_step),
             optimizer.register_step_post_hook(self._after_step),
@@ -37,23 +35,25 @@ class FeasibilityHooks:
     def __exit__(self, *_: object) -> None:
         self.remove()
 
-    def _require_feasible(self) -> None:
-        violated = self._space.owners(~(self._space.slack() > 0))
+    def _adopt(self) -> None:
+        """Take what the model holds as the start, with its fixed entries set."""
+        space = Space(self._model)
+        theta = space.stored(space.read())
+        violated = space.owners(~(space.slack(theta) > 0))
         if violated:
             raise InfeasibleError(
                 f"the model is not feasible: it violates {', '.join(map(str, violated))}; "
                 "initialize(model, data) moves it inside"
             )
+        space.write(theta)
+        self._space, self._before = space, theta
 
     def _before_step(
         self, optimizer: torch.optim.Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[tuple[Any, ...], dict[str, Any]]:
         with working(self._model):
             if not self._space.holds(self._before):  # the user has assigned, loaded or moved it
-                self._space = Space(self._model)
-                self._space.hold()
-                self._require_feasible()
-            self._before = self._space.snapshot()
+                self._adopt()
             self._project_gradients()
         args = (args[0], *(self._guarded(closure) for closure in args[1:]))
         return args, {k: self._guarded(v) if k == "closure" else v for k, v in kwargs.items()}
@@ -72,30 +72,26 @@ class FeasibilityHooks:
         return guarded
 
     def _project_gradients(self) -> None:
-        for name in self._space.pins:
+        for name in self._space.fixed:
             raw = self._space.slots[name].raw
             if raw.grad is not None:
-                raw.grad = self._space.tangent(name, raw.grad)
+                raw.grad = self._space.tangent(name, raw.grad, raw.detach())
 
     def _after_step(self, *_: Any) -> None:
-        self._shorten()
-        self._before = self._space.snapshot()
+        self._before = self._shorten()
 
-    def _shorten(self) -> None:
+    def _shorten(self) -> Theta:
         space = self._space
         with working(self._model):
-            space.hold()
-            if least(space.slack()) > 0:
-                return
-            after, inside = space.snapshot(), 0
-            for halvings in range(1, 60):
-                pairs = zip(self._before, after, strict=True)
-                space.restore([old.lerp(new, 0.5**halvings) for old, new in pairs])
-                space.hold()
-                inside = inside + 1 if least(space.slack()) > 0 else 0
-                if inside == 2:  # one halving more than it takes leaves room before the wall
-                    return
-            space.restore(self._before)
+            theta = space.stored(space.read())
+            if not space.feasible(theta):
+                old, new = space.flat(self._before), space.flat(theta)
+                shorter = (space.from_flat(old.lerp(new, 0.5**i)) for i in range(1, 60))
+                inside = filter(space.feasible, shorter)
+                next(inside, None)  # one halving more than it takes leaves room before the boundary
+                theta = next(inside, self._before)
+            space.write(theta)
+        return theta
 
 
 def keep_feasible(optimizer: torch.optim.Optimizer, model: LatentModel) -> FeasibilityHooks:
@@ -103,7 +99,7 @@ def keep_feasible(optimizer: torch.optim.Optimizer, model: LatentModel) -> Feasi
 
     A step that would leave the feasible set is shortened, and `Fixed` entries are held, also
     under momentum and weight decay. Parameters of other modules step as usual. Shortening alone
-    sticks at a wall, so train with a barrier (ξ > 0 in `loss`) to slide along it.
+    sticks at a boundary, so train with a barrier (ξ > 0 in `loss`) to slide along it.
 
     Returns:
         A handle whose `remove()` takes the hooks off.

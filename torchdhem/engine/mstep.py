@@ -1,4 +1,4 @@
-"""The M-steps. Each leaves the model strictly feasible, with a BQ no lower than it found."""
+"""The M-steps. Each returns a strictly feasible θ, with a BQ no lower than that of θ₀."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -8,45 +8,59 @@ import torch
 from torch import nn
 
 from torchdhem.engine.ascent import Subproblem, ascend
-from torchdhem.engine.charts import NaturalChart, RawChart, Site, safeguarded
+from torchdhem.engine.coordinates import NaturalCoordinates, RawCoordinates, Trial
 from torchdhem.engine.curvature import Curvature
 from torchdhem.engine.estep import Expectation, Summarised
-from torchdhem.engine.space import Position, Space, least
+from torchdhem.engine.space import Space
 from torchdhem.engine.units import stiffness
 from torchdhem.errors import one_of
-from torchdhem.models.fast import can_solve
+from torchdhem.parameters.theta import Theta
 
 MakeOptimizer = Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer]
-_FAINT = 1e-7  # below this ξ, the barrier does not visibly move a maximum that is inside
+_NEGLIGIBLE_XI = 1e-7  # below this, the barrier does not visibly move a maximum that is inside
 
 
 class QuasiNewton:
-    """L-BFGS in the raw parameters, for any model."""
+    """L-BFGS in the raw parameters, for any model.
 
-    def __init__(self, judged: bool = False) -> None:
-        self.curvature, self.judged, self._calls = Curvature(), judged, 0
+    Args:
+        judged: whether rules judge each candidate, so that a step on the way need not be exact.
+        rough: whether no step need be, as in a race.
+    """
 
-    def _may_be_rough(self, expectation: Expectation, xi: float) -> bool:
-        """On the way to the end of the path, a step that rules will judge need not be exact."""
-        return self.judged and (xi >= _FAINT or expectation.r < 1)
+    def __init__(self, judged: bool = False, rough: bool = False) -> None:
+        self.curvature, self.judged, self.rough, self._calls = Curvature(), judged, rough, 0
 
-    def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> Position:
+    def __call__(self, q: Expectation, xi: float, tolerance: float) -> Theta:
         """Maximise Q_r + ξB to within about `tolerance`. At ξ = 0 inequalities are ignored."""
-        space, source = expectation.space, expectation.source
+        space = q.space
+        theta = self._maximise(q, xi, tolerance) if space.moving else q.theta
+        if xi == 0 or theta.batch or space.feasible(theta):
+            return theta
+        # Storing it would round the candidate onto a boundary, so back off toward θ₀.
+        new, old = space.flat(theta), space.flat(q.theta)
+        nearer = (space.from_flat(new.lerp(old, share)) for share in (1e-6, 1e-3, 0.1, 0.5))
+        return next(filter(space.feasible, nearer), q.theta)
+
+    def _may_be_rough(self, q: Expectation, xi: float) -> bool:
+        return self.rough or self.judged and (xi >= _NEGLIGIBLE_XI or q.r < 1)
+
+    def _maximise(self, q: Expectation, xi: float, tolerance: float) -> Theta:
+        return self._quasi_newton(q, q.theta, xi, tolerance)
+
+    def _quasi_newton(self, q: Expectation, theta: Theta, xi: float, tolerance: float) -> Theta:
         if self._calls < 2 or self._calls % 8 == 2:  # the units change most in the first steps
-            self.curvature.stiffness = stiffness(space, source)
+            self.curvature.stiffness = stiffness(q.space, q.source, theta)
         self._calls += 1
-        chart = RawChart(expectation, xi > 0, self.curvature)
-        origin = chart.origin()
-        iterations = 100 if len(origin.where) <= 100 else 20  # a network need not be solved exactly
-        iterations = 8 if self._may_be_rough(expectation, xi) else iterations
-        best = ascend(chart, origin, xi, tolerance, iterations)
-        if best is origin and self.curvature.steps is not None:  # the memory may only be stale
-            chart.store(origin)
-            self.curvature = chart.curvature = Curvature(stiffness(space, source))
-            best = ascend(chart, origin, xi, tolerance, iterations)
-        chart.store(best)
-        return space.position()
+        coordinates = RawCoordinates(q, xi > 0, self.curvature)
+        start = coordinates.origin() if theta is q.theta else coordinates.trial(theta)
+        iterations = 100 if len(start.local) <= 100 else 20  # a network need not be solved exactly
+        iterations = 8 if self._may_be_rough(q, xi) else iterations
+        best = ascend(coordinates, start, xi, tolerance, iterations)
+        if best is start and self.curvature.steps is not None:  # the memory may only be stale
+            self.curvature = coordinates.curvature = Curvature(stiffness(q.space, q.source, theta))
+            best = ascend(coordinates, start, xi, tolerance, iterations)
+        return best.theta
 
     def state_dict(self) -> dict[str, Any]:
         return self.curvature.state_dict() | {"calls": self._calls}
@@ -60,99 +74,99 @@ class OwnStep(QuasiNewton):
     """The family's closed form, then its Newton steps for what constraints leave to do.
 
     Where rules judge each candidate, they keep the barrier's part of a step small. Until ξ is
-    faint, the closed form or one Newton step then gains nearly all that there is to gain.
+    negligible, the closed form or one Newton step then gains nearly all that there is to gain.
     """
 
-    def __init__(self, space: Space, judged: bool) -> None:
-        super().__init__(judged)
-        self.can_solve = can_solve(space.model)
+    def _maximise(self, q: Expectation, xi: float, tolerance: float) -> Theta:
+        space, start = q.space, q.theta
+        constrained = xi > 0 and bool(space.inequalities)
+        if isinstance(q, Summarised):
+            if start.batch and (constrained or space.fixed):
+                return Theta.stack([self(member, xi, tolerance) for member in q.members()])
+            if not space.fixed:
+                start, final = self._closed_form(q, xi, constrained)
+                if final:
+                    return start
+        if space.parts.information is None:
+            return self._quasi_newton(q, start, xi, tolerance)
+        coordinates = NaturalCoordinates(q, constrained, space.parts.information)
+        iterations = 1 if self._may_be_rough(q, xi) else 15
+        best = ascend(coordinates, coordinates.trial(start), xi, tolerance, iterations).theta
+        return best if best is start else space.stored(best)
 
-    def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> Position:
-        space, model, here = expectation.space, expectation.model, expectation.position
-        chart, start = NaturalChart(expectation, xi > 0), None
-        if isinstance(expectation, Summarised) and not space.pins:
-            statistics = expectation.statistics()
-            exact = model.maximize_with_barrier(statistics, xi) if chart.walls else None
-            with model.at(here.point):
-                values = exact or model.maximize(statistics)
-            values, repairs = safeguarded(space, values, here.point, chart.walls and not exact)
-            space.write(values)
-            closed = space.position()
-            if exact or not chart.walls:
-                return closed
-            start = chart.site(closed.point, closed.slack)
-            gain, barrier = start.q - expectation.q, xi * (closed.barrier - here.barrier)
-            if xi < _FAINT and repairs <= 1 and gain + barrier >= -expectation.resolution:
-                return closed  # a single projection is exact
-            if self.judged and repairs == 0 and gain + barrier > 0.25 * gain > 0:
-                return closed
-            start = start if gain + barrier >= 0 else None
-        if not self.can_solve:
-            chart.store(start or chart.origin())
-            return super().__call__(expectation, xi, tolerance)
-        iterations = 1 if self._may_be_rough(expectation, xi) else 15
-        best = ascend(chart, start or chart.origin(), xi, tolerance, iterations)
-        if best is start:
-            return closed
-        chart.store(best)
-        return space.position()
+    def _closed_form(self, q: Summarised, xi: float, constrained: bool) -> tuple[Theta, bool]:
+        """The better start of the closed form and θ₀, and whether it is the answer too."""
+        space, exact = q.space, q.space.parts.barrier_form if constrained else None
+        values = (
+            exact(q.statistics, xi) if exact else space.closed_form.maximize(q.theta, q.statistics)
+        )
+        theta, repairs = space.confined(q.theta.replace(values), constrained and not exact)
+        theta = space.stored(theta)
+        if exact or not constrained:
+            return theta, True
+        if not space.feasible(theta):
+            return q.theta, False
+        gain = q.value(theta)[0] - q.q
+        total = gain + xi * (space.barrier(theta) - space.barrier(q.theta))
+        if xi < _NEGLIGIBLE_XI and repairs <= 1 and total >= -q.resolution:
+            return theta, True  # a single projection is exact
+        final = self.judged and repairs == 0 and total > 0.25 * gain > 0
+        return theta if total >= 0 else q.theta, final
 
 
 class OptimizerStep(QuasiNewton):
-    """A user's torch optimizer, on the Lagrangian, with each step bent back inside the walls."""
+    """A user's torch optimizer, on the Lagrangian, with each step bent back inside."""
 
     ITERATIONS = 25
 
     def __init__(self, make: MakeOptimizer, space: Space) -> None:
         super().__init__()
-        self.optimizer = make(space.parameters)
+        own = [space.slots[name].raw for name in space.moving]
+        self.optimizer = make(own)
         if not isinstance(self.optimizer, torch.optim.Optimizer):
             raise TypeError(f"m_step must return a torch optimizer; got {self.optimizer!r}")
+        # It was made for the model's parameters, and gets copies of them to try its steps on.
+        copies = {raw: nn.Parameter(raw.detach().clone()) for raw in own}
+        self.parameters, state = list(copies.values()), self.optimizer.state
+        for group in self.optimizer.param_groups:
+            group["params"][:] = [copies.get(raw, raw) for raw in group["params"]]
+        state.update({copies[raw]: state.pop(raw) for raw in own if raw in state})
 
-    def __call__(self, expectation: Expectation, xi: float, tolerance: float) -> Position:
-        chart = RawChart(expectation, xi > 0, Curvature())
-        origin = best = here = chart.origin()
-        saved = [raw.grad for raw in chart.space.parameters]
-        try:
-            for _ in range(self.ITERATIONS):
-                here = self._iterate(chart, here, xi)
-                best = max(best, here, key=lambda site: site.bq(xi))
-        finally:
-            for raw, gradient in zip(chart.space.parameters, saved, strict=True):
-                raw.grad = gradient
-        chart.store(best)
+    def _maximise(self, q: Expectation, xi: float, tolerance: float) -> Theta:
+        coordinates = RawCoordinates(q, xi > 0, Curvature())
+        origin = best = here = coordinates.origin()
+        for _ in range(self.ITERATIONS):
+            here = self._iterate(coordinates, here, xi)
+            best = max(best, here, key=lambda trial: trial.bq(xi))
         # A fixed learning rate jitters around a maximum, and that must not pass for convergence.
-        stalled = best.bq(xi) - origin.bq(xi) <= max(100 * tolerance, expectation.resolution)
+        stalled = best.bq(xi) - origin.bq(xi) <= max(100 * tolerance, q.resolution)
         if stalled and any(group.get("lr", 1) > 0 for group in self.optimizer.param_groups):
-            return super().__call__(expectation, xi, tolerance)
-        return chart.space.position()
+            return self._quasi_newton(q, best.theta, xi, tolerance)
+        return best.theta
 
-    def _iterate(self, chart: RawChart, here: Site, xi: float) -> Site:
-        space, n = chart.space, chart.expectation.n
-        problem = Subproblem(chart, here, xi)
-        move = problem.solve()
-        force = problem.force(move)
-        walls = force - here.local
+    def _iterate(self, coordinates: RawCoordinates, here: Trial, xi: float) -> Trial:
+        space, n = coordinates.space, coordinates.expectation.n
+        problem, flat = Subproblem(coordinates, here, xi), space.flat(here.theta)
+        force = problem.force(problem.solve())
+        push = force - here.local  # of the constraints
+
+        def offset() -> torch.Tensor:
+            return torch.cat([raw.detach().flatten() for raw in self.parameters]) - flat
 
         def closure() -> float:
-            offset = space.flat() - here.where
-            site = chart.step(here, offset) if offset.any() else here
-            space.write_flat(here.where + offset)
-            usable = math.isfinite(site.q)
-            gradient = site.local + walls if usable else -force
-            for raw, part in zip(space.parameters, space.unflatten(-gradient / n), strict=True):
-                raw.grad = part.to(raw.dtype)
-            return -(site.q + (walls @ offset).item() if usable else here.q - n) / n
+            step = offset()
+            trial = coordinates.step(here, step) if step.any() else here
+            usable = math.isfinite(trial.q)
+            gradients = space.unflatten((trial.local + push if usable else -force) / -n).values()
+            for raw, gradient in zip(self.parameters, gradients, strict=True):
+                raw.grad = gradient.to(raw.dtype)
+            return -(trial.q + (push @ step).item() if usable else here.q - n) / n
 
-        chart.store(here)
+        for raw, value in zip(self.parameters, space.unflatten(flat).values(), strict=True):
+            raw.copy_(value)
         self.optimizer.step(torch.no_grad()(closure))
-        step = space.flat() - here.where
-        for _ in range(12):
-            there = problem.deflect(step)
-            if there.bq(xi) > -math.inf:
-                return there
-            step = step / 4
-        return here
+        steps = (problem.deflect(offset() / 4**shortened) for shortened in range(12))
+        return next((there for there in steps if there.bq(xi) > -math.inf), here)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"optimizer": self.optimizer.state_dict()}
@@ -174,22 +188,5 @@ def check_m_step(m_step: Any) -> None:
 
 def choose_m_step(m_step: str | MakeOptimizer, space: Space, judged: bool) -> QuasiNewton:
     if isinstance(m_step, str):
-        return OwnStep(space, judged) if m_step == "auto" and space.fast else QuasiNewton(judged)
-    return OptimizerStep(m_step, space) if space.parameters else QuasiNewton()
-
-
-def maximise(
-    m_step: QuasiNewton, expectation: Expectation, xi: float, tolerance: float
-) -> Position:
-    """Run an M-step, and return the candidate that the model then holds."""
-    space = expectation.space
-    candidate = m_step(expectation, xi, tolerance) if space.parameters else space.position()
-    if xi == 0 or least(candidate.slack) > 0:
-        return candidate
-    # Storing it rounded the candidate onto a wall, so back off toward θ₀.
-    for share in (1e-6, 1e-3, 0.1, 0.5, 1.0):
-        pairs = zip(candidate.raw, expectation.position.raw, strict=True)
-        space.restore([new.lerp(old, share) if share < 1 else old for new, old in pairs])
-        if least(space.slack()) > 0:
-            break
-    return space.position()
+        return OwnStep(judged) if m_step == "auto" else QuasiNewton(judged)
+    return OptimizerStep(m_step, space) if space.moving else QuasiNewton()

@@ -1,21 +1,24 @@
-"""A model's parameters as the engine moves them: what is free, what is held, and the slacks."""
+"""The values that θ can take: what is free, what is fixed, and the slacks of the constraints."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdhem.constraints import Constraint, Fixed
-from torchdhem.constraints.fixed import Pin, resolve_pins
+from torchdhem.constraints import Constraint
+from torchdhem.constraints.fixed import FixedEntries, fixed_entries
+from torchdhem.engine.gradients import pull_back
 from torchdhem.models.base import LatentModel
-from torchdhem.models.fast import has_fast_path
-from torchdhem.parameters.module import Point, Values
+from torchdhem.models.parts import ClosedForm, Parts
+from torchdhem.numerics import EPS
+from torchdhem.parameters.theta import Theta, Values
 
-_NO_SLACKS = np.empty(0)
+NO_SLACKS = np.empty(0)
+_NO_PARTS = Parts()
 
 
 def least(slack: np.ndarray) -> float:
@@ -29,174 +32,280 @@ def log_barrier(slack: np.ndarray) -> float:
     return float(np.log(slack).sum()) if least(slack) > 0 else -math.inf
 
 
-@dataclass(frozen=True, slots=True)
-class Position:
-    """Parameters that the model has held."""
-
-    raw: list[Tensor]
-    point: Point  # empty for a model with no fast path, which is always read from its storage
-    slack: np.ndarray
-    barrier: float
-
-
 class Space:
-    """Reads and writes a model's parameters, keeping fixed and frozen entries in place."""
+    """Makes and measures values of θ for one model. Only `write` changes the model."""
 
-    def __init__(self, model: LatentModel) -> None:
-        self.model, self.slots, self.fast = model, model.slots(), has_fast_path(model)
+    def __init__(self, model: LatentModel, parts: Parts = _NO_PARTS) -> None:
+        self.model, self.parts, self.slots = model, parts, model.slots()
         if not self.slots:
             raise ValueError(f"{type(model).__name__} has no parameters to fit")
-        self.inequalities, self.resolution = model.inequalities(), model.resolution
-        fixed = [c for c in model.all_constraints() if isinstance(c, Fixed)]
-        self.pins = resolve_pins(fixed, self.slots)
+        self.resolution = model.resolution
+        self.inequalities = model.inequalities()
+        fixed = fixed_entries(model.all_constraints(), self.slots)
         for name, (raw, domain) in self.slots.items():
             if not raw.requires_grad:
-                held = self.pins[name].held if name in self.pins else raw.detach().clone()
-                self.pins[name] = Pin(torch.ones_like(domain.natural(raw), dtype=torch.bool), held)
-        self.free = {name: ~pin.fixed for name, pin in self.pins.items()}
-        self.moving = [n for n in self.slots if n not in self.free or self.free[n].any()]
-        self.parameters = [self.slots[name].raw for name in self.moving]
-        self._stored = [raw.detach() for raw, _ in self.slots.values()]
+                held = fixed[name].held if name in fixed else raw.detach().clone()
+                fixed[name] = FixedEntries(
+                    torch.ones_like(domain.natural(raw), dtype=torch.bool), held
+                )
+        self._fix(fixed)
+        # Without sums of its own, a model is run as it is stored. With them, θ is in float64.
+        self.is_generic = not (parts.closed_form or parts.derivatives)
         self._storage = self._identify()
+
+    def _fix(self, fixed: dict[str, FixedEntries]) -> None:
+        self.fixed, self.free = fixed, {name: ~entries.mask for name, entries in fixed.items()}
+        self.moving = [n for n in self.slots if n not in self.free or self.free[n].any()]
+
+    def without_inequalities(self) -> "Space":
+        other = copy.copy(self)
+        other.inequalities = []
+        return other
+
+    def without_constraints(self) -> "Space":
+        """Without fixed entries too, for starts that have yet to be named to suit them."""
+        if not (self.fixed or self.inequalities):
+            return self
+        other = self.without_inequalities()
+        other._fix({})
+        return other
+
+    @property
+    def closed_form(self) -> ClosedForm:
+        assert self.parts.closed_form is not None, "only a family with statistics gets here"
+        return self.parts.closed_form
+
+    # The module.
 
     def _identify(self) -> list[tuple[int, bool]]:
         return [(raw.data_ptr(), raw.requires_grad) for raw, _ in self.slots.values()]
 
-    def coordinates(self) -> Values:
+    def read(self) -> Theta:
+        """What the model holds, whether or not its fixed entries are right."""
+        return self._of({name: slot.raw.detach().clone() for name, slot in self.slots.items()})
+
+    def write(self, theta: Theta) -> None:
+        for name, value in self.raw(theta).items():
+            self.slots[name].raw.detach().copy_(value)
+
+    def holds(self, theta: Theta) -> bool:
+        """Whether the model has these values, in the same storage, and as free as before."""
+        pairs = ((self.slots[name].raw, value) for name, value in self.raw(theta).items())
+        return self._identify() == self._storage and all(torch.equal(*pair) for pair in pairs)
+
+    def hold_at(self, held: Values) -> None:
+        """Take the fixed entries from these raw values, as an earlier run had them."""
+        self.fixed = {
+            name: entries._replace(held=held[name]) for name, entries in self.fixed.items()
+        }
+
+    # Making θ.
+
+    def _of(self, raw: Values, batch: int | None = None) -> Theta:
+        values = {name: self.slots[name].domain.natural(value) for name, value in raw.items()}
+        if not self.is_generic:
+            values = {name: value.double() for name, value in values.items()}
+        return Theta(values, raw, batch)
+
+    def from_raw(self, raw: Values, batch: int | None = None) -> Theta:
+        """θ for unconstrained tensors, as the model would store them, with its fixed entries."""
+        raw = {name: raw[name].to(slot.raw.dtype) for name, slot in self.slots.items()}
+        for name, (mask, held) in self.fixed.items():
+            if name in self.moving:
+                raw[name] = self.slots[name].domain.hold(raw[name], mask, held)
+            else:
+                raw[name] = held.expand_as(raw[name])
+        return self._of(raw, batch)
+
+    def from_values(self, values: Values) -> Theta:
+        """θ for a user's natural values, which are checked. The rest are the model's own."""
+        raw = self.raw(self.read()) | self.model.checked_raw(values)
+        return self._of({name: raw[name].to(slot.raw.dtype) for name, slot in self.slots.items()})
+
+    def stored(self, theta: Theta) -> Theta:
+        """θ as the model would give it back, where rounding could matter: a slack may be tiny."""
+        lossless = self.resolution == EPS and not (
+            self.is_generic or self.fixed or self.inequalities
+        )
+        return theta if lossless else self.from_raw(self.raw(theta), theta.batch)
+
+    def raw(self, theta: Theta) -> Values:
+        def compute() -> Values:
+            return {n: s.domain.raw(theta[n]).to(s.raw.dtype) for n, s in self.slots.items()}
+
+        return theta.raw or theta.derived("raw", compute)
+
+    def confined(self, theta: Theta, project: bool) -> tuple[Theta, int]:
+        """θ within the safeguard and, with `project`, within the constraints that can project.
+
+        Also returns how many of those changed anything. Fixed entries stay as they are.
+        """
+        safeguard = [None] if self.parts.safeguard else []
+        projecting = self.inequalities if project else []
+        found, count = self._repaired(theta, [*safeguard, *projecting])
+        if count > 1:  # a constraint that is stricter than the safeguard does the work of both
+            alone, made = self._repaired(theta, [*projecting, *safeguard, *projecting])
+            return (alone, 1) if made == 1 else (found, count)
+        return found, count
+
+    def _repaired(self, theta: Theta, repairs: Sequence[Constraint | None]) -> tuple[Theta, int]:
+        count = 0
+        for constraint in repairs:
+            if constraint is not None:
+                with self.model.at(theta):
+                    changed = constraint.project(self.model)
+            elif self.parts.safeguard is not None:
+                changed = self.parts.safeguard.confine(theta)
+            # A derived property cannot be set, so its constraint is left to the barrier.
+            changed = {name: value for name, value in changed.items() if name in self.moving}
+            for name in changed.keys() & self.free.keys():
+                changed[name] = torch.where(self.free[name], changed[name], theta[name])
+            if changed:
+                theta, count = self.with_values(theta, changed), count + 1
+        return theta, count
+
+    def with_values(self, theta: Theta, values: Values) -> Theta:
+        """θ with other natural values for some parameters."""
+        if not (self.is_generic and values):
+            return theta.replace(values)
+        raw = {name: self.slots[name].domain.raw(value) for name, value in values.items()}
+        return self.from_raw(self.raw(theta) | raw)
+
+    def settled(self, theta: Theta, project: bool) -> Theta:
+        """θ confined, as the model would store it."""
+        confined, count = self.confined(theta, project)
+        return self.stored(confined) if count else theta
+
+    def safeguards(self, theta: Theta) -> list[str]:
+        """A sentence for each safeguard on which θ rests."""
+        safeguard = self.parts.safeguard
+        return (
+            theta.derived((self, "safeguards"), lambda: safeguard.report(theta))
+            if safeguard
+            else []
+        )
+
+    def is_sound(self, theta: Theta) -> bool:
+        """Whether no natural value has overflowed, or underflowed out of its domain."""
+        return all(
+            domain.contains(theta[name]) if domain.bounded else theta[name].isfinite().all()
+            for name, (_, domain) in self.slots.items()
+        )
+
+    # Raw coordinates.
+
+    def coordinates(self, theta: Theta) -> Values:
         """For each parameter, a mask of as many raw entries as it has degrees of freedom."""
         masks = {}
-        for name, (raw, domain) in self.slots.items():
+        for name, raw in self.raw(theta).items():
             free = self.free.get(name)
             if free is None or free.all():
                 free = torch.ones_like(raw, dtype=torch.bool)
-            masks[name] = domain.coordinates(raw.detach(), free)
+            masks[name] = self.slots[name].domain.coordinates(raw, free)
         return masks
 
-    def degrees_of_freedom(self) -> int:
-        return sum(int(mask.sum()) for mask in self.coordinates().values())
-
-    def snapshot(self) -> list[Tensor]:
-        return [raw.clone() for raw in self._stored]
-
-    def restore(self, snapshot: Sequence[Tensor]) -> None:
-        torch._foreach_copy_(self._stored, list(snapshot))
-
-    def holds(self, snapshot: Sequence[Tensor]) -> bool:
-        """Whether the model still has these values, in the same storage, and as free as before."""
-        return self._identify() == self._storage and all(map(torch.equal, self._stored, snapshot))
-
-    def is_sound(self) -> bool:
-        """Whether no natural value has overflowed, or underflowed out of its domain."""
-        return all(
-            domain.contains(domain.natural(raw)) if domain.bounded else raw.isfinite().all()
-            for raw, domain in self.slots.values()
-        )
-
-    def position(self) -> Position:
-        """What the model holds now."""
-        raw, point = self.snapshot(), Point()
-        if self.fast:
-            for (name, slot), value in zip(self.slots.items(), raw, strict=True):
-                point[name] = slot.domain.natural(value).double()
-        slack = self.slack(point)
-        return Position(raw, point, slack, log_barrier(slack))
-
-    def slacks(self) -> list[Tensor]:
-        return [constraint.slack(self.model).double() for constraint in self.inequalities]
-
     @functools.cached_property
-    def slack_counts(self) -> list[int]:
-        return [len(slack) for slack in self.slacks()]
+    def degrees_of_freedom(self) -> int:
+        return int(sum(mask.sum() for mask in self.coordinates(self.read()).values()))
 
-    def slack(self, point: Point | None = None) -> np.ndarray:
-        """All slacks, on the host, at `point` or else at the stored parameters."""
-        if not self.inequalities:
-            return _NO_SLACKS
-        with self.model.at(point or Point()):
-            slacks = self.slacks()
-        return (slacks[0] if len(slacks) == 1 else torch.cat(slacks)).numpy(force=True).copy()
+    def flat(self, theta: Theta) -> Tensor:
+        """The raw parameters that can move, as one float64 vector for each member."""
+        raw, shape = self.raw(theta), (-1,) if theta.batch is None else (theta.batch, -1)
+        return torch.cat([raw[name].reshape(shape).double() for name in self.moving], dim=-1)
+
+    def unflatten(self, flat: Tensor) -> Values:
+        shapes = {name: self.slots[name].raw.shape for name in self.moving}
+        parts = flat.split([shape.numel() for shape in shapes.values()], dim=-1)
+        pairs = zip(shapes.items(), parts, strict=True)
+        return {name: part.reshape(flat.shape[:-1] + shape) for (name, shape), part in pairs}
+
+    def from_flat(self, flat: Tensor) -> Theta:
+        leading = flat.shape[:-1]
+        held = {name: held.expand(leading + held.shape) for name, (_, held) in self.fixed.items()}
+        return self.from_raw(held | self.unflatten(flat), leading[0] if leading else None)
+
+    def tracked(self, theta: Theta) -> tuple[Theta, list[Tensor]]:
+        """θ for autograd, and the raw tensors that can move, which are its leaves."""
+        raw = {n: v.detach().requires_grad_(n in self.moving) for n, v in self.raw(theta).items()}
+        return self._of(raw), [raw[name] for name in self.moving]
+
+    def tangent(self, name: str, gradient: Tensor, raw: Tensor) -> Tensor:
+        """A gradient in a raw parameter, along the directions that its fixed entries allow."""
+        if name not in self.fixed:
+            return gradient
+        return self.slots[name].domain.tangent(gradient, raw, self.fixed[name].mask)
+
+    def flat_gradient(self, theta: Theta, gradients: Sequence[Tensor], leading: int = 0) -> Tensor:
+        """Gradients in the leaves of `tracked`, with so many leading axes, laid out as `flat`."""
+        raw, pairs = self.raw(theta), zip(self.moving, gradients, strict=True)
+        parts = [self.tangent(n, g, raw[n]).unsqueeze(-1).flatten(leading) for n, g in pairs]
+        return torch.cat(parts, dim=-1).double()
+
+    # The inequalities, at a single θ.
+
+    def slacks(self, theta: Theta) -> list[Tensor]:
+        with self.model.at(theta):
+            return [constraint.slack(self.model).double() for constraint in self.inequalities]
+
+    def slack(self, theta: Theta) -> np.ndarray:
+        """All slacks, on the host."""
+
+        def compute() -> np.ndarray:
+            slacks = self.slacks(theta)
+            self._counts = [len(slack) for slack in slacks]
+            return torch.cat(slacks).numpy(force=True)
+
+        return theta.derived((self, "slack"), compute) if self.inequalities else NO_SLACKS
+
+    def barrier(self, theta: Theta) -> float:
+        return theta.derived((self, "barrier"), lambda: log_barrier(self.slack(theta)))
+
+    def feasible(self, theta: Theta) -> bool:
+        return least(self.slack(theta)) > 0
+
+    def by_constraint(self, entries: np.ndarray) -> list[tuple[Constraint, np.ndarray]]:
+        """An array laid out as `slack`, in one part for each constraint."""
+        parts = np.split(entries, np.cumsum(self._counts)) if self.inequalities else []
+        return list(zip(self.inequalities, parts, strict=False))
 
     def owners(self, marked: np.ndarray) -> list[Constraint]:
         """The constraints to which the slacks that a mask marks belong."""
-        parts = np.split(marked, np.cumsum(self.slack_counts))
-        return [c for c, part in zip(self.inequalities, parts, strict=False) if part.any()]
+        return [constraint for constraint, part in self.by_constraint(marked) if part.any()]
 
-    def write(self, values: Values) -> None:
-        """Store natural values."""
-        for name, value in values.items():
-            raw, domain = self.slots[name]
-            raw.copy_(domain.raw(value))
-        self.hold()
+    def slack_gradients(self, theta: Theta, rows: Tensor) -> Values:
+        """Those of (B, slacks) combinations of the slacks, in the natural parameters."""
+        found = {name: rows.new_zeros(len(rows), *value.shape) for name, value in theta.items()}
+        for constraint, block in zip(self.inequalities, rows.split(self._counts, 1), strict=True):
+            with self.model.at(theta):
+                gradients = constraint.pull_back(self.model, block) if block.numel() else {}
+            if gradients is None or not gradients.keys() <= theta.keys():
+                leaves = Theta({n: v.detach().requires_grad_() for n, v in theta.items()})
+                with torch.enable_grad(), self.model.at(leaves):
+                    slack = constraint.slack(self.model).double()
+                    gradients = dict(
+                        zip(leaves, pull_back(slack, [*leaves.values()], block), strict=True)
+                    )
+            for name, gradient in gradients.items():
+                found[name] += gradient
+        return found
 
-    def hold(self) -> None:
-        """Put the fixed entries back."""
-        for name, (fixed, held) in self.pins.items():
-            raw, domain = self.slots[name]
-            raw.copy_(domain.hold(raw, fixed, held) if name in self.moving else held)
-
-    def settle(self, walls: bool) -> None:
-        """Apply the model's safeguards and, with `walls`, the constraints that can project."""
-        self.write(self.model.confine())
-        for constraint in self.inequalities if walls else ():
-            projected = constraint.project(self.model)
-            self.write({name: value for name, value in projected.items() if name in self.moving})
-
-    def flat(self) -> Tensor:
-        """The raw parameters that can move, as one float64 vector."""
-        parts = [raw.detach().flatten().double() for raw in self.parameters]
-        return torch.cat(parts) if parts else self._stored[0].new_zeros(0, dtype=torch.float64)
-
-    def unflatten(self, flat: Tensor) -> list[Tensor]:
-        parts = flat.split([raw.numel() for raw in self.parameters])
-        return [part.view(raw.shape) for part, raw in zip(parts, self.parameters, strict=True)]
-
-    def write_flat(self, flat: Tensor) -> None:
-        for raw, part in zip(self.parameters, self.unflatten(flat), strict=True):
-            raw.copy_(part)
-        self.hold()
-
-    def tangent(self, name: str, gradient: Tensor) -> Tensor:
-        """A gradient in a raw parameter, along the directions that its fixed entries allow."""
-        if name not in self.pins:
-            return gradient
-        raw, domain = self.slots[name]
-        return domain.tangent(gradient, raw.detach(), self.pins[name].fixed)
-
-    def flat_gradient(self, gradients: Sequence[Tensor], leading: int = 0) -> Tensor:
-        """Gradients in `parameters`, with so many leading axes, as vectors like `flat`."""
-        pairs = zip(self.moving, gradients, strict=True)
-        parts = [self.tangent(name, g).unsqueeze(-1).flatten(leading).double() for name, g in pairs]
-        return torch.cat(parts, dim=-1)
-
-    def jacobian(self, rows: Tensor) -> Tensor:
-        """The gradients of (B, slacks) combinations of the slacks, as (B, P) like `flat`."""
+    def jacobian(self, theta: Theta, rows: Tensor) -> Tensor:
+        """The same in the raw parameters, as (B, P) like `flat`."""
+        by_natural = None if self.is_generic else self.slack_gradients(theta, rows)
         with torch.enable_grad():
-            gradients = pull_back(torch.cat(self.slacks()), self.parameters, rows)
-        return self.flat_gradient(gradients, leading=1)
+            tracked, leaves = self.tracked(theta)
+            if by_natural is None:
+                gradients = pull_back(torch.cat(self.slacks(tracked)), leaves, rows)
+            else:
+                gradients = [
+                    torch.autograd.grad(tracked[n], leaf, by_natural[n], is_grads_batched=True)[0]
+                    for n, leaf in zip(self.moving, leaves, strict=True)
+                ]
+        return self.flat_gradient(theta, gradients, leading=1)
 
 
-def gradients_of(value: Tensor, inputs: Sequence[Tensor], again: bool = False) -> list[Tensor]:
-    """Those of a scalar, with zeros for inputs that it does not use; `again` keeps its graph."""
-    if not value.requires_grad or not inputs:
-        return [torch.zeros_like(x) for x in inputs]
-    found = torch.autograd.grad(value, inputs, retain_graph=again, materialize_grads=True)
-    return [gradient.to_dense() for gradient in found]  # an embedding's may be sparse
+class Position:
+    """Pickles of a run from version 0.1 name this class, and nothing reads what they put in it."""
 
-
-def pull_back(output: Tensor, inputs: Sequence[Tensor], rows: Tensor) -> list[Tensor]:
-    """The gradients of each of `rows @ output`, with a leading axis for the rows."""
-    # Batched, each row may need as much memory as a whole Jacobian.
-    batch = max(2**24 // max(len(output) * sum(x.numel() for x in inputs), 1), 1)
-    if len(rows) > batch:
-        each = [pull_back(output, inputs, part) for part in rows.split(batch)]
-        return [torch.cat(gradients) for gradients in zip(*each, strict=True)]
-    if 0 < len(rows) <= 6:  # too few for batching to pay
-        each = [gradients_of(row @ output, inputs, again=True) for row in rows]
-        return [torch.stack(gradients) for gradients in zip(*each, strict=True)]
-    found: Sequence[Tensor | None] = [None] * len(inputs)
-    if output.requires_grad:
-        found = torch.autograd.grad(
-            output, inputs, rows, retain_graph=True, allow_unused=True, is_grads_batched=True
-        )
-    pairs = zip(found, inputs, strict=True)
-    return [x.new_zeros(len(rows), *x.shape) if g is None else g for g, x in pairs]
+    def __setstate__(self, state: object) -> None:
+        pass

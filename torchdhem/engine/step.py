@@ -1,6 +1,70 @@
-"""The record of one step."""
+"""One step of dual-homotopy EM, and its record."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
+
+from torchdhem.engine.estep import Expectation
+from torchdhem.engine.space import least
+from torchdhem.homotopy import COLLAPSE, LIKELIHOOD, Change, Homotopy
+from torchdhem.parameters.theta import Theta
+
+Maximise = Callable[[Expectation, float], Theta]
+
+
+def step(here: Expectation, path: Homotopy, maximise: Maximise, next_r: float) -> "Outcome":
+    """From θ₀, or from each of a batch of them. It changes neither the model nor the path."""
+    q = here.tempered(path.r)  # E-step: Q_r( · | θ₀)
+    theta = maximise(q, path.xi)  # M-step: raises Q_r + ξB, strictly inside
+    there, changes = q.moved_to(theta, path.xi, next_r)  # one pass: Δl, ΔD_KL(r), D_KL and ΔB
+    verdicts = [path.judge(c) if math.isfinite(c.delta_l) else COLLAPSE for c in changes]
+    return Outcome(there.unless(verdicts, q), path.r, path.xi, changes, verdicts)
+
+
+def jump(here: Expectation, path: Homotopy, theta: Theta) -> "Outcome":
+    """To a feasible θ from anywhere. It is exempt from the two rules, and must raise l."""
+    q = here.tempered(path.r)
+    there, changes = q.moved_to(theta, path.xi, path.r)
+    xi = 0.0 if path.adaptive else path.xi  # a fixed path climbs l + ξB, which must rise too
+    gains = [min(c.delta_l, c.delta_l + xi * c.delta_barrier) for c in changes]
+    verdicts = [
+        None if 0 < g < math.inf else LIKELIHOOD if math.isfinite(g) else COLLAPSE for g in gains
+    ]
+    return Outcome(there.unless(verdicts, q), path.r, path.xi, changes, verdicts, jumped=True)
+
+
+class Outcome(NamedTuple):
+    """Where a step has led. The lists have an entry for each member of a batch."""
+
+    here: Expectation
+    r: float
+    xi: float
+    changes: list[Change]
+    verdicts: list[str | None]  # why a candidate was rejected, or None
+    jumped: bool = False
+
+    def delta_bq(self, member: int) -> float:
+        change = self.changes[member]
+        return change.delta_l - change.delta_kl + self.xi * change.delta_barrier
+
+    def record(self) -> "Step":
+        """That of a single run."""
+        (change,), (reason,), here = self.changes, self.verdicts, self.here
+        return Step(
+            r=self.r,
+            xi=self.xi,
+            accepted=reason is None,
+            log_likelihood=here.log_likelihood,
+            delta_kl=change.delta_kl,
+            kl=change.kl,
+            delta_barrier=change.delta_barrier,
+            min_slack=least(here.space.slack(here.theta)),
+            delta_bq=self.delta_bq(0),
+            accelerated=self.jumped,
+            reason=reason,
+            rows=here.source.survey.rows,
+        )
 
 
 @dataclass(frozen=True)
@@ -20,6 +84,8 @@ class Step:
             is feasible and raises the likelihood.
         reason: why it was rejected: "rule 1", "rule 2", "likelihood" if that would have fallen,
             or "collapse" if it was not finite. None if it was accepted.
+        rows: those that it was judged on. On a sample they are fewer than the data have, and the
+            sums are scaled to all rows.
     """
 
     r: float
@@ -33,3 +99,4 @@ class Step:
     delta_bq: float
     accelerated: bool
     reason: str | None
+    rows: int | None = None

@@ -3,9 +3,33 @@
 import math
 from dataclasses import dataclass, field
 
-DEFAULT_TOL = 1e-10  # in log-likelihood per row, at the end of the path
+from torchdhem.data.source import Source
+from torchdhem.engine.space import Space
+
+DEFAULT_TOL = 1e-10  # in log-likelihood per row, at the end of the path, while steps are cheap
 LEVEL_TOL = 1e-6  # and on the way there
-LEVEL_STEPS = 100
+LEVEL_STEPS = 100  # the most on one level of the way
+_STALLS = 10  # steps in a row that show no rise, after which the rest is rounding
+_CHEAP_CELLS = 100_000  # of data, up to which steps are cheap whatever the model
+_CHEAP_WORK = 5e6  # rows × parameters, up to which they are cheap on more data
+_NOISE_SHARE = (
+    0.02  # of the parameters: gaining this much moves each by a fifth of its standard error
+)
+_LOOSEST = 2e-3  # a row, however many parameters there are
+
+
+def steps_are_cheap(space: Space, source: Source) -> bool:
+    rows = source.distinct_rows
+    return rows * source.row_width <= _CHEAP_CELLS or rows * space.degrees_of_freedom <= _CHEAP_WORK
+
+
+def default_tol(space: Space, source: Source) -> float:
+    """A row. Where steps are dear, what is left to gain need only be small against sampling error:
+    with P free parameters, the maximum overstates the likelihood of new rows by about P / 2."""
+    if steps_are_cheap(space, source):
+        return DEFAULT_TOL
+    rows = source.survey.weight / source.survey.unit
+    return min(max(_NOISE_SHARE * space.degrees_of_freedom / rows, DEFAULT_TOL), _LOOSEST)
 
 
 @dataclass
@@ -20,12 +44,12 @@ class Level:
     best: float = -math.inf  # the highest likelihood
     stalls: int = 0  # steps since then
 
-    def record(self, gain: float, log_likelihood: float, faint: bool) -> None:
-        """Note an accepted step; it is `faint` if rounding could hide it in the likelihood."""
+    def record(self, gain: float, log_likelihood: float, hidden: bool) -> None:
+        """Note an accepted step; it is `hidden` if rounding could hide it in the likelihood."""
         if self.gains and self.gains[-1] > 0 and not self.after_jump:
             self.ratios = [*self.ratios[-2:], gain / self.gains[-1]]
         self.gains, self.after_jump = [*self.gains[-7:], gain], False
-        self.stalls = self.stalls + 1 if faint and log_likelihood <= self.best else 0
+        self.stalls = self.stalls + 1 if hidden and log_likelihood <= self.best else 0
         self.best = max(self.best, log_likelihood)
 
     def record_jump(self, gain: float) -> None:
@@ -38,7 +62,7 @@ class Level:
         they must be shrinking, and their geometric series, at the slowest recent rate, be small.
         """
         gain = self.gains[-1]
-        if gain <= resolution or self.stalls >= 10:
+        if gain <= resolution or self.stalls >= _STALLS:
             return True
         if len(self.ratios) < 2 or self.jump_gain > tolerance:
             return False

@@ -1,15 +1,18 @@
 """The pass over the data of a model with sufficient statistics."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchdhem.data.fields import count_rows
+from torchdhem.data.fields import Batch, count_rows, work_dtype
 from torchdhem.data.reader import chunk_blocks
 from torchdhem.data.source import Chunk, Source
-from torchdhem.models.fast import ClosedFormModel, Kernel, Statistics
+from torchdhem.engine.space import Space
+from torchdhem.models.evaluation import log_joint_of
+from torchdhem.models.parts import Kernel, Statistics
+from torchdhem.parameters.theta import Theta
 
 # Logits are clamped here before exp. What lies below cannot change a sum, and would pass through
 # subnormal numbers, which are slow.
@@ -18,29 +21,61 @@ _WORTH_FOLDING = 2**17  # working numbers in a chunk
 
 
 class Sweep(NamedTuple):
-    log_likelihood: Tensor
-    tempered: Statistics  # under the posterior at r
-    plain: Statistics  # under that at 1
+    log_likelihood: Tensor  # which is right if the last temperature was 1
+    statistics: list[Statistics]  # under the posterior at each temperature
     kernel: Kernel
 
 
-def sweep(model: ClosedFormModel, source: Source, r: float) -> Sweep:
-    """Everything that judging a candidate and the next E-step need, with no N × K array kept."""
-    kernel = model.kernel(source.survey)
-    log_likelihood, *sums = _total(kernel, source, [1.0] if r == 1 else [r, 1.0])
-    plain = sums if r == 1 else sums[len(sums) // 2 :]
-    statistics = kernel.finish(plain)
-    tempered = statistics if r == 1 else kernel.finish(sums[: len(plain)])
-    return Sweep(log_likelihood + kernel.correction(plain), tempered, statistics, kernel)
+class Pass(Protocol):
+    """A way over the rows, which keeps no N × K array."""
+
+    source: Source
+
+    def __call__(self, theta: Theta, temperatures: list[float]) -> Sweep: ...
 
 
-def tempered_statistics(model: ClosedFormModel, source: Source, r: float) -> Statistics:
-    """Those at r alone, for half the work."""
-    kernel = model.kernel(source.survey)
-    return kernel.finish(_total(kernel, source, [r])[1:])
+class DensePass:
+    """Every row of a source, under every component."""
+
+    def __init__(self, space: Space, source: Source) -> None:
+        self.space, self.source = space, source
+
+    def __call__(self, theta: Theta, temperatures: list[float]) -> Sweep:
+        kernel = kernel_at(self.space, self.source, theta)
+        log_likelihood, *sums = _total(kernel, self.source, temperatures, theta.batch or 1)
+        size = len(sums) // len(temperatures)
+        each = [sums[first : first + size] for first in range(0, len(sums), size)]
+        statistics = [kernel.finish(part) for part in each]
+        return Sweep(log_likelihood + kernel.correction(each[-1]), statistics, kernel)
 
 
-def _total(kernel: Kernel, source: Source, temperatures: list[float]) -> list[Tensor]:
+def kernel_at(space: Space, source: Source, theta: Theta) -> Kernel:
+    fast_pass = space.parts.fast_pass
+    return fast_pass(theta, source.survey) if fast_pass else _PlainKernel(space, source, theta)
+
+
+class _PlainKernel(Kernel):
+    """For a family with no pass of its own: its `log_joint`, and then its `statistics`."""
+
+    def __init__(self, space: Space, source: Source, theta: Theta) -> None:
+        self.model, self.closed_form, self.theta = space.model, space.closed_form, theta
+        self.dtype = source.survey.dtype
+        self.width = self.model.work_width(source.survey.sample.batch)
+
+    def log_joint(self, coded: Batch) -> Tensor:
+        with self.model.at(self.theta):
+            return log_joint_of(self.model, coded).T.to(work_dtype(coded), copy=True)
+
+    def collect(self, coded: Batch, z: Tensor) -> list[Tensor]:
+        statistics = self.closed_form.statistics(self.theta, coded, z.T)
+        self._names = list(statistics)
+        return list(statistics.values())
+
+    def finish(self, sums: list[Tensor]) -> Statistics:
+        return dict(zip(self._names, sums, strict=True))
+
+
+def _total(kernel: Kernel, source: Source, temperatures: list[float], passes: int) -> list[Tensor]:
     """With blocks of rows for each thread, every operation divides the work alike, and nothing
     crosses from one core's cache to another's. That halves the time of a pass."""
     blocks = chunk_blocks(source.device) if kernel.folds else 1
@@ -56,7 +91,7 @@ def _total(kernel: Kernel, source: Source, temperatures: list[float]) -> list[Te
         sums = _sums(kernel, coded, None if weight is None else fold(weight), temperatures)
         return [functools.reduce(Tensor.add_, by_block) for by_block in sums]
 
-    return source.total(visit, kernel.width)
+    return source.total(visit, kernel.width, passes)
 
 
 def _sums(

@@ -5,16 +5,18 @@ from torch import Tensor
 
 from torchdhem.data.fields import as_matrix, each_field, take
 from torchdhem.data.source import Source
-from torchdhem.engine.space import Space, gradients_of
+from torchdhem.engine.gradients import gradients_of
+from torchdhem.engine.space import Space
 from torchdhem.models.evaluation import evaluate
 from torchdhem.parameters.domains import Domain
+from torchdhem.parameters.theta import Theta
 
 _ROWS, _PROBES = 512, 6
 _HARMLESS = 30.0  # information within this factor of 1 is left for the iteration to learn
 
 
-def stiffness(space: Space, source: Source) -> Tensor | None:
-    """Roughly the information per row about each entry of `space.flat()`, where it is far from 1.
+def stiffness(space: Space, source: Source, theta: Theta) -> Tensor | None:
+    """Roughly the information per row about each entry of `space.flat(θ)`, where it is far from 1.
 
     Logarithms and logits have no units, so a model with nothing else gets None. For the rest it is
     the mean squared score of a row, from gradients of the rows' sum under random signs.
@@ -25,15 +27,17 @@ def stiffness(space: Space, source: Source) -> Tensor | None:
     batch = take(source.survey.sample.batch, slice(_ROWS))  # the same on every rank
     batch = each_field(lambda field: field.to(dtype=source.dtype, copy=True), batch)
     generator = torch.Generator().manual_seed(0)
-    squares = [torch.zeros_like(raw, dtype=torch.float64) for raw in space.parameters]
     with torch.enable_grad():
-        rows = evaluate(space.model, batch).logsumexp(-1)
+        tracked, leaves = space.tracked(theta)
+        with space.model.at(tracked):
+            rows = evaluate(space.model, batch).logsumexp(-1)
+        squares = [torch.zeros_like(raw, dtype=torch.float64) for raw in leaves]
         signs = torch.randn(_PROBES, len(rows), generator=generator, device="cpu").sign().to(rows)
         for sign in signs:
-            gradients = gradients_of(sign @ rows, space.parameters, again=True)
+            gradients = gradients_of(sign @ rows, leaves, again=True)
             squares = [s + g.double().square() for s, g in zip(squares, gradients, strict=True)]
     reach, parts = _reach(as_matrix(batch)), []
-    for raw, square, has_units in zip(space.parameters, squares, real, strict=True):
+    for raw, square, has_units in zip(leaves, squares, real, strict=True):
         # A dead unit has no information either, and must not be sent off to infinity.
         least = raw.detach().double().abs().max().clamp_min(reach) ** -2 / _HARMLESS
         found = (square / signs.numel()).nan_to_num(1, 1).maximum(least).flatten()

@@ -1,46 +1,41 @@
 """The log-likelihood and the slacks as functions of the free raw coordinates, to second order."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdhem.data.source import Chunk, Source
-from torchdhem.engine.space import Space, gradients_of, pull_back
+from torchdhem.engine.gradients import gradients_of, pull_back
+from torchdhem.engine.space import Space
 from torchdhem.models.evaluation import log_joint_of
-from torchdhem.parameters.module import Values, call_with
+from torchdhem.parameters.theta import Theta, Values
 
 
-class Coordinates:
+class FreeCoordinates:
     """θ: one float64 number for each degree of freedom of a model."""
 
     def __init__(self, space: Space) -> None:
-        self.space, self.masks = space, space.coordinates()
-        self.model: Any = space.model
-        self.theta = self.gather({name: slot.raw.detach() for name, slot in space.slots.items()})
+        self.space, self.model, here = space, space.model, space.read()
+        self.masks = space.coordinates(here)
+        self.theta = self.gather(space.raw(here))
 
     def gather(self, entries: Values) -> Tensor:
         """From tensors shaped like the raw parameters, the entries that are coordinates."""
         return torch.cat([entries[name][mask] for name, mask in self.masks.items()])
 
-    def raw(self, theta: Tensor) -> list[Tensor]:
-        parts, raws = theta.split([int(mask.sum()) for mask in self.masks.values()]), []
-        for (name, (stored, domain)), part in zip(self.space.slots.items(), parts, strict=True):
-            raw = stored.detach().masked_scatter(self.masks[name], part)
-            raws.append(
-                domain.hold(raw, *self.space.pins[name]) if name in self.space.pins else raw
-            )
-        return raws
+    def at(self, theta: Tensor) -> Theta:
+        parts, raw = theta.split([int(mask.sum()) for mask in self.masks.values()]), {}
+        for (name, mask), part in zip(self.masks.items(), parts, strict=True):
+            raw[name] = self.space.slots[name].raw.detach().masked_scatter(mask, part)
+        return self.space.from_raw(raw)
 
     def natural(self, theta: Tensor) -> Tensor:
         """All natural entries, as one vector."""
-        pairs = zip(self.space.slots.values(), self.raw(theta), strict=True)
-        return torch.cat([slot.domain.natural(raw).flatten() for slot, raw in pairs])
+        return torch.cat([value.flatten() for value in self.at(theta).values()])
 
     def slack(self, theta: Tensor) -> Tensor:
-        return call_with(self.model, self.raw(theta), lambda: torch.cat(self.space.slacks()))
+        return torch.cat(self.space.slacks(self.at(theta)))
 
     def jacobian(self, fn: Callable[[Tensor], Tensor]) -> Tensor:
         with torch.enable_grad():
@@ -61,10 +56,9 @@ class Coordinates:
         """The score and the Hessian of the log-likelihood, in one pass."""
 
         def visit(chunk: Chunk) -> list[Tensor]:
-            work = functools.partial(log_joint_of, self.model, chunk.batch)
-
             def log_likelihood(theta: Tensor) -> Tensor:
-                return chunk.total(call_with(self.model, self.raw(theta), work).logsumexp(-1))
+                with self.model.at(self.at(theta)):
+                    return chunk.total(log_joint_of(self.model, chunk.batch).logsumexp(-1))
 
             return self.derivatives(log_likelihood)
 

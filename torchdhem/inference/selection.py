@@ -10,7 +10,7 @@ from typing import Any
 
 from torchdhem.engine.context import require_model
 from torchdhem.errors import FitWarning, one_of
-from torchdhem.fitting import fit
+from torchdhem.fitting.fit import fit
 from torchdhem.models.base import LatentModel
 from torchdhem.report import table
 from torchdhem.result import FitResult

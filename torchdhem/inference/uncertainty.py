@@ -10,13 +10,14 @@ from torch import Tensor
 
 from torchdhem.data.source import Source
 from torchdhem.engine.context import open_source, require_model, seeded, working
-from torchdhem.engine.diagnostics import stationarity
-from torchdhem.engine.estep import expect, refuse_impossible
-from torchdhem.engine.space import Space, pull_back
+from torchdhem.engine.estep import expect_finite
+from torchdhem.engine.gradients import pull_back
+from torchdhem.engine.space import Space
+from torchdhem.engine.status import stationarity
 from torchdhem.errors import FitWarning
-from torchdhem.inference.information import Coordinates
-from torchdhem.models.base import LatentModel
-from torchdhem.parameters.module import Point, Values
+from torchdhem.inference.information import FreeCoordinates
+from torchdhem.models.base import LatentModel, parts_of
+from torchdhem.parameters.theta import Theta, Values
 
 MOST_PARAMETERS = 5000
 _FLAT = 1e-2  # the information about a log or a logit that is on its way to infinity
@@ -49,7 +50,7 @@ def standard_errors(
         twin = copy.deepcopy(model).double()
         source = open_source(twin, data, sample_weight, None, process_group)
         source.dtype = torch.float64
-        analysis = _Analysis(Space(twin), source)
+        analysis = _Analysis(Space(twin, parts_of(twin, source.survey)), source)
         errors = analysis.by_name(analysis.run())
     for sentence in analysis.notes:
         warnings.warn(sentence, FitWarning, stacklevel=2)
@@ -60,7 +61,7 @@ class _Analysis:
     """Sets aside the directions in which no normal approximation holds, and inverts the rest."""
 
     def __init__(self, space: Space, source: Source) -> None:
-        self.space, self.source, self.coordinates = space, source, Coordinates(space)
+        self.space, self.source, self.coordinates = space, source, FreeCoordinates(space)
         self.estimates, self.notes = space.model.estimates(), list[str]()
         if len(self.coordinates.theta) > MOST_PARAMETERS:
             raise ValueError(
@@ -77,15 +78,13 @@ class _Analysis:
         self.errors = torch.zeros_like(coordinates.natural(coordinates.theta))
         if len(coordinates.theta) == 0:
             return self.errors
-        expectation = expect(self.space, self.source, 1.0)
-        if not math.isfinite(expectation.log_likelihood):
-            refuse_impossible(expectation)
-        active = stationarity(expectation, 1e-8).active
-        self.space.restore(expectation.position.raw)
+        active = stationarity(
+            expect_finite(self.space, self.source, self.space.read()), 1e-8
+        ).active
         self.score, hessian = coordinates.likelihood_derivatives(self.source)
         self.information = -0.5 * (hessian + hessian.T).nan_to_num(0, 0, 0)
         self.jacobian = coordinates.jacobian(coordinates.natural)
-        for name, (fixed, _) in self.space.pins.items():
+        for name, (fixed, _) in self.space.fixed.items():
             self.by_name(self.errors)[name][fixed] = 1
         self.jacobian[self.errors > 0] = 0
         self.errors.zero_()
@@ -122,17 +121,14 @@ class _Analysis:
     def _on_safeguard(self) -> Tensor:
         """The coordinates that a safeguard pushes back after a small step uphill."""
         space, coordinates = self.space, self.coordinates
-        if not space.model.safeguards():
+        if not space.safeguards(space.read()):
             return torch.zeros_like(self.kept)
-        before = space.snapshot()
         step = self.score / self.information.diagonal().abs().clamp_min(1e-12)
-        space.restore(coordinates.raw(coordinates.theta + step.clamp(-0.01, 0.01)))
-        pushed = {name: torch.zeros_like(mask) for name, mask in coordinates.masks.items()}
-        for name, value in space.model.confine().items():
-            raw, domain = space.slots[name]
-            changed = (domain.raw(value) - raw).abs() > 1e-9
+        uphill = coordinates.at(coordinates.theta + step.clamp(-0.01, 0.01))
+        confined, pushed = space.confined(uphill, project=False)[0], {}
+        for name, (_, domain) in space.slots.items():
+            changed = (domain.raw(confined[name]) - domain.raw(uphill[name])).abs() > 1e-9
             pushed[name] = changed if domain.can_hold(changed) else _whole_matrices(changed)
-        space.restore(before)
         return coordinates.gather(pushed)
 
     def _tangents(self, active: Tensor) -> Tensor:
@@ -143,27 +139,26 @@ class _Analysis:
             return basis
         normals = coordinates.jacobian(lambda theta: coordinates.slack(theta)[active])
         lengths = (normals @ basis).norm(dim=1).clamp_min(1e-300)
-        walls = normals @ basis / lengths[:, None]
-        multipliers = -(self.score @ basis) @ torch.linalg.pinv(walls, rtol=1e-8) / lengths
+        bounds = normals @ basis / lengths[:, None]
+        multipliers = -(self.score @ basis) @ torch.linalg.pinv(bounds, rtol=1e-8) / lengths
         _, bend = coordinates.derivatives(lambda t: multipliers @ coordinates.slack(t)[active])
         self.information = self.information - bend.nan_to_num(0, 0, 0)  # that of the Lagrangian
-        _, singular, directions = torch.linalg.svd(walls)
+        _, singular, directions = torch.linalg.svd(bounds)
         tangents = basis @ directions[int((singular > 1e-8).sum()) :].T
-        pinned = (self.jacobian @ tangents).norm(dim=1) < 1e-8 * (self.jacobian @ basis).norm(dim=1)
+        held = (self.jacobian @ tangents).norm(dim=1) < 1e-8 * (self.jacobian @ basis).norm(dim=1)
         names = ", ".join(map(str, self.space.owners(active.numpy(force=True))))
-        self._void(pinned | self._named_by(active), f"they lie on the active constraint {names}")
+        self._void(held | self._named_by(active), f"they lie on the active constraint {names}")
         return tangents
 
     def _named_by(self, active: Tensor) -> Tensor:
         """The free natural entries that the active slacks are functions of."""
-        model = self.space.model
-        leaves = {n: v.clone().requires_grad_() for n, v in self.estimates.items()}
-        shadow = Point((name, leaves[name]) for name in model._domains)
-        inputs = [shadow.get(name, slot.raw) for name, slot in self.space.slots.items()]
-        inputs = [x if x.requires_grad else leaves[n] for x, n in zip(inputs, leaves, strict=True)]
-        with torch.enable_grad(), model.at(shadow):
-            mixed = (1 + torch.rand(len(active), device="cpu")).to(active.device).double() * active
-            gradients = pull_back(torch.cat(self.space.slacks()), inputs, mixed[None])
+        space = self.space
+        leaves = {name: value.clone().requires_grad_() for name, value in self.estimates.items()}
+        mixed = (1 + torch.rand(len(active), device="cpu")).to(active.device).double() * active
+        with torch.enable_grad():
+            raw = {name: space.slots[name].domain.raw(leaf) for name, leaf in leaves.items()}
+            slack = torch.cat(space.slacks(Theta(leaves, raw)))
+            gradients = pull_back(slack, [*leaves.values()], mixed[None])
         return torch.cat([g.flatten() != 0 for g in gradients]) & (self.jacobian != 0).any(1)
 
     def _invert(self, tangents: Tensor) -> None:

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -12,12 +12,16 @@ from torchdhem.constraints.base import Constraint, Inequality, Within
 from torchdhem.constraints.fixed import Fixed
 from torchdhem.data.checks import require_finite
 from torchdhem.data.fields import Batch, as_matrix, fields_of, row_width
+from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in
 from torchdhem.models.evaluation import evaluate, one_batch, refuse_nan
+from torchdhem.models.limits import Ceiling, Ceilings
+from torchdhem.models.parts import Parts
 from torchdhem.models.rowwise import map_rows
 from torchdhem.numerics import expected_log_joint, full_precision, tempered_posterior
-from torchdhem.parameters.module import ParameterModule, Values
+from torchdhem.parameters.module import ParameterModule
+from torchdhem.parameters.theta import Values
 
 
 class LatentModel(ParameterModule):
@@ -41,14 +45,8 @@ class LatentModel(ParameterModule):
     tensor([1, 0])
     """
 
-    scalar_rows = False  # a row is one number, so a list of vectors is a list of batches
-    columns_are_fields = False  # a DataFrame is read as a dict of its columns
-    pure = False  # log_joint depends on the batch and the parameters alone, so can be run again
-    discrete = False  # rows repeat, so it pays to merge them into weights
     component_parameters: tuple[str, ...] = ()  # those to permute when relabelling components
-    search_starts = 64  # the most starts that a search is worth
-    softness = 0.01  # the share of a row that a start spreads over all components
-    least_rows = 1
+    pure = False  # log_joint has no effect and no other input, so a backward pass may run it again
 
     def __init__(self, constraints: Iterable[Constraint] = ()) -> None:
         super().__init__()
@@ -131,21 +129,46 @@ class LatentModel(ParameterModule):
         """Draw n rows in the form that `fit` takes, if the model can generate them."""
         raise NotImplementedError(f"{type(self).__name__} cannot generate data")
 
+    def _inner_models(self) -> Iterator[tuple[str, "LatentModel"]]:
+        return (
+            (path, m) for path, m in self.named_modules() if path and isinstance(m, LatentModel)
+        )
+
     def all_constraints(self) -> list[Constraint]:
-        """This model's constraints, and those of the latent models inside it."""
+        """The constraints that this model was given, and those of the latent models inside it."""
         found = list(self.constraints)
-        for path, inner in self.named_modules():
-            if path and isinstance(inner, LatentModel):
-                for c in inner.constraints:
-                    fixed = isinstance(c, Fixed) and Fixed(f"{path}.{c.name}", c.value, c.index)
-                    found.append(fixed or Within(path, c))
+        for path, inner in self._inner_models():
+            for c in inner.constraints:
+                fixed = isinstance(c, Fixed) and Fixed(f"{path}.{c.name}", c.value, c.index)
+                found.append(fixed or Within(path, c))
         return found
 
     def inequalities(self) -> list[Constraint]:
-        """The constraints that have slacks."""
-        return [c for c in self.all_constraints() if not isinstance(c, Fixed)]
+        """Every constraint that has slacks, those that are part of a family included."""
+        given = [c for c in self.all_constraints() if not isinstance(c, Fixed)]
+        inner = [Within(path, c) for path, m in self._inner_models() for c in m.own_constraints()]
+        return [*given, *self.own_constraints(), *inner]
 
-    # Optional hooks: reading data.
+    # What a family may add: docs/architecture.md has the whole contract.
+
+    def parts(self, survey: Survey) -> Parts:
+        """The family's optional parts, for one run on the surveyed data, which it may refuse."""
+        ceilings = Ceilings(self.ceilings())
+        for path, inner in self._inner_models():
+            ceilings |= {f"{path}.{name}": ceiling for name, ceiling in inner.ceilings().items()}
+        return Parts(safeguard=ceilings or None)
+
+    def own_constraints(self) -> list[Constraint]:
+        """Inequalities that belong to the family's definition."""
+        return []
+
+    def ceilings(self) -> dict[str, Ceiling]:
+        """Upper limits that keep the likelihood bounded, also inside another model."""
+        return {}
+
+    def layout(self) -> Layout:
+        """The form of the family's data."""
+        return Layout()
 
     def read_batch(self, batch: Batch) -> Batch:
         """Check a batch's fields and shapes, reading no value, and return its standard form."""
@@ -164,42 +187,9 @@ class LatentModel(ParameterModule):
         for field in fields_of(batch):
             require_finite(field, first_row)
 
-    def tally(self, batch: Batch) -> Tensor | None:
-        """An (N,) quantity whose sum over all rows `prepare` needs to know."""
-        return None
-
-    def prepare(self, survey: Survey) -> None:
-        """Learn about the data before a fit, or refuse it. This must not change a parameter."""
-
-    # Optional hooks: safeguards against an unbounded likelihood.
-
-    def confine(self) -> Values:
-        """Replacements for the natural parameters that have passed a safeguard."""
-        return {}
-
-    def safeguards(self) -> list[str]:
-        """A sentence for each safeguard on which the parameters rest."""
-        return []
-
-    # Optional hooks: searching for starts.
-
     def embed(self, batch: Batch) -> Tensor:
         """(N, any) coordinates in which nearby rows are likely to share a component."""
         return as_matrix(batch).nan_to_num(0, 0, 0)
-
-    def propose(self, survey: Survey, generator: torch.Generator) -> Values | None:
-        """A random start, for a model whose components are not clusters of rows."""
-        return None
-
-    def suspicion(self, counts: Tensor) -> tuple[Tensor, Tensor]:
-        """How spurious a maximum with these (..., K) component sizes looks.
-
-        Returns a number of flaws, which ranks before the likelihood, and a penalty on the latter.
-        """
-        nothing = counts.new_zeros(counts.shape[:-1])
-        return nothing, nothing
-
-    # For built-in families.
 
     def finish_construction(self) -> None:
         """Check the constraints, and mark the present values as mere placeholders."""
@@ -224,3 +214,23 @@ class LatentModel(ParameterModule):
     def work_width(self, batch: Batch) -> int:
         """About how many numbers `log_joint` needs for a row, which sizes the chunks."""
         return 8 * row_width(batch) + 8
+
+
+def parts_of(model: LatentModel, survey: Survey) -> Parts:
+    """The model's parts, less those that were written for another density than it has."""
+    parts = model.parts(survey)
+    if keeps_its_density(model):
+        return parts
+    return Parts(safeguard=parts.safeguard, starts=parts.starts, ranking=parts.ranking)
+
+
+def keeps_its_density(model: LatentModel) -> bool:
+    """False for a subclass that adds parameters, or a `log_joint` with no statistics to match."""
+    if model.slots().keys() != model._domains.keys():
+        return False
+    for cls in type(model).__mro__:
+        if {"parts", "statistics", "expected", "maximize"} & vars(cls).keys():
+            return True
+        if "log_joint" in vars(cls):
+            break
+    return False

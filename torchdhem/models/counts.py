@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,19 +12,21 @@ from torch.distributions.constraints import positive, simplex, unit_interval
 from torchdhem.constraints import Constraint, GreaterThan
 from torchdhem.data.checks import one_field, require_counts, vector
 from torchdhem.data.fields import Batch
+from torchdhem.data.layout import Layout
+from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
 from torchdhem.models.blocks import SMALLEST, Block, Chances, Rates, Shares, draw_components
-from torchdhem.models.fast import Statistics
 from torchdhem.models.linear import IMPOSSIBLE, LinearModel
-from torchdhem.parameters.module import Values
+from torchdhem.models.parts import Partitions, Parts, Proposals, Statistics
+from torchdhem.parameters.theta import Values
 
 
 class _Counts(LinearModel):
     """Data of (N,) counts, with the features 1, y and −log y!."""
 
-    scalar_rows = True
-    softness = 0.0
+    def layout(self) -> Layout:
+        return Layout(scalar_rows=True, discrete=True, tally=Tensor.double)
 
     def read_batch(self, batch: Batch) -> Tensor:
         return vector(one_field(batch), "counts")
@@ -30,12 +34,9 @@ class _Counts(LinearModel):
     def check_rows(self, batch: Tensor, first_row: int) -> None:
         require_counts(batch, first_row)
 
-    def tally(self, batch: Tensor) -> Tensor:
-        return batch.double()
-
-    def prepare(self, survey: Survey) -> None:
+    def cancellation(self, survey: Survey) -> float:
         mean = survey.tally / survey.rows
-        self.magnitude = 2 * mean * math.log1p(mean)
+        return 2 * mean * math.log1p(mean)
 
     def features(self, batch: Tensor) -> Tensor:
         y = batch.double()
@@ -58,17 +59,23 @@ class PoissonMixture(_Counts):
 
     def __init__(self, n_components: int, constraints: Iterable[Constraint] = ()) -> None:
         super().__init__(constraints)
-        self.n_components = self.least_rows = k = whole_number("n_components", n_components)
+        self.n_components = k = whole_number("n_components", n_components)
         self.register_constrained("weights", [1 / k] * k, simplex)
         self.register_constrained("rates", range(1, k + 1), positive)
         self.finish_construction()
 
-    def coefficients(self) -> Tensor:
-        weights, rates = self.weights.double(), self.rates.double()
+    def coefficients(self, theta: Values) -> Tensor:
+        weights, rates = theta["weights"].double(), theta["rates"].double()
         return torch.stack([weights.log() - rates, rates.log(), torch.ones_like(rates)], dim=-1)
 
     def blocks(self, table: Tensor) -> dict[str, Block]:
         return {"weights": Shares(table[..., 0]), "rates": Rates(table[..., 1], table[..., 0])}
+
+    def layout(self) -> Layout:
+        return replace(super().layout(), least_rows=self.n_components)
+
+    def parts(self, survey: Survey) -> Parts:
+        return replace(super().parts(survey), starts=Partitions(softness=0.0, location="rates"))
 
     def embed(self, batch: Tensor) -> Tensor:
         return batch.double().sqrt()[:, None]  # in which every Poisson has the same spread
@@ -91,16 +98,14 @@ class ZeroInflatedPoisson(_Counts):
     tensor([0, 1])
     """
 
-    search_starts = 2
-
     def __init__(self, constraints: Iterable[Constraint] = ()) -> None:
         super().__init__(constraints)
         self.register_constrained("zero_prob", 0.5, unit_interval)
         self.register_constrained("rate", 1.0, positive)
         self.finish_construction()
 
-    def coefficients(self) -> Tensor:
-        p, rate = self.zero_prob.double(), self.rate.double()
+    def coefficients(self, theta: Values) -> Tensor:
+        p, rate = theta["zero_prob"].double(), theta["rate"].double()
         one = torch.ones_like(p)
         rows = [p.log(), one * IMPOSSIBLE, one, (-p).log1p() - rate, rate.log(), one]
         return torch.stack(rows, dim=-1).unflatten(-1, (2, 3))
@@ -109,15 +114,17 @@ class ZeroInflatedPoisson(_Counts):
         zeros, _, _, others, events, _ = table.flatten(-2).unbind(-1)
         return {"zero_prob": Chances(zeros, others), "rate": Rates(events, others)}
 
-    def maximize_with_barrier(self, statistics: Statistics, xi: float) -> Values | None:
+    def parts(self, survey: Survey) -> Parts:
+        parts = replace(super().parts(survey), starts=Proposals(self._propose, count=2))
+        match self.constraints:
+            case [GreaterThan(name="zero_prob", bound=bound)] if bound > 0:
+                return replace(parts, barrier_form=partial(self._maximize_above, float(bound)))
+        return parts
+
+    def _maximize_above(self, m: float, statistics: Statistics, xi: float) -> Values:
         """Under zero_prob > m, π is the larger root of (n + ξ)π² − (A + nm + ξ)π + Am."""
-        bound, *others = self.constraints
-        if others or not isinstance(bound, GreaterThan) or bound.name != "zero_prob":
-            return None
         (zeros, _, _), (rest, events, _) = statistics["table"].tolist()
-        m, n = float(bound.bound), zeros + rest
-        if m <= 0:
-            return None
+        n = zeros + rest
         # In the slack s = π − m the root has no cancellation: (n + ξ)s² − bs − ξm(1 − m) = 0.
         a, b, c = n + xi, zeros - n * m + xi * (1 - 2 * m), xi * m * (1 - m)
         root = math.sqrt(b * b + 4 * a * c)
@@ -128,8 +135,8 @@ class ZeroInflatedPoisson(_Counts):
         )
         return {"zero_prob": values[0], "rate": values[1]}
 
-    def propose(self, survey: Survey, generator: torch.Generator) -> Values:
-        y, weight = survey.sample.batch.double(), survey.sample.weight
+    def _propose(self, sample: Sample, generator: torch.Generator) -> Values:
+        y, weight = sample.batch.double(), sample.weight
         share = 0.6 + 0.35 * torch.rand((), generator=generator, dtype=torch.float64, device="cpu")
         zero_prob = (share * (weight @ (y == 0).double()) / weight.sum()).clamp_min(0.01)
         rate = (weight @ y / weight.sum() / (1 - zero_prob)).clamp_min(1e-3)

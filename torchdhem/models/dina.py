@@ -1,6 +1,7 @@
 """The DINA model of cognitive diagnosis."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,20 +11,23 @@ from torch.distributions.constraints import simplex, unit_interval
 from torchdhem.constraints import Constraint
 from torchdhem.data.checks import matrix, one_field, refuse, require_answers
 from torchdhem.data.fields import Batch, as_field, to_work
+from torchdhem.data.layout import Layout
+from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
 from torchdhem.models.blocks import Block, Chances, Shares, draw_components
-from torchdhem.models.fast import Statistics
 from torchdhem.models.linear import LinearModel
-from torchdhem.parameters.module import Values
+from torchdhem.models.parts import Parts, Proposals, Statistics
+from torchdhem.parameters.module import ParameterModule
+from torchdhem.parameters.theta import Theta, Values
 
 MOST_SKILLS = 16
 
 
 class _SkillsHelp(Constraint):
-    def slack(self, model: Any) -> Tensor:
+    def slack(self, model: ParameterModule) -> Tensor:
         return 1 - model.slip - model.guess
 
-    def pull_back(self, model: Any, rows: Tensor) -> Values:
+    def pull_back(self, model: ParameterModule, rows: Tensor) -> Values:
         return {"slip": -rows, "guess": -rows}
 
     def __repr__(self) -> str:
@@ -49,8 +53,6 @@ class DINA(LinearModel):
     tensor([[False,  True]])
     """
 
-    search_starts = 8
-
     def __init__(self, q_matrix: Any, constraints: Iterable[Constraint] = ()) -> None:
         super().__init__(constraints)
         q = to_work(as_field(q_matrix, "q_matrix")).cpu()
@@ -75,8 +77,15 @@ class DINA(LinearModel):
         self.register_constrained("guess", [0.2] * items, unit_interval)
         self.finish_construction()
 
-    def inequalities(self) -> list[Constraint]:
-        return [*super().inequalities(), _SkillsHelp()]
+    def own_constraints(self) -> list[Constraint]:
+        return [_SkillsHelp()]
+
+    def layout(self) -> Layout:
+        return Layout(discrete=True)
+
+    def parts(self, survey: Survey) -> Parts:
+        starts = Proposals(self._propose, count=8)
+        return replace(super().parts(survey), safeguard=self, starts=starts)
 
     def read_batch(self, batch: Batch) -> Tensor:
         return matrix(one_field(batch), len(self.q_matrix), "answers")
@@ -91,11 +100,11 @@ class DINA(LinearModel):
         right, wrong = batch.T == 1, batch.T == 0
         return torch.cat([right.new_ones(1, len(batch)), right, wrong]).double()
 
-    def coefficients(self) -> Tensor:
-        slip, guess = self.slip.double().unsqueeze(-2), self.guess.double().unsqueeze(-2)
+    def coefficients(self, theta: Values) -> Tensor:
+        slip, guess = (theta[name].double().unsqueeze(-2) for name in ("slip", "guess"))
         right = torch.where(self.able, (-slip).log1p(), guess.log())
         wrong = torch.where(self.able, slip.log(), (-guess).log1p())
-        return torch.cat([self.weights.double().log().unsqueeze(-1), right, wrong], dim=-1)
+        return torch.cat([theta["weights"].double().log().unsqueeze(-1), right, wrong], dim=-1)
 
     def blocks(self, table: Tensor) -> dict[str, Block]:
         right, wrong = table[..., 1:].chunk(2, dim=-1)
@@ -112,10 +121,14 @@ class DINA(LinearModel):
         overall = Chances(*statistics["table"][..., 1:].sum(-2).chunk(2, dim=-1)).maximum()
         return best | self._uncrossed(best["slip"], best["guess"], overall)
 
-    def confine(self) -> Values:
-        if (self.slip + self.guess < 1).all():
+    def confine(self, theta: Theta) -> Values:
+        slip, guess = theta["slip"], theta["guess"]
+        if (slip + guess < 1).all():
             return {}
-        return self._uncrossed(self.slip, self.guess, (1 - self.slip + self.guess) / 2)
+        return self._uncrossed(slip, guess, (1 - slip + guess) / 2)
+
+    def report(self, theta: Theta) -> list[str]:
+        return []  # the result names it among the active constraints
 
     def _uncrossed(self, slip: Tensor, guess: Tensor, meeting: Tensor) -> Values:
         gap = 1e-12 + 64 * self.resolution
@@ -125,7 +138,7 @@ class DINA(LinearModel):
             "guess": torch.where(crossed, meeting - gap, guess),
         }
 
-    def propose(self, survey: Survey, generator: torch.Generator) -> Values:
+    def _propose(self, sample: Sample, generator: torch.Generator) -> Values:
         classes, items = self.able.shape
         u = torch.rand(classes + 2 * items, generator=generator, dtype=torch.float64, device="cpu")
         weights, slip, guess = u.split([classes, items, items])

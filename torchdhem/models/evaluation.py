@@ -1,6 +1,6 @@
 """Running a model's `log_joint` on one batch of a user's data, with checks."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -16,8 +16,11 @@ from torchdhem.data.fields import (
 from torchdhem.data.reader import loader_item, whole_batch
 from torchdhem.numerics import readable
 
+if TYPE_CHECKING:
+    from torchdhem.models.base import LatentModel
 
-def log_joint_of(model: Any, batch: Batch) -> Tensor:
+
+def log_joint_of(model: "LatentModel", batch: Batch) -> Tensor:
     """What the model's `log_joint` gives, if that is (N, K)."""
     try:
         log_joint = model.log_joint(batch)
@@ -37,21 +40,21 @@ def log_joint_of(model: Any, batch: Batch) -> Tensor:
     return log_joint
 
 
-def refuse_nan(model: Any, bad: Tensor, first_row: int = 0) -> None:
+def refuse_nan(model: "LatentModel", bad: Tensor, first_row: int = 0) -> None:
     """Raise for the first row that the (N,) mask marks as having a NaN log-joint."""
     if readable(bad) and bad.any():
         row = first_row + int(bad.nonzero()[0])
         raise ValueError(f"{type(model).__name__}.log_joint returned NaN at row {row}")
 
 
-def evaluate(model: Any, batch: Batch) -> Tensor:
+def evaluate(model: "LatentModel", batch: Batch) -> Tensor:
     """The (N, K) log-joint on the model's device, in the batch's dtype."""
     device = model.device
     batch = each_field(lambda field: field.to(device), batch)
     return log_joint_of(model, batch).to(work_dtype(batch))
 
 
-def one_batch(model: Any, data: Any) -> tuple[Batch, Tensor | None]:
+def one_batch(model: "LatentModel", data: Any) -> tuple[Batch, Tensor | None]:
     """A checked batch of working tensors, and its weights or None."""
     batch, weight = whole_batch(loader_item(data), model)
     batch = model.read_batch(each_field(to_work, batch))
@@ -67,6 +70,6 @@ def one_batch(model: Any, data: Any) -> tuple[Batch, Tensor | None]:
     return batch, weight
 
 
-def check_readable(model: Any, batch: Batch, first_row: int) -> None:
+def check_readable(model: "LatentModel", batch: Batch, first_row: int) -> None:
     if readable(fields_of(batch)[0]):
         model.check_rows(each_field(Tensor.detach, batch), first_row)

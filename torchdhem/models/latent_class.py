@@ -1,6 +1,7 @@
 """Latent class analysis of categorical answers."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,10 +10,14 @@ from torch.distributions.constraints import simplex
 from torchdhem.constraints import Constraint
 from torchdhem.data.checks import matrix, one_field, require_answers
 from torchdhem.data.fields import Batch
+from torchdhem.data.layout import Layout
+from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
 from torchdhem.models.blocks import Block, Shares, draw_components
 from torchdhem.models.linear import LinearModel
+from torchdhem.models.parts import Partitions, Parts
 from torchdhem.parameters.domains import Simplex
+from torchdhem.parameters.theta import Values
 
 
 class LatentClass(LinearModel):
@@ -33,7 +38,6 @@ class LatentClass(LinearModel):
     """
 
     component_parameters = ("weights", "probs")
-    softness = 0.2  # EM is slow to leave a probability near 0
 
     def __init__(
         self, n_classes: int, n_levels: Iterable[int], constraints: Iterable[Constraint] = ()
@@ -41,7 +45,7 @@ class LatentClass(LinearModel):
         super().__init__(constraints)
         if not isinstance(n_levels, Iterable):
             raise TypeError(f"n_levels must give a level count for each item; got {n_levels!r}")
-        self.n_classes = self.least_rows = k = whole_number("n_classes", n_classes)
+        self.n_classes = k = whole_number("n_classes", n_classes)
         counts = n_levels.tolist() if isinstance(n_levels, Tensor) else n_levels
         self.n_levels = [whole_number("each of n_levels", count) for count in counts]
         whole_number("the number of items", len(self.n_levels))
@@ -54,6 +58,15 @@ class LatentClass(LinearModel):
         self.used: Tensor
         self.register_buffer("used", used, persistent=False)
         self.finish_construction()
+
+    def layout(self) -> Layout:
+        return Layout(least_rows=self.n_classes, discrete=True)
+
+    def parts(self, survey: Survey) -> Parts:
+        starts = Partitions(
+            softness=0.2, location="probs"
+        )  # EM is slow to leave a probability of 0
+        return replace(super().parts(survey), starts=starts)
 
     def read_batch(self, batch: Batch) -> Tensor:
         return matrix(one_field(batch), len(self.n_levels), "answers")
@@ -69,9 +82,10 @@ class LatentClass(LinearModel):
         chosen = (batch.T.unsqueeze(1) == levels[:, None]).flatten(0, 1)
         return torch.cat([chosen.new_ones(1, len(batch)), chosen]).double()
 
-    def coefficients(self) -> Tensor:
-        probs = torch.where(self.used, self.probs.double(), 1).flatten(-2)
-        return torch.cat([self.weights.double().unsqueeze(-1), probs], dim=-1).log().clamp_min(-750)
+    def coefficients(self, theta: Values) -> Tensor:
+        probs = torch.where(self.used, theta["probs"].double(), 1).flatten(-2)
+        weights = theta["weights"].double().unsqueeze(-1)
+        return torch.cat([weights, probs], dim=-1).log().clamp_min(-750)
 
     def blocks(self, table: Tensor) -> dict[str, Block]:
         chosen = table[..., 1:].unflatten(-1, self.used.shape)

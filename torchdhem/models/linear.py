@@ -5,14 +5,17 @@ statistics are the (K, F) table Σᵢ zᵢₖ features(xᵢ). The work is in flo
 a Poisson log-probability at rate 1e7 is off by more than 2.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchdhem.data.fields import Batch
 from torchdhem.data.survey import Survey
 from torchdhem.models.blocks import Block, step_inside
-from torchdhem.models.fast import ClosedFormModel, Kernel, Statistics
-from torchdhem.parameters.module import Values
+from torchdhem.models.closed_form import ClosedFormModel
+from torchdhem.models.parts import Kernel, Parts, Statistics
+from torchdhem.parameters.theta import Theta, Values
 
 IMPOSSIBLE = -1e200  # stands for −inf as a coefficient, so that it can multiply a feature of 0
 
@@ -20,15 +23,11 @@ IMPOSSIBLE = -1e200  # stands for −inf as a coefficient, so that it can multip
 class LinearModel(ClosedFormModel):
     """A subclass writes `features`, `coefficients` and `blocks`."""
 
-    discrete = True
-    stackable = True
-    magnitude = 0.0  # the size of the terms that cancel in a row, where `prepare` finds them large
-
     def features(self, batch: Batch) -> Tensor:
         """(F, N), in float64."""
         raise NotImplementedError
 
-    def coefficients(self) -> Tensor:
+    def coefficients(self, theta: Values) -> Tensor:
         """(..., K, F), in float64."""
         raise NotImplementedError
 
@@ -37,43 +36,49 @@ class LinearModel(ClosedFormModel):
         raise NotImplementedError
 
     def log_joint(self, batch: Batch) -> Tensor:
-        log_joint = (self.coefficients() @ self.features(self.read_batch(batch))).mT
+        log_joint = (self.coefficients(self.natural()) @ self.features(self.read_batch(batch))).mT
         return log_joint.masked_fill(log_joint < IMPOSSIBLE / 2, -torch.inf)
 
     def statistics(self, batch: Batch, z: Tensor) -> Statistics:
         return {"table": z.mT.double() @ self.features(batch).T}
 
     def expected(self, statistics: Statistics) -> Tensor:
-        return (self.derived("coefficients", self.coefficients) * statistics["table"]).sum((-2, -1))
+        coefficients = self.derived("coefficients", lambda: self.coefficients(self.natural()))
+        return (coefficients * statistics["table"]).sum((-2, -1))
 
     def maximize(self, statistics: Statistics) -> Values:
         return {name: block.maximum() for name, block in self.blocks(statistics["table"]).items()}
 
-    def score(self, statistics: Statistics) -> Values:
-        blocks = self.blocks(statistics["table"]).items()
-        return {name: block.score(getattr(self, name)) for name, block in blocks}
+    def score(self, theta: Theta, statistics: Statistics) -> Values:
+        return {name: b.score(theta[name]) for name, b in self.blocks(statistics["table"]).items()}
 
-    def solve(self, statistics: Statistics, vectors: Values, free: Values) -> Values:
+    def solve(self, theta: Theta, statistics: Statistics, vectors: Values, free: Values) -> Values:
         return {
-            name: block.solve(getattr(self, name), vectors[name], free.get(name))
+            name: block.solve(theta[name], vectors[name], free.get(name))
             for name, block in self.blocks(statistics["table"]).items()
         }
 
-    def move(self, step: Values) -> Values:
-        return {name: step_inside(getattr(self, name), change) for name, change in step.items()}
+    def move(self, theta: Theta, step: Values) -> Values:
+        return {name: step_inside(theta[name], change) for name, change in step.items()}
 
-    def kernel(self, survey: Survey) -> Kernel:
-        return _LinearKernel(self)
+    def cancellation(self, survey: Survey) -> float:
+        """The size of the terms that cancel in a row's log-joint, where that is large."""
+        return 0.0
+
+    def parts(self, survey: Survey) -> Parts:
+        def kernel(theta: Theta, _: Survey) -> Kernel:
+            return _LinearKernel(self, theta, self.cancellation(survey))
+
+        return replace(super().parts(survey), fast_pass=kernel, information=self)
 
 
 class _LinearKernel(Kernel):
     key = "features"
 
-    def __init__(self, model: LinearModel) -> None:
-        self.coefficients = model.derived("coefficients", model.coefficients)
-        rows, features = self.coefficients.shape[:-1].numel(), self.coefficients.shape[-1]
-        super().__init__(model, torch.float64, rows + features)
-        self.conditioning = model.magnitude
+    def __init__(self, model: LinearModel, theta: Theta, conditioning: float) -> None:
+        self.model, self.conditioning = model, conditioning
+        self.coefficients = theta.derived("coefficients", lambda: model.coefficients(theta))
+        self.width = self.coefficients.shape[:-1].numel() + self.coefficients.shape[-1]
 
     def encode(self, batch: Batch) -> Tensor:
         return self.model.features(batch)

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,10 +14,16 @@ from torch.distributions.constraints import is_dependent, simplex
 from torchdhem.constraints import Constraint
 from torchdhem.data.checks import one_field, refuse, require_finite, vector
 from torchdhem.data.fields import Batch, row_width
+from torchdhem.data.layout import Layout
+from torchdhem.data.survey import Survey
 from torchdhem.models.base import LatentModel
 from torchdhem.models.blocks import draw_components
+from torchdhem.models.limits import Ceiling, SpikeRanking
+from torchdhem.models.parts import Parts
 from torchdhem.numerics import readable
-from torchdhem.parameters.module import Values, as_tensor
+from torchdhem.parameters.module import as_tensor
+
+_LIMITING = "{name} rests on its limit of {limit:.2g}: the likelihood rises as it goes to infinity"
 
 
 class Mixture(LatentModel):
@@ -69,10 +76,8 @@ class Mixture(LatentModel):
             raise ValueError(f"{family.__name__} cannot start from {shapes}: {error}") from None
         if not components.batch_shape:
             raise ValueError("at least one starting value needs a first axis of K components")
-        self.n_components = self.least_rows = k = components.batch_shape[0]
+        self.n_components = k = components.batch_shape[0]
         self._row_shape = tuple(components.batch_shape[1:] + components.event_shape)
-        self.scalar_rows = not self._row_shape
-        self.discrete = bool(components.support and components.support.is_discrete)
         self._arguments, self.component_parameters = tuple(values), ("weights",)
         self.register_constrained("weights", [1 / k] * k, simplex)
         if weights is not None:
@@ -101,6 +106,11 @@ class Mixture(LatentModel):
         log_prob = self.components().log_prob(x.unsqueeze(1))
         return self.weights.log() + log_prob.unsqueeze(-1).flatten(2).sum(-1)
 
+    def layout(self) -> Layout:
+        support = self.components().support
+        discrete = bool(support and support.is_discrete)
+        return Layout(self.n_components, scalar_rows=not self._row_shape, discrete=discrete)
+
     def read_batch(self, batch: Batch) -> Tensor:
         x = one_field(batch)
         if not self._row_shape:
@@ -122,27 +132,18 @@ class Mixture(LatentModel):
     def work_width(self, batch: Tensor) -> int:
         return 4 * self.n_components * row_width(batch)
 
-    def _limits(self) -> dict[str, float]:
+    def ceilings(self) -> dict[str, Ceiling]:
         """Past these, the family's differences of log-gammas are rounding noise."""
         normal = 0.1 / math.sqrt(self.resolution)  # where the limiting family is as good
         limits = {"df": normal, "total_count": normal, "concentration": 1e10}
-        return {n: limits[n.rstrip("012")] for n in self._domains if n.rstrip("012") in limits}
+        found = {name: limits.get(name.rstrip("012")) for name in self._domains}
+        return {name: Ceiling(limit, _LIMITING) for name, limit in found.items() if limit}
 
-    def confine(self) -> Values:
-        values = ((name, getattr(self, name), limit) for name, limit in self._limits().items())
-        return {name: v.clamp_max(limit) for name, v, limit in values if (v > limit).any()}
-
-    def safeguards(self) -> list[str]:
-        return [
-            f"{name} rests on its limit of {limit:.2g}: the likelihood rises as it goes to infinity"
-            for name, limit in self._limits().items()
-            if (getattr(self, name) > 0.999 * limit).any()
-        ]
-
-    def suspicion(self, counts: Tensor) -> tuple[Tensor, Tensor]:
-        per_component = sum(getattr(self, name)[0].numel() for name in self.component_parameters)
-        flaws = (counts < per_component).sum(-1)
-        return flaws, torch.zeros_like(flaws)
+    def parts(self, survey: Survey) -> Parts:
+        own = sum(getattr(self, name)[0].numel() for name in self.component_parameters)
+        # A density with a scale of its own has no bound on a single row.
+        scaled = len(self.component_parameters) > 2 and not self.layout().discrete
+        return replace(super().parts(survey), ranking=SpikeRanking(own, spike=1.5 * scaled))
 
     def settings(self) -> dict[str, Any]:
         start = {name: getattr(self, name).detach() for name in self._arguments}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,14 +12,16 @@ from torch.nn.functional import logsigmoid
 from torchdhem.constraints import Constraint
 from torchdhem.data.checks import matrix, named_fields, require_counts, require_finite, vector
 from torchdhem.data.fields import Batch
+from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
-from torchdhem.models.fast import NewtonModel, Statistics
+from torchdhem.models.base import LatentModel
+from torchdhem.models.parts import Parts, Proposals, Statistics
 from torchdhem.numerics import inverse_on
-from torchdhem.parameters.module import Values
+from torchdhem.parameters.theta import Theta, Values
 
 
-class ZeroInflatedPoissonRegression(NewtonModel):
+class ZeroInflatedPoissonRegression(LatentModel):
     """p(y) = π · [y = 0] + (1 − π) · Poisson(y | λ), with covariates in both parts.
 
     log λ = offset + (1, x) · count_coef, and logit π = (1, z) · zero_coef. The data are a dict of
@@ -37,7 +40,7 @@ class ZeroInflatedPoissonRegression(NewtonModel):
     tensor([0, 1])
     """
 
-    search_starts = 4
+    pure = True
 
     def __init__(
         self,
@@ -70,23 +73,27 @@ class ZeroInflatedPoissonRegression(NewtonModel):
     def work_width(self, batch: Values) -> int:
         return 2 * (self.n_features + self.n_zero_features) + 12
 
-    def _predictors(self, batch: Values) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def parts(self, survey: Survey) -> Parts:
+        parts, starts = super().parts(survey), Proposals(self._propose, count=4)
+        return replace(parts, derivatives=self._derivatives, information=self, starts=starts)
+
+    def _predictors(self, theta: Values, batch: Values) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """x and z in float64, log λ and logit π."""
         x = batch["x"].double()
         z = batch["z"].double() if "z" in batch else x[:, : self.n_zero_features]
-        count, zero = self.count_coef.double(), self.zero_coef.double()
+        count, zero = theta["count_coef"].double(), theta["zero_coef"].double()
         log_rate = x @ count[1:] + (count[0] + batch.get("offset", count.new_zeros(1)).double())
         return x, z, log_rate.clamp_max(300), z @ zero[1:] + zero[0]
 
     def log_joint(self, batch: Batch) -> Tensor:
         batch = self.read_batch(batch)
-        y, (_, _, log_rate, logit) = batch["y"].double(), self._predictors(batch)
+        y, (_, _, log_rate, logit) = batch["y"].double(), self._predictors(self.natural(), batch)
         log_zero = logsigmoid(logit)
         poisson = y * log_rate - log_rate.exp() - torch.lgamma(y + 1)
         return torch.stack([log_zero.masked_fill(y > 0, -math.inf), log_zero - logit + poisson]).T
 
-    def statistics(self, batch: Values, z: Tensor) -> Statistics:
-        y, (x, covariates, log_rate, logit) = batch["y"].double(), self._predictors(batch)
+    def _derivatives(self, theta: Theta, batch: Values, z: Tensor) -> Statistics:
+        y, (x, covariates, log_rate, logit) = batch["y"].double(), self._predictors(theta, batch)
         zeros, others = z.double().unbind(1)
         rate, log_zero, weight = log_rate.exp(), logsigmoid(logit), zeros + others
         p = log_zero.exp()
@@ -97,14 +104,17 @@ class ZeroInflatedPoissonRegression(NewtonModel):
             "zero_coef": _normal_equations(covariates, zeros - weight * p, weight * p * (1 - p)),
         }
 
-    def score(self, statistics: Statistics) -> Values:
+    def score(self, theta: Theta, statistics: Statistics) -> Values:
         return {name: statistics[name][0] for name in ("count_coef", "zero_coef")}
 
-    def solve(self, statistics: Statistics, vectors: Values, free: Values) -> Values:
+    def solve(self, theta: Theta, statistics: Statistics, vectors: Values, free: Values) -> Values:
         return {n: v @ inverse_on(statistics[n][1:], free.get(n)) for n, v in vectors.items()}
 
-    def propose(self, survey: Survey, generator: torch.Generator) -> Values:
-        batch, weight, _ = survey.sample
+    def move(self, theta: Theta, step: Values) -> Values:
+        return {name: theta[name] + change for name, change in step.items()}
+
+    def _propose(self, sample: Sample, generator: torch.Generator) -> Values:
+        batch, weight, _ = sample
         y = batch["y"].double()
         exposure = batch["offset"].double().exp() if "offset" in batch else torch.ones_like(y)
         share = 0.2 + 0.7 * torch.rand((), generator=generator, dtype=torch.float64, device="cpu")

@@ -1,8 +1,7 @@
 """A result for every row of data of any size, differentiable and in bounded memory."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -10,13 +9,15 @@ from torch import Tensor
 from torchdhem.data.fields import Batch, count_rows, each_field, fields_of, take, to_work
 from torchdhem.data.reader import Reader, chunk_rows
 from torchdhem.models.evaluation import check_readable, evaluate, one_batch, refuse_nan
-from torchdhem.parameters.module import call_with
+
+if TYPE_CHECKING:
+    from torchdhem.models.base import LatentModel
 
 Reduce = Callable[[Tensor], Tensor]
 _ONE_GRAPH = 2**22  # the most working numbers that are taken at once, and that autograd stores
 
 
-def map_rows(model: Any, data: Any, reduce: Reduce) -> Tensor:
+def map_rows(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
     """reduce(log_joint) for all rows."""
     if torch.compiler.is_compiling():  # the compiler fuses the work, and cannot read values
         return reduce(evaluate(model, one_batch(model, data)[0]))
@@ -30,7 +31,7 @@ def map_rows(model: Any, data: Any, reduce: Reduce) -> Tensor:
     return results[0] if len(results) == 1 else torch.cat(results)
 
 
-def _can_replay(model: Any) -> bool:
+def _can_replay(model: "LatentModel") -> bool:
     tracing = torch._C._are_functorch_transforms_active()
     return torch.is_grad_enabled() and model.pure and not any(model.children()) and not tracing
 
@@ -38,7 +39,7 @@ def _can_replay(model: Any) -> bool:
 class _Rows:
     """One batch as the user gave it, which is converted only a chunk at a time."""
 
-    def __init__(self, model: Any, batch: Batch, reduce: Reduce, first_row: int) -> None:
+    def __init__(self, model: "LatentModel", batch: Batch, reduce: Reduce, first_row: int) -> None:
         self.model, self.batch, self.reduce, self.first_row = model, batch, reduce, first_row
         self.count, width = count_rows(batch), model.work_width(self._read(take(batch, slice(1))))
         self.load = self.count * width
@@ -97,7 +98,8 @@ class _Replay(torch.autograd.Function):
         for part in rows.slices():
             with torch.enable_grad():
                 raw, chunk = [x.view_as(x).requires_grad_() for x in saved], take(rows.batch, part)
-                result = call_with(rows.model, raw, partial(rows.work, chunk, part))
+                with rows.model.at(rows.model.from_raw(raw)):
+                    result = rows.work(chunk, part)
             found = torch.autograd.grad(
                 result,
                 [*raw, *_tracked(chunk)],

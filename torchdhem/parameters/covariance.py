@@ -4,13 +4,14 @@
 (..., K, D, D) or (..., K, D). Everything else works on expanded values, with any leading axes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
 from torchdhem.numerics import cholesky
+from torchdhem.parameters.module import ParameterModule
 
 
 class Whitening(NamedTuple):
@@ -44,9 +45,13 @@ class Diagonal:
         """A gradient in the expanded value as one in the natural value."""
         return gradient
 
-    def least_rows(self, d: int) -> int:
-        """A component of fewer rows than this is too thin to trust."""
-        return 4
+    def merged(self, scatter: Tensor, counts: Tensor) -> Tensor:
+        """As much of the components' scatters as Q depends on: for one covariance, their pool."""
+        return scatter
+
+    def spread(self, scatter: Tensor, gaps: Tensor, counts: Tensor, factor: float = 1) -> Tensor:
+        """`merged` scatters, plus `factor` times the outer products of (..., K, D) gaps."""
+        return self.add_outer(scatter, gaps, factor)
 
     def outer(self, a: Tensor) -> Tensor:
         """a aᵀ for (..., D) vectors."""
@@ -119,9 +124,6 @@ class Full(Diagonal):
     def identity(self, k: int, d: int) -> Tensor:
         return torch.eye(d, dtype=torch.float64).repeat(k, 1, 1)
 
-    def least_rows(self, d: int) -> int:
-        return 2 * (d + 1)
-
     def outer(self, a: Tensor) -> Tensor:
         return a.unsqueeze(-1) * a.unsqueeze(-2)
 
@@ -172,13 +174,22 @@ class Tied(Full):
         return value.unsqueeze(-3)
 
     def pool(self, scatter: Tensor, counts: Tensor) -> Tensor:
-        return self.scaled(scatter, counts / counts.sum(-1, keepdim=True)).sum(-3)
+        return self.merged(scatter, counts).squeeze(-3)
+
+    def merged(self, scatter: Tensor, counts: Tensor) -> Tensor:
+        if scatter.shape[-3] == 1:
+            return scatter
+        return self.scaled(scatter, counts / counts.sum(-1, keepdim=True)).sum(-3, keepdim=True)
+
+    def spread(self, scatter: Tensor, gaps: Tensor, counts: Tensor, factor: float = 1) -> Tensor:
+        between = self.moment(counts / counts.sum(-1, keepdim=True), gaps.mT)
+        return scatter.add(between.unsqueeze(-3), alpha=factor)
+
+    def times(self, matrix: Tensor, a: Tensor) -> Tensor:
+        return a @ matrix.squeeze(-3).mT
 
     def gather(self, gradient: Tensor) -> Tensor:
         return gradient.sum(-3)
-
-    def least_rows(self, d: int) -> int:
-        return 2
 
 
 Form = Diagonal
@@ -190,7 +201,7 @@ FORMS: dict[str, Form] = {
 }
 
 
-def form_of(model: Any) -> Form:
+def form_of(model: ParameterModule) -> Form:
     """The form of a model's `covariances`: the one that it names, or else the one its shape has."""
     named = getattr(model, "covariance", None)
     if isinstance(named, str) and named in FORMS:
@@ -198,7 +209,7 @@ def form_of(model: Any) -> Form:
     return FORMS[{1: "spherical", 2: "diag"}.get(model.covariances.ndim, "full")]
 
 
-def whitening_of(model: Any) -> Whitening:
+def whitening_of(model: ParameterModule) -> Whitening:
     """The factors of a model's `covariances`, computed once for each point."""
 
     def factor() -> Whitening:

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
-from torch.func import functional_call
 
 from torchdhem.numerics import readable
 from torchdhem.parameters.domains import Domain, domain_of
+from torchdhem.parameters.theta import At, Theta, Values
 
 T = TypeVar("T")
-Values = dict[str, Tensor]
+Point = Theta  # its name in pickles from version 0.1
 
 
 class Slot(NamedTuple):
@@ -21,14 +21,6 @@ class Slot(NamedTuple):
 
     raw: nn.Parameter
     domain: Domain
-
-
-class Point(dict[str, Tensor]):
-    """Natural values of the parameters, with a memo of what has been derived from them."""
-
-    def __init__(self, values: Mapping[str, Tensor] | Iterable[tuple[str, Tensor]] = ()) -> None:
-        super().__init__(values)
-        self.memo: dict[str, Any] = {}
 
 
 def as_tensor(value: Any) -> Tensor:
@@ -69,7 +61,7 @@ class ParameterModule(nn.Module):
         if name != "_domains" and "_domains" in self.__dict__:
             if name in self._domains:
                 return self._domains[name].natural(getattr(self, "raw_" + name))
-            if name[:4] == "raw_" and name[4:] in self.__dict__:  # inside `at`
+            if name[:4] == "raw_" and name[4:] in self.__dict__ and self._theta.raw is None:
                 return self._domains[name[4:]].raw(self.__dict__[name[4:]])
         return super().__getattr__(name)
 
@@ -116,7 +108,15 @@ class ParameterModule(nn.Module):
         Raises:
             ValueError: for an unknown name, a wrong shape, or a value outside its domain.
         """
-        slots, updates = self.slots(), []
+        updates, slots = self.checked_raw(values), self.slots()
+        with torch.no_grad():
+            for name, value in updates.items():
+                slots[name].raw.copy_(value)
+        return self
+
+    def checked_raw(self, values: Mapping[str, Any]) -> Values:
+        """The unconstrained tensors for natural values. The errors are those of `assign`."""
+        slots, updates = self.slots(), {}
         for name, given in values.items():
             if name not in slots:
                 raise ValueError(f"unknown parameter {name!r}; the parameters are {list(slots)}")
@@ -126,58 +126,27 @@ class ParameterModule(nn.Module):
             if value.shape != shape:
                 raise ValueError(f"{name} must have shape {tuple(shape)}; got {tuple(value.shape)}")
             _require_inside(name, value, domain)
-            updates.append((raw, domain.raw(value).clone()))
-        with torch.no_grad():
-            for raw, value in updates:
-                raw.copy_(value)
-        return self
+            updates[name] = domain.raw(value).clone()
+        return updates
 
-    def at(self, point: Point) -> "_At":
-        """A context in which the module's attributes read as `point`; nothing is stored."""
-        return _At(self.__dict__, point)
+    def at(self, theta: Theta) -> At:
+        """A context in which the parameters read as θ, while the stored ones stay as they are."""
+        return At(self, self._domains, theta)
+
+    def from_raw(self, raw: Iterable[Tensor]) -> Theta:
+        """θ for unconstrained tensors that stand for `parameters()`, differentiably."""
+        slots = self.slots()
+        raws = dict(zip(slots, raw, strict=True))
+        return Theta({name: slots[name].domain.natural(raws[name]) for name in slots}, raws)
+
+    def natural(self) -> Values:
+        """The parameters that this module declared, as they read now, differentiably."""
+        return {name: getattr(self, name) for name in self._domains}
 
     def derived(self, key: str, compute: Callable[[], T]) -> T:
-        """compute(), remembered by the point while inside `at`."""
-        memo = None if torch.compiler.is_compiling() else self.__dict__.get("_memo")
-        if memo is None:
-            return compute()
-        if key not in memo:
-            memo[key] = compute()
-        return memo[key]
-
-
-class _At:
-    """Shadows attributes in an instance's dict, which Python reads before `__getattr__`."""
-
-    def __init__(self, attributes: dict[str, Any], point: Point) -> None:
-        self._attributes = attributes
-        self._shadow = {**point, "_memo": point.memo} if point else {}
-
-    def __enter__(self) -> None:
-        self._outer = {k: self._attributes[k] for k in self._shadow if k in self._attributes}
-        self._attributes.update(self._shadow)
-
-    def __exit__(self, *_: object) -> None:
-        for key in self._shadow:
-            del self._attributes[key]
-        self._attributes.update(self._outer)
-
-
-class _Caller(nn.Module):
-    """Lets `functional_call` reach more than `forward`."""
-
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = module
-
-    def forward(self, fn: Callable[[], T]) -> T:
-        return fn()
-
-
-def call_with(module: nn.Module, raw: Iterable[Tensor], fn: Callable[[], T]) -> T:
-    """fn(), while the module's parameters read as `raw`. Nothing is stored."""
-    names = (f"module.{name}" for name, _ in module.named_parameters())
-    return functional_call(_Caller(module), dict(zip(names, raw, strict=True)), (fn,))
+        """compute(), which θ remembers while the module is `at` it."""
+        shown = None if torch.compiler.is_compiling() else self.__dict__.get("_theta")
+        return compute() if shown is None else shown.derived(key, compute)
 
 
 def _require_inside(name: str, value: Tensor, domain: Domain) -> None:

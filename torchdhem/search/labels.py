@@ -9,60 +9,71 @@ import torch
 from torchdhem.constraints import Ordered
 from torchdhem.constraints.base import select
 from torchdhem.engine.space import Space
-from torchdhem.parameters.module import Values
+from torchdhem.parameters.theta import Theta
 
+Order = tuple[int, ...]
 _MOST_TRIALS = 400
 
 
-def misfit(space: Space, values: Values) -> float:
-    """How far values are from the fixed entries and the feasible set; 0 if they need no change."""
+def misfit(space: Space, theta: Theta) -> float:
+    """How far θ is from the fixed entries and the feasible set; 0 if it needs no change."""
     total = 0.0
-    for name, (fixed, held) in space.pins.items():
-        gaps = (values[name] - space.slots[name].domain.natural(held)).abs()
-        total += gaps[fixed].log1p().sum().item() + 1e-300
-    space.write(values)
-    slack = space.slack()
+    for name, (mask, held) in space.fixed.items():
+        gaps = (theta[name] - space.slots[name].domain.natural(held)).abs()
+        total += (gaps * mask).log1p().sum().item() + 1e-300
+    slack = space.slack(space.stored(theta) if space.fixed or space.is_generic else theta)
     total += float(np.log1p(-slack.clip(max=0)).sum()) + 1e-300 * (slack <= 0).sum()
     return total if math.isfinite(total) else math.inf
 
 
-def labellings(space: Space, values: Values, count: int = 1) -> list[Values]:
-    """Up to `count` relabellings that the constraints tell apart, those that fit best first."""
+def permuted(space: Space, theta: Theta, order: Order) -> Theta:
+    if order == tuple(range(len(order))):
+        return theta
+    index = torch.tensor(order, device=theta.device)
+    return space.with_values(theta, {n: theta[n][index] for n in space.model.component_parameters})
+
+
+def relabelled(space: Space, theta: Theta) -> Theta:
+    return permuted(space, theta, best_orders(space, theta)[0])
+
+
+def best_orders(space: Space, theta: Theta) -> list[Order]:
+    """Orders of the components that the constraints tell apart, those that fit best first."""
     names = space.model.component_parameters
-    if not names or not (space.pins or space.inequalities):
-        return [values]
-    k = len(values[names[0]])
-    costs: dict[tuple[int, ...], float] = {}
+    if not names or not (space.fixed or space.inequalities):
+        return [()]
+    k = len(theta[names[0]])
+    costs: dict[Order, float] = {}
 
-    def permuted(order: tuple[int, ...]) -> Values:
-        return values | {name: values[name][list(order)] for name in names}
-
-    def cost(order: tuple[int, ...]) -> float:
+    def cost(order: Order) -> float:
         if order not in costs:
-            costs[order] = float(f"{misfit(space, permuted(order)):.9g}")
+            costs[order] = float(f"{misfit(space, permuted(space, theta, order)):.9g}")
         return costs[order]
 
-    best = min([tuple(range(k)), *_sorting_orders(space, values, k)], key=cost)
-    while cost(best) > 0 and len(costs) < _MOST_TRIALS:
+    best = min([tuple(range(k)), *_sorting_orders(space, theta, k)], key=cost)
+    # A swap and a rotation generate every order, so if neither matters, none is likely to.
+    generators = [_swapped(best, 0, k - 1), (*best[1:], best[0])] if k > 1 else []
+    alike = not space.fixed and all(cost(order) == cost(best) for order in generators)
+    while cost(best) > 0 and len(costs) < _MOST_TRIALS and not alike:
         swaps = itertools.islice(itertools.combinations(range(k), 2), _MOST_TRIALS)
         nearby = min([best, *(_swapped(best, i, j) for i, j in swaps)], key=cost)
         if nearby == best:
             break
         best = nearby
     orders = {value: order for order, value in reversed(costs.items())}
-    return [permuted(orders[value]) for value in sorted(orders)[:count]]
+    return [orders[value] for value in sorted(orders)]
 
 
-def _swapped(order: tuple[int, ...], i: int, j: int) -> tuple[int, ...]:
+def _swapped(order: Order, i: int, j: int) -> Order:
     return (*order[:i], order[j], *order[i + 1 : j], order[i], *order[j + 1 :])
 
 
-def _sorting_orders(space: Space, values: Values, k: int) -> list[tuple[int, ...]]:
+def _sorting_orders(space: Space, theta: Theta, k: int) -> list[Order]:
     """The order that each `Ordered` asks for, which swaps alone can miss."""
     orders = []
     for constraint in space.inequalities:
-        if isinstance(constraint, Ordered) and constraint.name in values:
-            entries = select(values[constraint.name], constraint.index, constraint)
+        if isinstance(constraint, Ordered) and constraint.name in theta:
+            entries = select(theta[constraint.name], constraint.index, constraint)
             if entries.shape[:1] == (k,):
                 orders.append(tuple(torch.argsort(entries.reshape(k, -1).sum(1)).tolist()))
     return orders

@@ -3,110 +3,118 @@
 A move frees a component that the fit can spare, and puts it to work somewhere else.
 """
 
-import itertools
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
-from torchdhem.search.partitions import draw, noise_like
+from torchdhem.search.partitions import draw, noise
 from torchdhem.search.pool import Pool
 
-
-def neighbours(pool: Pool, log_joint: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
-    """Endless moves away from the fit with this (K, n) log-joint, the most promising first."""
-    z, k = log_joint.softmax(0), len(log_joint)
-    spare, partner = _spare_components(pool, z)
-    crowded = sorted(range(k), key=lambda j: -_two_humps(pool, z[j]))
-    surprise = -log_joint.logsumexp(0)
-    by_rank = 1 / torch.arange(1, k + 1, dtype=torch.float64, device="cpu")
-    for turn in itertools.count():
-        first = turn < min(k, 4)
-        freed = spare[0 if first else int(draw(by_rank, 1, generator))]
-        target = crowded[turn if first else int(draw(by_rank.sqrt(), 1, generator))]
-        target = partner[freed] if target == freed else target
-        moved = _free(log_joint, z, freed, partner[freed] if turn % 2 else None)
-        kind = "axis" if first else ("random", "birth", "axis", "random", "core")[turn % 5]
-        if kind == "birth":
-            taken = _around_a_misfit(pool, surprise, k, generator)
-            moved *= ~taken
-            moved[freed] = taken
-        else:
-            moved[freed] = moved[target] * _half(pool, moved[target], kind, generator)
-            moved[target] -= moved[freed]
-        yield moved
+_SURE = 4  # the first moves follow the evidence, and the rest are drawn
+_POWER_STEPS = 6
+_MOST_WHITENED = 32  # columns, past which a cut at random ignores the correlations
 
 
-def _spare_components(pool: Pool, z: Tensor) -> tuple[list[int], list[int]]:
-    """The components by the likelihood lost without them, and the one that each overlaps most."""
-    n = pool.weight.sum()
-    shares = (z @ pool.weight / n).clamp_max(1 - 1e-9)
-    loss = n * (-shares).log1p() - (-z.clamp_max(1 - 1e-9)).log1p() @ pool.weight
-    overlap = (z * pool.weight) @ z.T
-    norms = overlap.diagonal().sqrt().clamp_min(1e-150)
-    overlap = (overlap / norms / norms[:, None]).fill_diagonal_(-1)
-    return loss.argsort().tolist(), overlap.argmax(1).tolist()
+def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """(count, K, n) moves away from the fit with this (K, n) log-joint, the most promising first."""
+    log_joint, k = log_joint.double(), len(log_joint)
+    z, turns = log_joint.softmax(0), torch.arange(count, device=log_joint.device)
+    share = (
+        (z * pool.weight + 1e-300).div_((z @ pool.weight + 1e-290)[:, None]).to(pool.scaled.dtype)
+    )
+    loss, partner = spare_components(pool, z)
+    along = main_axes(pool.scaled, share)
+    crowded = (two_humps(share, along) * (z @ pool.weight).sqrt()).argsort(descending=True)
+
+    sure, by_rank = turns < min(k, _SURE), 1 / torch.arange(1, k + 1, device=z.device).double()
+    freed = loss.argsort()[draw(by_rank, count, generator).masked_fill(sure, 0)]
+    target = crowded[torch.where(sure, turns, draw(by_rank.sqrt(), count, generator))]
+    target = torch.where(target == freed, partner[freed], target)
+
+    # The freed component's rows go to whichever fits each next best, or all to one heir.
+    is_freed = (torch.arange(k, device=z.device) == freed[:, None]).unsqueeze(-1)
+    moved = log_joint.clamp_min(-1e300).masked_fill(is_freed, -torch.inf).softmax(1)
+    merging = turns[1::2]
+    moved[merging] = z.masked_fill(is_freed[merging], 0)
+    moved[merging, partner[freed[merging]]] += z[freed[merging]]
+
+    # It then takes half of the target, cut across its main axis, at random or round its core.
+    kind = torch.where(sure, 2, turns % 5)[:, None]
+    at_random, core = _other_cuts(pool.scaled, share[target], generator)
+    half = torch.where(kind == 2, along[target] > 0, torch.where(kind == 4, core, at_random))
+    taken = moved[turns, target] * half * (kind != 1)
+    moved[turns, target] -= taken
+    # Or else it is born again around a row that the fit explains badly.
+    born = _around_misfits(pool, -log_joint.logsumexp(0), count, generator) & (kind == 1)
+    moved *= ~born.unsqueeze(1)
+    moved[turns, freed] = taken + born
+    return moved
 
 
-def _free(log_joint: Tensor, z: Tensor, freed: int, heir: int | None) -> Tensor:
-    """Give a component's rows to one heir, or else each row to whichever fit it next best."""
-    if heir is None:
-        rest = log_joint.clamp_min(-1e300)
-        rest[freed] = -torch.inf
-        return rest.softmax(0)
-    merged = z.clone()
-    merged[heir] += z[freed]
-    merged[freed] = 0
-    return merged
+def spare_components(pool: Pool, z: Tensor) -> tuple[Tensor, Tensor]:
+    """For each component, the likelihood lost without it, and the one that it overlaps most."""
+    weight = pool.weight.to(z.dtype)
+    n, most = weight.sum(), 1 - max(torch.finfo(z.dtype).eps, 1e-9)
+    loss = n * (-(z @ weight / n).clamp_max(most)).log1p() - (-z.clamp_max(most)).log1p() @ weight
+    return loss, overlaps(z, weight).argmax(1)
 
 
-def _members(pool: Pool, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows that a component has a part in, their shares of it, and their centred points."""
-    rows = (z >= 1e-3 * z.max()).nonzero()[:, 0]
-    share = z[rows] * pool.weight[rows] + 1e-300
-    share, points = share / share.sum(), pool.standardised[rows]
-    return rows, share, points - share @ points
+def overlaps(z: Tensor, weight: Tensor) -> Tensor:
+    """(K, K): the cosines between the components' responsibilities, with −1 on the diagonal."""
+    overlap = (z * weight) @ z.T
+    norms = overlap.diagonal().sqrt().clamp_min(torch.finfo(z.dtype).tiny ** 0.5)
+    return (overlap / norms / norms[:, None]).fill_diagonal_(-1)
 
 
-def _along_main_axis(share: Tensor, points: Tensor) -> Tensor:
-    position = points @ points[(share * points.square().sum(1)).argmax()]
-    for _ in range(6):
-        position = points @ ((share * position) @ points)
-        position = position / position.abs().max().clamp_min(1e-300)
-    return position
+def main_axes(points: Tensor, share: Tensor) -> Tensor:
+    """(K, n): each row's place on each component's main axis, in its standard deviations."""
+    centres = share @ points
+    distances = (
+        points.square().sum(1) - 2 * centres @ points.T + centres.square().sum(1, keepdim=True)
+    )
+    axes = points[(share * distances).argmax(1)] - centres
+    for _ in range(_POWER_STEPS):
+        axes = axes / axes.abs().amax(1, keepdim=True).clamp_min(1e-30)
+        along = axes @ points.T - (axes * centres).sum(1, keepdim=True)
+        axes = (share * along) @ points
+    return along / (share * along.square()).sum(1, keepdim=True).sqrt().clamp_min(1e-15)
 
 
-def _two_humps(pool: Pool, z: Tensor) -> float:
-    """Evidence that a component covers two clusters: Pearson's skewness² − kurtosis, scaled."""
-    rows, share, points = _members(pool, z)
-    position = _along_main_axis(share, points)
-    position = position / (share @ position.square()).sqrt().clamp_min(1e-30)
-    excess = (share @ position**3).square() - share @ position**4 + 3
-    return (excess.abs().clamp_max(2) * (z[rows] @ pool.weight[rows]).sqrt()).item()
+def two_humps(share: Tensor, along: Tensor) -> Tensor:
+    """(K,): how unlike one Gaussian each component looks, by Pearson's skewness² − kurtosis."""
+    along = along.clamp(-1e3, 1e3)
+    cubes = share * along**3
+    return (cubes.sum(1).square() - (cubes * along).sum(1) + 3).abs().clamp_max(2)
 
 
-def _half(pool: Pool, z: Tensor, kind: str, generator: torch.Generator) -> Tensor:
-    """An (n,) mask that cuts a component across its main axis, a random one, or round its core."""
-    rows, share, points = _members(pool, z)
-    if kind == "axis":
-        position = _along_main_axis(share, points)
+def _other_cuts(points: Tensor, share: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """(S, n) masks of one side of a random plane, and of the core, for (S, n) shares of rows."""
+    centres, d = share @ points, points.shape[1]
+    if d > _MOST_WHITENED:
+        scales = (share @ points.square() - centres.square()).clamp_min(0) + 1e-6 * points.var(0)
+        scales = torch.where(scales > 0, scales.rsqrt(), 0)
+        direction = noise(scales.shape, points, generator) * scales / d**0.5
+        position = direction @ points.T - (direction * centres).sum(1, keepdim=True)
+        radii = scales.square() @ points.square().T - 2 * (scales.square() * centres) @ points.T
     else:
-        covariance = (points.T * share) @ points
-        covariance.diagonal().add_(1e-6 * covariance.diagonal().mean() + 1e-300)
-        root = torch.linalg.cholesky_ex(covariance).L
-        white = torch.linalg.solve_triangular(root, points.T, upper=False)
-        if kind == "core":
-            position = share @ white.square().sum(0) - white.square().sum(0)
-        else:  # off centre too, so that a shoulder can be cut from a hump
-            direction = noise_like(white[:, 0], generator)
-            position = direction @ white / direction.norm() - 0.5 * noise_like(z[0], generator)
-    return torch.zeros_like(z, dtype=torch.bool).index_put_((rows,), position > 0)
+        offsets = points.T - centres.unsqueeze(-1)
+        covariances = (offsets * share.unsqueeze(1)) @ offsets.mT
+        diagonal = covariances.diagonal(dim1=1, dim2=2)
+        diagonal += 1e-6 * diagonal.mean(1, keepdim=True) + 1e-30
+        white = torch.linalg.solve_triangular(
+            torch.linalg.cholesky_ex(covariances).L, offsets, upper=False
+        )
+        direction = torch.nn.functional.normalize(
+            noise((len(share), 1, d), points, generator), dim=2
+        )
+        position, radii = (direction @ white).squeeze(1), white.square().sum(1)
+    shoulder = 0.5 * noise((len(share), 1), points, generator)  # which can be cut from a hump too
+    return position > shoulder, radii < (share * radii).sum(1, keepdim=True)
 
 
-def _around_a_misfit(pool: Pool, surprise: Tensor, k: int, generator: torch.Generator) -> Tensor:
-    """An (n,) mask of the rows nearest to one that the fit explains badly."""
-    points = pool.standardised
-    seed = draw((surprise - surprise.median()).clamp(0, 1e6).square(), 1, generator)
-    distance = (points - points[seed]).square().sum(1)
+def _around_misfits(pool: Pool, surprise: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """(count, n) masks of the rows nearest to one that the fit explains badly."""
+    points, k = pool.scaled, pool.components
+    centres = points[draw((surprise - surprise.median()).clamp(0, 1e6).square(), count, generator)]
+    distances = points.square().sum(1) - 2 * centres @ points.T
     rows = min(max(len(points) // (8 * k), 3 * points.shape[1] + 3), len(points) // k)
-    return distance <= distance.kthvalue(max(rows, 1)).values
+    return distances <= distances.kthvalue(max(rows, 1), dim=1, keepdim=True).values

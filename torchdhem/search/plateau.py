@@ -1,46 +1,60 @@
-"""Telling a maximum from a plateau.
+"""Telling a maximum from a point where EM only rests.
 
 Where two components coincide, or one is all but empty, EM gains less than rounding error in a
 step, for millions of steps. No rule on the gains can see that, so the components are looked at.
 """
 
 import torch
-from torch import Tensor
 
-from torchdhem.engine.dhem import DHEM
-from torchdhem.parameters.module import Values
+from torchdhem.engine.estep import Expectation, expect
+from torchdhem.parameters.theta import Theta
+from torchdhem.search.budget import budget
+from torchdhem.search.labels import misfit, relabelled
+from torchdhem.search.moves import overlaps
 from torchdhem.search.pool import Pool
-from torchdhem.search.portfolio import Search
-from torchdhem.search.start import on_first_rank
+from torchdhem.search.portfolio import Portfolio, Standing
+from torchdhem.search.race import Race, Steps
+from torchdhem.search.ranking import Start, candidates
+
+_TWINS = 0.995  # the cosine between the responsibilities of components that coincide
+_EMPTY = 1e-6  # of the rows
+_MOST_COMPONENTS = 1024
+_CLEAR_GAIN = 0.05  # in log-likelihood
 
 
-def way_off_plateau(em: DHEM, seed: int) -> Values | None:
-    """Clearly better parameters, if a component is idle and a move can put it to work."""
-    source, space, here = em.source, em.space, em.space.snapshot()
+def way_off_plateau(
+    here: Expectation, origin: Theta, seed: int, constrained: bool
+) -> Steps[Theta | None]:
+    """A clearly better θ, if a component is idle and a move can put it to work.
 
-    def look() -> Values | None:
-        pool = Pool(em.model, source, source.survey.sample)
-        log_joint = pool.log_joint()
-        if not (space.parameters and _has_idle_component(log_joint.softmax(0), pool.weight)):
-            return None
-        search = Search(space, pool, em.scheduler.has_barrier, torch.Generator().manual_seed(seed))
-        stuck = search.trials.standing((log_joint.logsumexp(0) @ pool.weight).item())
-        search.trials.origin = em.origin  # where it is stuck, gradients may have vanished
-        trials = search.trials if search.constrained else search.scouts
-        best = search.improve([stuck], trials, patience=1)[0]
-        gain = (best.log_likelihood - stuck.log_likelihood) * pool.scale
-        return best.values if gain > 0.05 else None
+    Args:
+        origin: where M-steps without a closed form start, since gradients may have vanished here.
+    """
+    space = here.space if constrained else here.space.without_inequalities()
+    pool = Pool(space, here.source, here.source.survey.sample)
+    if not space.moving or not 1 < pool.components <= _MOST_COMPONENTS:
+        return None
+    z = pool.log_joint(here.theta).double().softmax(0)
+    if not ((overlaps(z, pool.weight) > _TWINS).any() or (z @ pool.weight < _EMPTY * here.n).any()):
+        return None
+    stuck = candidates(pool, expect(space, pool.source, here.theta), [Start(here.theta)])
+    standing = Standing(torch.Generator().manual_seed(seed).get_state(), stuck, constrained=True)
+    search = Portfolio(
+        space, pool, budget(space, here.source, pool.components, False), origin, standing
+    )
+    yield from search.improve(patience=1)
+    better = (
+        c for c in search.standing.leaders[:1] if c.objective > stuck[0].objective + _CLEAR_GAIN
+    )
+    return next((candidate.theta for candidate in better), None)
 
-    try:
-        return on_first_rank(source, look)
-    finally:
-        space.restore(here)
 
-
-def _has_idle_component(z: Tensor, weight: Tensor) -> bool:
-    if not 1 < len(z) <= 1024:
-        return False
-    overlap = (z * weight) @ z.T
-    norms = overlap.diagonal().sqrt().clamp_min(1e-150)
-    twins = (overlap / norms / norms[:, None]).fill_diagonal_(0) > 0.995
-    return bool(twins.any() or (z @ weight < 1e-6 * weight.sum()).any())
+def way_round_boundary(here: Expectation) -> Steps[Theta | None]:
+    """A feasible θ under other labels, if an active constraint only names the components."""
+    space = here.space
+    if not space.model.component_parameters or space.fixed:
+        return None
+    pool = Pool(space, here.source, here.source.survey.sample)
+    found = yield from Race(space.without_constraints(), pool).run([Start(here.theta)], [30])
+    thetas = (relabelled(space, c.theta) for c in found if not c.flawed)
+    return next((theta for theta in thetas if misfit(space, theta) == 0), None)

@@ -1,57 +1,122 @@
 """The rows on which starts are tried: a bounded sample, whole on one rank."""
 
 import functools
+import math
 
 import torch
 from torch import Tensor
 
-from torchdhem.data.fields import Batch, each_field, take
+from torchdhem.data.fields import Batch, each_field, take, work_dtype
 from torchdhem.data.sampling import Sample
-from torchdhem.data.source import Source
-from torchdhem.models.base import LatentModel
+from torchdhem.data.source import Chunk, Source
+from torchdhem.engine.estep import Recomputed
+from torchdhem.engine.mstep import QuasiNewton
+from torchdhem.engine.space import Space
+from torchdhem.engine.sweep import kernel_at
 from torchdhem.models.evaluation import evaluate
+from torchdhem.models.parts import Partitions
+from torchdhem.parameters.theta import Theta
+
+_EXACT_CELLS = 2**17  # past this many, rows are clustered in float32
+_MOST_WHITENED = 512  # columns
 
 
 class Pool:
     """A sample on the model's device, with the coordinates in which its rows are clustered."""
 
-    def __init__(self, model: LatentModel, source: Source, sample: Sample) -> None:
-        self.model, self.source, self.complete = model, source.over(sample), sample.complete
-        self.batch: Batch = each_field(lambda field: field.to(model.device), sample.batch)
-        self.weight = sample.weight.to(model.device)
-        # A likelihood times `scale` is evidence from as many rows as are really here.
-        per_weight = len(self.weight) / source.survey.weight
-        self.scale = max(per_weight, 1.0) if self.complete else per_weight
+    def __init__(self, space: Space, source: Source, sample: Sample) -> None:
+        self.model, self.source, self.complete = space.model, source.over(sample), sample.complete
+        self.batch: Batch = each_field(lambda field: field.to(source.device), sample.batch)
+        self.weight, survey = sample.weight.to(source.device), source.survey
+        # A sum over the weighted rows, times `scale`, is evidence from as many rows as are here.
+        self.scale = 1 / survey.unit if self.complete else len(self.weight) / survey.weight
 
     @functools.cached_property
     def components(self) -> int:
         return evaluate(self.model, take(self.batch, slice(2))).shape[1]
 
-    def log_joint(self) -> Tensor:
-        """(K, n) in float64, at the model's parameters."""
-        chunks = self.source.chunks(self.model.work_width(self.batch))
-        return torch.cat([evaluate(self.model, chunk.batch).T for chunk in chunks], dim=1).double()
+    def log_joint(self, theta: Theta) -> Tensor:
+        """(K, n), at a single θ."""
+        with self.model.at(theta):
+            chunks = self.source.chunks(self.model.work_width(self.batch))
+            return torch.cat([evaluate(self.model, chunk.batch).T for chunk in chunks], dim=1)
 
-    def evidence(self, weight: Tensor) -> Tensor:
-        """What rows of these weights count for toward the size of a component."""
-        return (weight * self.scale).clamp_min(0 if self.complete else 1)
+    def sizes(self, space: Space, theta: Theta) -> Tensor:
+        """(..., K): the rows that each component explains."""
+        if space.parts.fast_pass is None:
+            return self.log_joint(theta).double().softmax(0) @ self.weight * self.scale
+        kernel = kernel_at(space, self.source, theta)
+
+        def visit(chunk: Chunk) -> list[Tensor]:
+            logits = kernel.log_joint(chunk.remember(kernel.key, kernel.encode))
+            z = logits.sub_(logits.amax(-2, keepdim=True)).clamp_min_(-60).exp_()
+            return [chunk.total(z.div_(z.sum(-2, keepdim=True)))]
+
+        return self.source.total(visit, kernel.width, passes=0)[0] * self.scale
+
+    def fitted(self, space: Space, z: Tensor, origin: Theta) -> list[Theta]:
+        """The M-step for each of (S, K, n) responsibilities, whatever the constraints.
+
+        Where that takes an iteration, it starts from `origin`.
+        """
+        parts = space.parts
+        starts = parts.starts if isinstance(parts.starts, Partitions) else Partitions()
+        z = z * (1 - starts.softness) + starts.softness / z.shape[1] if starts.softness else z
+        z = (z + 1e-3 * (z.sum(2, keepdim=True) == 0)).mul_(self.weight).mT  # none stays empty
+
+        def maximum(z: Tensor, start: Theta) -> Theta:
+            statistics = space.closed_form.statistics(start, self.batch, z)
+            values = space.closed_form.maximize(start, statistics)
+            return space.confined(start.replace({n: v.double() for n, v in values.items()}), False)[
+                0
+            ]
+
+        if parts.fast_pass is not None:
+            return maximum(z, Theta.stack([origin] * len(z))).members()
+        if parts.closed_form is not None:
+            return [maximum(part.to(work_dtype(self.batch)), origin) for part in z]
+        if starts.guess is not None and parts.derivatives is not None:
+            return [origin.replace(starts.guess(self.batch, part)) for part in z]
+        tolerance = 1e-4 * self.source.survey.weight
+        return [
+            QuasiNewton()(_Given(space, self.source, origin, part), 0.0, tolerance) for part in z
+        ]
 
     @functools.cached_property
     def raw(self) -> Tensor:
         """(n, columns): the model's own coordinates, centred."""
         points = self.model.embed(self.batch)
         points = points - points[0]  # which leaves a constant column exactly 0
-        return points - self.weight @ points / self.weight.sum()
+        points = points.double() if points.numel() <= _EXACT_CELLS else points.float()
+        return points.sub_((self.weight / self.weight.sum()).to(points.dtype) @ points)
 
     @functools.cached_property
-    def standardised(self) -> Tensor:
-        spread = (self.weight @ self.raw.square() / self.weight.sum()).sqrt()
-        return self.raw / torch.where(spread > 0, spread, 1)
+    def scaled(self) -> Tensor:
+        """Each column by its range. Its standard deviation would magnify one that seldom varies."""
+        extent = self.raw.amax(0) - self.raw.amin(0)
+        return self.raw / torch.where(extent > 0, extent, 1)
 
     @functools.cached_property
     def whitened(self) -> Tensor:
-        points = self.standardised
-        if points.shape[1] > min(len(points) // 2, 512):  # too few rows to say what white is
+        points, share = self.scaled, (self.weight / self.weight.sum()).to(self.raw.dtype)
+        spread = (share @ points.square()).sqrt()
+        points = points / torch.where(spread > 0, spread, 1)
+        if points.shape[1] > min(
+            len(points) // 2, _MOST_WHITENED
+        ):  # too few rows to say what white is
             return points
-        values, vectors = torch.linalg.eigh((points.T * self.weight) @ points / self.weight.sum())
-        return points @ (vectors * torch.where(values > 1e-9, values.rsqrt(), 0))
+        values, vectors = torch.linalg.eigh((points.T * share) @ points)
+        least = 1e3 * torch.finfo(points.dtype).eps + 1e-9
+        return points @ (vectors * torch.where(values > least, values.rsqrt(), 0))
+
+
+class _Given(Recomputed):
+    """Q under given (n, K) responsibilities."""
+
+    def __init__(self, space: Space, source: Source, theta: Theta, z: Tensor) -> None:
+        super().__init__(space, source, theta, 1.0)
+        self.z, self.resolution = z, 1e-7 * self.n
+
+    def posterior(self, chunk: Chunk) -> Tensor:
+        possible = self.log_joint(chunk, self.theta) > -math.inf
+        return self.z[chunk.first_row : chunk.first_row + len(possible)] * possible

@@ -1,130 +1,141 @@
 """The search on one pool: varied starts race, and the leader is improved by moves."""
 
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchdhem.engine.space import Space
-from torchdhem.parameters.module import Values
+from torchdhem.models.parts import Proposals
+from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
-from torchdhem.search.labels import labellings, misfit
+from torchdhem.search.budget import Budget
+from torchdhem.search.labels import best_orders, misfit, permuted, relabelled
 from torchdhem.search.moves import neighbours
 from torchdhem.search.pool import Pool
-from torchdhem.search.stacked import StackedTrials
-from torchdhem.search.trials import Candidate, Trials
+from torchdhem.search.race import Race, Steps
+from torchdhem.search.ranking import Candidate, Start
 
-_WORK = 5e8  # rows × parameters × starts for a step of all starts: large models get fewer starts
-_FINISH = 300  # the most accelerated steps that a leader is given
-
-
-def distinct(candidates: Iterable[Candidate]) -> list[Candidate]:
-    """In order of rank, without those that are on their way to a better one's maximum."""
-    kept: list[Candidate] = []
-    for candidate in sorted(candidates, key=lambda c: c.rank):
-        sizes = candidate.sizes
-        if kept:
-            gaps = (torch.stack([other.sizes for other in kept]) - sizes).abs()
-            if (gaps <= 0.01 * sizes + 0.01).all(1).any():
-                continue
-        kept.append(candidate)
-    return kept
+_PATIENCE = 2  # rounds of moves in a row that may bring nothing
+_KEPT = 8  # candidates that go on from round to round
+_CONSTRAINED_SHARE = 8  # a constrained M-step costs so much more that this many times fewer start
 
 
-class Search:
-    """Finds the best maxima on a pool. With `walls`, they satisfy the inequalities."""
+@dataclass(frozen=True)
+class Standing:
+    """Where the search stands between two rounds. From here it can go on exactly."""
 
-    def __init__(self, space: Space, pool: Pool, walls: bool, generator: torch.Generator) -> None:
-        self.space, self.pool, self.generator = space, pool, generator
-        self.trials = Trials(space, pool, walls)
-        model = space.model
-        stackable = space.fast and getattr(model, "stackable", False)
-        self.scouts = StackedTrials(space, pool, walls=False) if stackable else self.trials
-        rows = len(pool.weight) + 40 * pool.source.row_width  # factoring matrices costs as well
-        work = rows * sum(raw.numel() for raw in model.parameters())
-        most = min(model.search_starts, 64 if stackable else min(4 * pool.components, 16))
-        self.width = 1 if pool.components == 1 else min(max(int(_WORK / work), 4), most)
-        self.rounds = min(6 + min(pool.components, self.width // 2), max(int(2 * _WORK / work), 2))
-        self.constrained = bool(space.pins) or (walls and bool(space.inequalities))
+    random_state: Tensor
+    leaders: list[Candidate] = field(default_factory=list)
+    tried: int = 0  # starts and moves
+    rounds: int = 0
+    failures: int = 0  # rounds in a row that brought nothing
+    constrained: bool = False  # whether the leaders have climbed under the constraints
 
-    def proposal(self) -> Values | None:
-        values = self.space.model.propose(self.pool.source.survey, self.generator)
-        return values and {
-            name: value.to(self.pool.weight.device) for name, value in values.items()
-        }
+    def state_dict(self) -> dict[str, Any]:
+        return vars(self) | {"leaders": [candidate.state_dict() for candidate in self.leaders]}
 
-    def quick(self) -> Values:
-        """One start, which may not yet be feasible."""
-        values = self.proposal() or self.trials.from_responsibilities(
-            partitions.best_k_means(self.pool, self.generator)
-        )
-        return self.trials.labelled(values)
+    @classmethod
+    def of(cls, state: dict[str, Any]) -> "Standing":
+        leaders = [Candidate.of(candidate) for candidate in state["leaders"]]
+        saved = cls(**state)
+        return replace(saved, leaders=leaders, random_state=saved.random_state.cpu())
 
-    def run(self, extra: Sequence[Values] = ()) -> list[Candidate]:
+
+class Portfolio:
+    """Finds the best maxima on a pool, within the constraints of a space.
+
+    Where starts run as a batch, they first do so free of the constraints, which often do not bind.
+    """
+
+    def __init__(
+        self, space: Space, pool: Pool, budget: Budget, origin: Theta, standing: Standing
+    ) -> None:
+        self.space, self.pool, self.budget, self.origin = space, pool, budget, origin
+        self.free = space.without_constraints() if space.parts.fast_pass else space
+        self.standing, self._generator = standing, torch.Generator()
+        self._generator.set_state(standing.random_state)
+        self._races = {False: Race(self.free, pool), True: Race(space, pool)}
+
+    def run(self, extra: Sequence[Theta] = ()) -> Steps[list[Candidate]]:
         """The maxima found, best first. `extra` are further starts."""
-        starts = [*extra, *self._starts()]
-        found = self.improve(self._race(self.scouts, starts), self.scouts)
-        if self.scouts is not self.trials and self.constrained and not self._suits(found[:1]):
-            # The constraints bind, so what the scouts found is only a set of good starts.
-            leads = [labellings(self.space, c.values, 1 + (c is found[0])) for c in found[:6]]
-            fresh = [self.trials.labelled(values) for values in starts[: self.width // 8 + 1]]
-            return self.improve(self._race(self.trials, sum(leads, fresh)), self.trials)
-        return [c._replace(values=self.trials.labelled(c.values)) for c in found[:4]]
+        if not self.standing.tried:
+            starts = [*map(Start, extra), *self._starts(self.budget.starts)]
+            yield from self._round(starts, constrained=self.free is self.space)
+        yield from self.improve()
+        if not self.standing.constrained and self.standing.leaders:
+            leaders = [self._relabelled(candidate) for candidate in self.standing.leaders]
+            if misfit(self.space, leaders[0].theta) == 0:
+                return [c for c in leaders if misfit(self.space, c.theta) == 0]
+            # The constraints bind, so the free maxima are no more than good starts.
+            second = best_orders(self.space, leaders[0].theta)[1:2]
+            thetas = [c.theta for c in leaders[:6]]
+            thetas += [permuted(self.space, leaders[0].theta, order) for order in second]
+            fresh = [
+                start.theta for start in self._starts(self.budget.starts // _CONSTRAINED_SHARE)
+            ]
+            yield from self._round(
+                [Start(theta) for theta in thetas + fresh], constrained=True, anew=True
+            )
+            yield from self.improve()
+        return self.standing.leaders
 
-    def _suits(self, leaders: list[Candidate]) -> bool:
-        return any(misfit(self.space, self.trials.labelled(c.values)) == 0 for c in leaders)
+    def improve(self, patience: int = _PATIENCE) -> Steps[None]:
+        """Race moves away from the leaders, until so many rounds in a row bring nothing."""
+        if self.pool.components == 1 or isinstance(self.space.parts.starts, Proposals):
+            return
+        while (
+            (now := self.standing).leaders
+            and now.failures < patience
+            and now.rounds < self.budget.rounds
+        ):
+            origin = now.leaders[min(now.failures % 2, len(now.leaders) - 1)]
+            count = self.budget.moves
+            if now.constrained and self.free is not self.space:
+                count = max(count // _CONSTRAINED_SHARE, 4)
+            z = neighbours(self.pool, self.pool.log_joint(origin.theta), count, self._generator)
+            starts = [Start(theta) for theta in self.pool.fitted(self.free, z, self.origin)]
+            del z
+            yield from self._round(starts, now.constrained)
 
-    def _starts(self) -> list[Values]:
-        pool, scouts, generator = self.pool, self.scouts, self.generator
-        if self.proposal() is not None:
-            return [self.proposal() or {} for _ in range(self.width)]
-
-        def start(z: torch.Tensor) -> Values:
-            return scouts.labelled(scouts.from_responsibilities(z))
-
-        annealed = self.width // 4
-        cold = [
-            start(partitions.clustered(pool, i, generator)) for i in range(self.width - annealed)
-        ]
-        warm = scouts.anneal(
-            [start(partitions.scattered(pool, generator)) for _ in range(annealed)]
+    def _round(self, starts: list[Start], constrained: bool, anew: bool = False) -> Steps[None]:
+        before = replace(self.standing, leaders=[], rounds=0) if anew else self.standing
+        if constrained:
+            starts = [start._replace(theta=relabelled(self.space, start.theta)) for start in starts]
+        found = yield from self._races[constrained].run(starts, self.budget.heats, before.leaders)
+        better = not before.leaders or found[0].beats(before.leaders[0])
+        self.standing = Standing(
+            self._generator.get_state(),
+            found[:_KEPT],
+            before.tried + len(starts),
+            before.rounds + bool(before.leaders),
+            0 if better else before.failures + 1,
+            constrained,
         )
-        warm = [start(partitions.perturbed(scouts.log_joint(v), generator)) for v in warm]
-        return cold + [c.values for c in scouts.run(warm, 20)]  # these are slow off the mark
 
-    def _race(
-        self, trials: Trials, starts: Sequence[Values], known: Sequence[Candidate] = ()
-    ) -> list[Candidate]:
-        """Run all briefly, fewer for longer, and the best to their maxima. Returns all, ranked."""
+    def _starts(self, count: int) -> list[Start]:
+        pool, generator, how = self.pool, self._generator, self.space.parts.starts
+        if isinstance(how, Proposals):
+            return [Start(proposal(self.free, pool, self.origin, generator)) for _ in range(count)]
+        annealed = count // 4
+        z = [partitions.clustered(pool, count - annealed, generator)] if count else []
+        z += [partitions.scattered(pool, annealed, generator)] if annealed else []
+        thetas = pool.fitted(self.free, torch.cat(z), self.origin) if z else []
+        return [Start(theta, annealed=i >= count - annealed) for i, theta in enumerate(thetas)]
 
-        def leading(field: list[Candidate], count: int) -> list[Values]:
-            ranked = distinct([*known, *field])
-            new = [c for c in ranked if not any(c is old for old in known)][:count]
-            return [c.values for c in new if c.could_catch(ranked[0])]
+    def _relabelled(self, candidate: Candidate) -> Candidate:
+        order = best_orders(self.space, candidate.theta)[0]
+        theta, start = (
+            permuted(self.space, t, order) for t in (candidate.theta, candidate.start.theta)
+        )
+        return candidate._replace(theta=theta, start=candidate.start._replace(theta=start))
 
-        field = trials.run(starts, 10)
-        field = trials.run(leading(field, max(len(starts) // 3, 2)), 25) or field
-        field = trials.run(leading(field, max(len(starts) // 8, 2)), 50) or field
-        # The engine's acceleration pays in the long run, where it follows the same maximum.
-        finisher = trials if self.constrained else self.trials
-        leaders = finisher.run(leading(field, 2), _FINISH)
-        return distinct([*known, *leaders, *field])
 
-    def improve(self, found: list[Candidate], trials: Trials, patience: int = 2) -> list[Candidate]:
-        """Race moves away from the leader, until so many rounds in a row bring nothing."""
-        if not found or self.pool.components == 1 or self.proposal() is not None:
-            return found
-        count = self.width // 2 if trials is self.scouts else self.width // 8
-        count, failures = min(max(count, 4), 4 * self.pool.components), 0
-        for _ in range(self.rounds):
-            leader = found[0]
-            origin = found[min(failures, len(found) - 1)] if failures % 2 else leader
-            moves = neighbours(self.pool, trials.log_joint(origin.values), self.generator)
-            starts = list(map(trials.from_responsibilities, itertools.islice(moves, count)))
-            del moves  # with its (K, n) arrays
-            found = self._race(trials, [trials.labelled(values) for values in starts], found[:8])
-            better = found[0].rank < (leader.flaws, -leader.score - 0.05)
-            failures = 0 if better else failures + 1
-            if failures == patience:
-                break
-        return found
+def proposal(space: Space, pool: Pool, origin: Theta, generator: torch.Generator) -> Theta:
+    assert isinstance(space.parts.starts, Proposals), "other families start from partitions"
+    values = space.parts.starts.draw(pool.source.survey.sample, generator)
+    return space.with_values(
+        origin, {name: value.to(origin.device) for name, value in values.items()}
+    )

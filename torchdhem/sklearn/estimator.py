@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -13,10 +13,11 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchdhem.constraints import Constraint
+from torchdhem.engine.status import STATUSES
 from torchdhem.errors import FitWarning, whole_number
 from torchdhem.models import gaussian
 from torchdhem.parameters.covariance import FORMS, whitening_of
-from torchdhem.result import STATUSES, FitResult
+from torchdhem.result import FitResult
 from torchdhem.sklearn.arguments import Arrays, check_options, device_of, row_weights
 from torchdhem.sklearn.runs import best_run
 
@@ -195,7 +196,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         return result
 
     def _require_same_family(self) -> None:
-        model: Any = self.result_.model
+        model = cast(gaussian.GaussianMixture, self.result_.model)
         old, new = (model.n_components, model.covariance), (self.n_components, self.covariance_type)
         if old != new:
             raise ValueError(

@@ -10,7 +10,7 @@ from sklearn.utils import check_random_state
 
 from torchdhem.engine.step import Step
 from torchdhem.errors import FitWarning
-from torchdhem.fitting import fit
+from torchdhem.fitting.fit import fit
 from torchdhem.homotopy import AdaptiveHomotopy
 from torchdhem.result import FitResult
 from torchdhem.sklearn.arguments import Arrays, given_values, new_model

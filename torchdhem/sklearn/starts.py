@@ -7,8 +7,8 @@ from sklearn.cluster import KMeans, kmeans_plusplus
 from torchdhem.engine.context import working
 from torchdhem.engine.space import Space
 from torchdhem.models.gaussian import GaussianMixture
-from torchdhem.parameters.module import Values
-from torchdhem.search.labels import labellings
+from torchdhem.parameters.theta import Values
+from torchdhem.search.labels import relabelled
 from torchdhem.sklearn.arguments import Arrays
 
 
@@ -30,7 +30,8 @@ def assign_start(
         model.assign(**values)
         if model.constraints and not given:  # the order of drawn components means nothing
             with working(model):
-                model.assign(**labellings(Space(model), model.estimates(), 1)[0])
+                space = Space(model)
+                model.assign(**relabelled(space, space.read()))
     model.assign(**given)
 
 

@@ -1,51 +1,64 @@
 """The differentiable Gaussian log-joint, accurate in each row."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 from torch import Tensor
 
-from torchdhem.numerics import full_precision, readable
-from torchdhem.parameters.covariance import Whitening, whitening_of
+from torchdhem.numerics import readable
+from torchdhem.parameters.covariance import Form, Whitening
+from torchdhem.parameters.theta import Theta
 
 LOG_2PI = math.log(2 * math.pi)
 
 
-def log_normaliser(model: Any, whitening: Whitening) -> Tensor:
-    """The log-joint at each component's own mean, (..., K)."""
+class Components(NamedTuple):
+    """Weighted Gaussians, factored."""
 
-    def compute() -> Tensor:
-        constant = 0.5 * LOG_2PI * model.n_features
-        return model.weights.log() - (whitening.half_log_det + constant)
+    form: Form
+    means: Tensor
+    whitening: Whitening
+    log_peaks: Tensor  # the log-joint at each component's own mean, (..., K)
 
-    return model.derived("log_normaliser", compute)
+
+def factored(form: Form, weights: Tensor, means: Tensor, whitening: Whitening) -> Components:
+    constant = whitening.half_log_det + 0.5 * LOG_2PI * means.shape[-1]
+    return Components(form, means, whitening, weights.log() - constant)
 
 
-def complete_log_joint(model: Any, x: Tensor) -> Tensor:
+def components_at(form: Form, theta: Theta) -> Components:
+    """Those of θ. The model and its constraints look under the same keys while it is at θ."""
+
+    def whiten() -> Whitening:
+        return form.whiten(form.expand(theta["covariances"], theta["means"].shape[-1]))
+
+    def factor() -> Components:
+        return factored(form, theta["weights"], theta["means"], theta.derived("whitening", whiten))
+
+    return theta.derived("components", factor)
+
+
+def complete_log_joint(components: Components, x: Tensor) -> Tensor:
     """(K, N) for rows with no missing cell, in their dtype."""
-    with full_precision(x.device):
-        means, whitening = model.means, whitening_of(model)
-        if can_expand(model):
-            distances = _expanded_distances(
-                x.double(), means.double(), whitening.precision.double()
-            )
-        else:
-            # A mean is subtracted in two parts, so float32 loses nothing far from the origin.
-            head = means.to(x.dtype)
-            offsets = x.T - head.unsqueeze(-1)
-            if x.dtype != means.dtype:
-                offsets = offsets - (means - head).detach().to(x.dtype).unsqueeze(-1)
-            distances = model.form.apply(whitening.inverse.to(x.dtype), offsets).square().sum(-2)
-        peaks = log_normaliser(model, whitening).unsqueeze(-1).to(distances.dtype)
-        return peaks.add(distances, alpha=-0.5).to(x.dtype)
+    form, means, whitening, log_peaks = components
+    if can_expand(components):
+        distances = _expanded_distances(x.double(), means.double(), whitening.precision.double())
+    else:
+        # A mean is subtracted in two parts, so float32 loses nothing far from the origin.
+        head = means.to(x.dtype)
+        offsets = x.T - head.unsqueeze(-1)
+        if x.dtype != means.dtype:
+            offsets = offsets - (means - head).detach().to(x.dtype).unsqueeze(-1)
+        distances = form.apply(whitening.inverse.to(x.dtype), offsets).square().sum(-2)
+    return log_peaks.unsqueeze(-1).to(distances.dtype).add(distances, alpha=-0.5).to(x.dtype)
 
 
-def can_expand(model: Any) -> bool:
+def can_expand(components: Components) -> bool:
     """Whether many diagonal components lie close enough together for a matrix product."""
-    means = model.means
-    if model.form.matrices or means.numel() < 512 or not readable(means):
+    form, means, whitening, _ = components
+    if form.matrices or means.numel() < 512 or not readable(means):
         return False
-    offsets = (means - means.mean(0)).square() * whitening_of(model).precision
+    offsets = (means - means.mean(0)).square() * whitening.precision
     return bool(offsets.sum(-1).max() < 1e6)
 
 

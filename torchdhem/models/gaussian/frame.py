@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchdhem.data.survey import Survey
 from torchdhem.parameters.covariance import Form
+from torchdhem.parameters.theta import Theta, Values
 
 _CONDITION = 1e-12  # a float64 matrix cannot hold a direction much thinner than this share
+_RESTING = 1.01  # in units of the floor
 
 
 class Frame(NamedTuple):
@@ -59,7 +61,7 @@ class Floor:
     """
 
     def __init__(self, floor: float, frame: Frame, form: Form) -> None:
-        self.clips, self.form = floor > 0, form
+        self.floor, self.clips, self.form = floor, floor > 0, form
         self.least = (floor or 1e-20) * frame.spread.square()
 
     def _least(self, covariances: Tensor) -> Tensor:
@@ -96,4 +98,24 @@ class Floor:
     def resting(self, covariances: Tensor) -> Tensor:
         """For each expanded covariance, the number of directions that rest on the floor."""
         standardised, _ = self._standardised(covariances)
-        return (self.form.eigenvalues(standardised) < 1.01).sum(-1)
+        if self.form.matrices:  # most matrices are clear of it, which is far cheaper to see
+            margin = torch.diag_embed(torch.full_like(self.form.variances(standardised), _RESTING))
+            below = torch.linalg.cholesky_ex(standardised - margin).info
+            if not below.any():
+                return below.long()
+        return (self.form.eigenvalues(standardised) < _RESTING).sum(-1)
+
+    def confine(self, theta: Theta) -> Values:
+        covariances = theta["covariances"].double()
+        clipped = self.clip(covariances)
+        return {} if clipped is covariances else {"covariances": clipped}
+
+    def report(self, theta: Theta) -> list[str]:
+        k, d = theta["means"].shape
+        resting = self.resting(self.form.expand(theta["covariances"].double(), d))
+        components = resting.expand(k).nonzero()[:, 0].tolist()
+        message = (
+            f"the covariances of components {components} rest on the floor ({self.floor:g}), and "
+            "so does the likelihood: look for constant or repeated columns, or few distinct rows"
+        )
+        return [message] if components else []

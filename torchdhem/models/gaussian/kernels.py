@@ -1,47 +1,49 @@
 """The Gaussian pass as matrix products, and the choice of the cheapest that is accurate."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdhem.data.survey import SAMPLE_ROWS, Survey
-from torchdhem.models.fast import Kernel, Statistics
-from torchdhem.models.gaussian.density import log_normaliser
+from torchdhem.models.gaussian.density import Components
 from torchdhem.models.gaussian.frame import Frame
+from torchdhem.models.parts import Kernel, Statistics
 from torchdhem.numerics import readable
-from torchdhem.parameters.covariance import Form, whitening_of
+from torchdhem.parameters.covariance import Form
 
 _WIDE = 96  # from this many columns, building quadratic features costs more than whitening
 
 
-def choose_kernel(model: Any, frame: Frame, survey: Survey) -> Kernel:
+def choose_kernel(
+    components: Components, covariances: Tensor, features: "Features", survey: Survey
+) -> Kernel:
     """Quadratic features cancel for a cluster that is narrow and far from the centre.
 
     The terms that cancel have size κ = Σⱼ ((μⱼ − centreⱼ)² + Σⱼⱼ) · (Σ⁻¹)ⱼⱼ, and whitening first
     leaves only √κ. So κ picks both the kernel and its precision.
     """
-    form, (*starts, k, d) = model.form, model.means.shape
-    precision = form.variances(whitening_of(model).precision)
-    variances = form.variances(form.expand(model.covariances, d))
-    offsets = model.means - frame.centre
+    form, (*starts, k, d), frame = components.form, components.means.shape, features.frame
+    precision = form.variances(components.whitening.precision)
+    variances = form.variances(form.expand(covariances, d))
+    offsets = components.means - frame.centre
     kappa = _largest(variances.addcmul(offsets, offsets), precision)
     wide = form.matrices and d >= _WIDE
     # Little work may as well be exact, and a search's rough starts need not be.
     work = survey.rows * k * d * (d if form.matrices else 1)
     little = survey.sample.complete and survey.rows <= SAMPLE_ROWS and work < 1e8
     single = bool(starts) or (survey.dtype == torch.float32 and not little)
-    kind: Any = WhitenedKernel if wide else FeatureKernel
     if single and kappa < (1e5 if wide else 2e3) * math.sqrt(d):
-        dtype = torch.float32
+        dtype, whiten = torch.float32, wide
     else:
-        dtype = torch.float64
-        kind = kind if kappa < (1e10 if single else 1e5) else WhitenedKernel
-    kernel = kind(model, frame, dtype)
-    kernel.magnitude = kappa if kind is FeatureKernel else math.sqrt(kappa * d)
-    if kind is WhitenedKernel:
-        kernel.conditioning = _largest(variances, precision)
+        dtype, whiten = torch.float64, wide or kappa >= (1e10 if single else 1e5)
+    kernel: Kernel
+    if whiten:
+        kernel = WhitenedKernel(components, frame, dtype)
+        kernel.magnitude, kernel.conditioning = math.sqrt(kappa * d), _largest(variances, precision)
+    else:
+        kernel = FeatureKernel(components, features, dtype)
+        kernel.magnitude = kappa
     return kernel
 
 
@@ -56,7 +58,7 @@ def summarise(form: Form, counts: Tensor, first: Tensor, second: Tensor) -> tupl
     counts = counts.clamp_min(1e-300)
     share = counts.reciprocal()
     means = first * share.unsqueeze(-1)
-    return counts, means, form.add_outer(form.scaled(second, share), means, -1)
+    return counts, means, form.merged(form.add_outer(form.scaled(second, share), means, -1), counts)
 
 
 class Features:
@@ -103,12 +105,11 @@ class Features:
         torch.mul(shifted, scaled.unsqueeze(-3), out=products.view(shape))
         return buffer[..., shifts:, :]
 
-    def coefficients(self, model: Any) -> Tensor:
+    def coefficients(self, components: Components) -> Tensor:
         """(..., K, F), such that the log-joint is coefficients @ φ."""
-        whitening = whitening_of(model)
-        precision, means = whitening.precision, model.means - self.frame.centre
+        precision, means = components.whitening.precision, components.means - self.frame.centre
         linear = self.form.times(precision, means)
-        constant = log_normaliser(model, whitening).add((linear * means).sum(-1), alpha=-0.5)
+        constant = components.log_peaks.add((linear * means).sum(-1), alpha=-0.5)
         entries = precision.flatten(-2) if self.form.matrices else precision
         quadratic = entries.index_select(-1, self.entry) * self.factor
         if self.form.shared:
@@ -120,7 +121,7 @@ class Features:
         counts = table.select(-1, self.d).clamp_min(1e-300)
         moments = table / self.units / counts.unsqueeze(-1)
         means = moments.narrow(-1, 0, self.d)
-        scatter = self.form.add_outer(moments[..., self.place], means, -1)
+        scatter = self.form.merged(self.form.add_outer(moments[..., self.place], means, -1), counts)
         return {"counts": counts, "means": self.frame.centre + means, "scatter": scatter}
 
 
@@ -129,13 +130,11 @@ class FeatureKernel(Kernel):
 
     folds = True
 
-    def __init__(self, model: Any, frame: Frame, dtype: torch.dtype) -> None:
-        self.features: Features = model.features()
-        self.exact = self.features.coefficients(model)
+    def __init__(self, components: Components, features: Features, dtype: torch.dtype) -> None:
+        self.features, self.dtype, self.key = features, dtype, (features, dtype)
+        self.exact = features.coefficients(components)
         self.coefficients = self.exact.to(dtype)
-        self.key = (self.features, dtype)
-        numbers = self.exact.shape[:-1].numel() + self.features.count
-        super().__init__(model, dtype, numbers * dtype.itemsize // 4)
+        self.width = (self.exact.shape[:-1].numel() + features.count) * dtype.itemsize // 4
 
     def encode(self, batch: Tensor) -> Tensor:
         return self.features(batch, self.dtype)
@@ -165,14 +164,13 @@ class FeatureKernel(Kernel):
 class WhitenedKernel(Kernel):
     """Takes each row to each component's own coordinates, where nothing cancels."""
 
-    def __init__(self, model: Any, frame: Frame, dtype: torch.dtype) -> None:
-        self.form, self.means, self.whitening = model.form, model.means, whitening_of(model)
-        self.centre = frame.centre
+    def __init__(self, components: Components, frame: Frame, dtype: torch.dtype) -> None:
+        self.form, self.means, self.whitening, log_peaks = components
+        self.centre, self.dtype, self.width = frame.centre, dtype, 2 * self.means.numel()
         inverse = self.whitening.inverse
         self.shift = -self.form.apply(inverse, (self.means - frame.centre).unsqueeze(-1)).to(dtype)
         self.inverse = inverse.to(dtype).contiguous()
-        self.constant = log_normaliser(model, self.whitening).to(dtype).unsqueeze(-1)
-        super().__init__(model, dtype, 2 * self.means.numel())
+        self.constant = log_peaks.to(dtype).unsqueeze(-1)
 
     def encode(self, batch: Tensor) -> Tensor:
         centre = self.centre.to(torch.promote_types(batch.dtype, self.dtype))

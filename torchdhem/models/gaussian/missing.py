@@ -5,16 +5,15 @@ is factored once for each pattern. Filling in their conditional mean leaves the 
 distance equal to that of the observed cells alone.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdhem.models.fast import Kernel, Statistics
-from torchdhem.models.gaussian.density import LOG_2PI, log_normaliser
+from torchdhem.models.gaussian.density import LOG_2PI, Components
 from torchdhem.models.gaussian.kernels import summarise
+from torchdhem.models.parts import Kernel, Statistics
 from torchdhem.numerics import cholesky, readable
-from torchdhem.parameters.covariance import whitening_of
 
 
 class Completed(NamedTuple):
@@ -39,12 +38,12 @@ def _group(absent: Tensor) -> tuple[Tensor, Tensor]:
     return absent[torch.empty_like(distinct).scatter_(0, pattern, rows)], pattern
 
 
-def complete(model: Any, x: Tensor) -> Completed:
-    form, whitening, absent = model.form, whitening_of(model), x.isnan()
+def complete(components: Components, x: Tensor) -> Completed:
+    (form, means, whitening, log_peaks), absent = components, x.isnan()
     precision = whitening.precision.double()
     masks, pattern = _group(absent)
     masks = masks.double()
-    offsets = (x.double().nan_to_num(0).T - model.means.unsqueeze(-1)) * ~absent.T
+    offsets = (x.double().nan_to_num(0).T - means.unsqueeze(-1)) * ~absent.T
     if form.matrices:
         both = form.outer(masks)
         root = cholesky(precision.unsqueeze(-3) * both + torch.diag_embed(1 - masks))
@@ -60,28 +59,25 @@ def complete(model: Any, x: Tensor) -> Completed:
     cells = masks.sum(-1)
     normaliser = half_log_det + 0.5 * LOG_2PI * cells
     distances = form.apply(whitening.inverse.double(), offsets).square().sum(-2)
-    log_joint = (
-        log_normaliser(model, whitening).unsqueeze(-1) + normaliser[..., pattern] - 0.5 * distances
-    )
+    log_joint = log_peaks.unsqueeze(-1) + normaliser[..., pattern] - 0.5 * distances
     return Completed(log_joint, offsets, pattern, conditional, normaliser + 0.5 * cells)
 
 
 class MissingKernel(Kernel):
     """The expected statistics of the complete rows."""
 
-    def __init__(self, model: Any) -> None:
-        self.means = model.means
-        cells = model.n_features if model.form.matrices else 2
-        super().__init__(model, torch.float64, 2 * cells * self.means.numel())
+    def __init__(self, components: Components) -> None:
+        self.components, self.form, self.means = components, components.form, components.means
+        self.width = 2 * self.means.numel() * (self.means.shape[-1] if self.form.matrices else 2)
 
     def encode(self, batch: Tensor) -> Completed:
-        return complete(self.model, batch)
+        return complete(self.components, batch)
 
     def log_joint(self, coded: Completed) -> Tensor:
         return coded.log_joint
 
     def collect(self, coded: Completed, z: Tensor) -> list[Tensor]:
-        form, patterns = self.model.form, coded.entropy.shape[-1]
+        form, patterns = self.form, coded.entropy.shape[-1]
         by_pattern = z.new_zeros(*z.shape[:-1], patterns).index_add_(-1, coded.pattern, z)
         unseen = form.scaled(coded.conditional, by_pattern).sum(-3 if form.matrices else -2)
         return [
@@ -92,5 +88,5 @@ class MissingKernel(Kernel):
         ]
 
     def finish(self, sums: list[Tensor]) -> Statistics:
-        counts, means, scatter = summarise(self.model.form, *sums[:3])
+        counts, means, scatter = summarise(self.form, *sums[:3])
         return {"counts": counts, "means": self.means + means, "scatter": scatter, "rest": sums[3]}

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdhem.data.checks import named_fields, refuse, require_finite, vector
 from torchdhem.data.fields import Batch
-from torchdhem.parameters.module import Values
+from torchdhem.parameters.theta import Values
 
 _LARGEST = 300.0  # of u: the survival is 0 long before, and products of exp(u) stay finite
 

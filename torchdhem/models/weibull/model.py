@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -10,10 +11,13 @@ from torch.distributions.constraints import positive, simplex
 
 from torchdhem.constraints import Constraint, Fixed, GreaterThan, Interval
 from torchdhem.data.fields import Batch
+from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, whole_number
-from torchdhem.models.blocks import Shares, draw_components, step_inside
-from torchdhem.models.fast import NewtonModel, Statistics
+from torchdhem.models.base import LatentModel
+from torchdhem.models.blocks import draw_components
+from torchdhem.models.limits import Ceiling, Ceilings, SpikeRanking
+from torchdhem.models.parts import Partitions, Parts
 from torchdhem.models.weibull.lifetimes import (
     Terms,
     check_lifetimes,
@@ -21,11 +25,18 @@ from torchdhem.models.weibull.lifetimes import (
     read_lifetimes,
     typical_log_time,
 )
-from torchdhem.numerics import inverse_on, readable
-from torchdhem.parameters.module import Values, as_tensor
+from torchdhem.models.weibull.newton import WeibullNewton
+from torchdhem.numerics import readable
+from torchdhem.parameters.module import as_tensor
+from torchdhem.parameters.theta import Values
+
+_SPIKE = (
+    "the {name} of components {entries} rest on max_shape={limit:g}: "
+    "each is a spike on tied or too few times"
+)
 
 
-class WeibullMixture(NewtonModel):
+class WeibullMixture(LatentModel):
     """Survival S(t) = Σₖ weightsₖ · exp(−(t / scalesₖ)^shapesₖ).
 
     The parameters are `weights`, `shapes` and `scales`, each (K). The data are (N,) failure
@@ -45,16 +56,14 @@ class WeibullMixture(NewtonModel):
     0.25
     """
 
-    scalar_rows = True
-    softness = 0.0
-    columns_are_fields = True
+    pure = True
     component_parameters = ("weights", "shapes", "scales")
 
     def __init__(
         self, n_components: int, max_shape: float = 1000.0, constraints: Iterable[Constraint] = ()
     ) -> None:
         super().__init__(constraints)
-        self.n_components = self.least_rows = k = whole_number("n_components", n_components)
+        self.n_components = k = whole_number("n_components", n_components)
         self.max_shape = number_in("max_shape", max_shape, 0, math.inf, "(]")
         self.register_constrained("weights", [1 / k] * k, simplex)
         self.register_constrained("shapes", [1.0] * k, positive)
@@ -130,86 +139,36 @@ class WeibullMixture(NewtonModel):
     def _log_surviving(self, t: Tensor) -> Tensor:
         return self.weights.log() - ((t / self.scales) ** self.shapes).clamp_max(1e300)
 
+    def layout(self) -> Layout:
+        return Layout(self.n_components, scalar_rows=True, columns_are_fields=True, tally=failures)
+
     def read_batch(self, batch: Batch) -> Values:
         return read_lifetimes(batch)
 
     def check_rows(self, batch: Values, first_row: int) -> None:
         check_lifetimes(batch, first_row)
 
-    def tally(self, batch: Values) -> Tensor:
-        return failures(batch)
-
-    def prepare(self, survey: Survey) -> None:
-        if survey.tally == 0:
-            raise ValueError("no unit failed, so the scale cannot be estimated")
-
     def work_width(self, batch: Values) -> int:
         return self.n_components * (12 if "upper" in batch else 4)
 
-    def statistics(self, batch: Values, z: Tensor) -> Statistics:
-        terms, z = Terms(batch, self.shapes, self.scales), z.T.double()
-        gradient, information = terms.derivatives(z)
-        counts = z.sum(1)
-        q = (z * terms.value).sum() + counts @ self.weights.log()
-        return {"q": q, "counts": counts, "gradient": gradient, "information": information}
+    def ceilings(self) -> dict[str, Ceiling]:
+        return {"shapes": Ceiling(self.max_shape, _SPIKE)}
 
-    def score(self, statistics: Statistics) -> Values:
-        by_shape, by_b = statistics["gradient"].unbind(1)
-        return {
-            "weights": Shares(statistics["counts"]).score(self.weights),
-            "shapes": by_shape,
-            "scales": by_b * self.shapes / self.scales,
-        }
-
-    def solve(self, statistics: Statistics, vectors: Values, free: Values) -> Values:
-        held = self._capped() & (statistics["gradient"][:, 0] > 0)
-        movable = [~held & free.get("shapes", True), free.get("scales", torch.ones_like(held))]
-        inverse = inverse_on(statistics["information"], torch.stack(movable, dim=1))
-        unit = self.scales / self.shapes  # the change in a scale for each unit of b
-        pairs = torch.stack([vectors["shapes"], vectors["scales"] * unit], dim=-1)
-        shapes, b = (inverse * pairs.unsqueeze(-2)).sum(-1).unbind(-1)
-        shares = Shares(statistics["counts"])
-        weights = shares.solve(self.weights, vectors["weights"], free.get("weights"))
-        return {"weights": weights, "shapes": shapes, "scales": b * unit}
-
-    def move(self, step: Values) -> Values:
-        """A straight line in (shape, b), in which Q is concave."""
-        shapes = self.shapes + step["shapes"]
-        scales = self.scales * (step["scales"] / self.scales * self.shapes / shapes).exp()
-        weights = step_inside(self.weights, step["weights"])
-        return {"weights": weights, "shapes": shapes, "scales": scales}
-
-    def guess(self, batch: Values, z: Tensor) -> Values:
-        """Shapes from the spread of the log times, and the scales that go with them."""
-        y, z = typical_log_time(batch)[:, None], z.double() + 1e-100
-        counts = z.sum(0)
-        variance = (z * (y - (z * y).sum(0) / counts) ** 2).sum(0) / counts
-        shapes = (math.pi / (6 * variance).sqrt()).clamp(0.05, min(self.max_shape, 50))
-        events = (failures(batch).double() @ z).maximum(1e-3 * counts)
-        scales = (((z.log() + shapes * y).logsumexp(0) - events.log()) / shapes).exp()
-        return {"weights": Shares(counts).maximum(), "shapes": shapes, "scales": scales}
+    def parts(self, survey: Survey) -> Parts:
+        if survey.tally == 0:
+            raise ValueError("no unit failed, so the scale cannot be estimated")
+        ceilings = Ceilings(self.ceilings())
+        newton = WeibullNewton(ceilings["shapes"])
+        return replace(
+            super().parts(survey),
+            derivatives=newton.derivatives,
+            information=newton,
+            starts=Partitions(softness=0.0, location="scales", guess=newton.guess),
+            ranking=SpikeRanking(thin=4, ceilings=ceilings),
+        )
 
     def embed(self, batch: Values) -> Tensor:
         """Early failures stand out in log time, and wear-out in rank."""
         y = typical_log_time(batch)
-        return torch.stack([y / y.std(correction=0).clamp_min(1e-9), 8 * _ranks(y)], dim=1)
-
-    def _capped(self) -> Tensor:
-        return self.shapes >= self.max_shape * (1 - 1e-6)
-
-    def confine(self) -> Values:
-        beyond = (self.shapes > self.max_shape).any()
-        return {"shapes": self.shapes.clamp_max(self.max_shape)} if beyond else {}
-
-    def safeguards(self) -> list[str]:
-        capped = self._capped().nonzero()[:, 0].tolist()
-        message = f"the shapes of components {capped} rest on max_shape={self.max_shape:g}"
-        return [f"{message}: each is a spike on tied or too few times"] if capped else []
-
-    def suspicion(self, counts: Tensor) -> tuple[Tensor, Tensor]:
-        flaws = self._capped().sum(-1) + (counts < 4).sum(-1)
-        return flaws, torch.zeros_like(flaws)
-
-
-def _ranks(values: Tensor) -> Tensor:
-    return torch.searchsorted(values.sort().values, values) / len(values)
+        ranks = torch.searchsorted(y.sort().values, y) / len(y)
+        return torch.stack([y / y.std(correction=0).clamp_min(1e-9), 8 * ranks], dim=1)

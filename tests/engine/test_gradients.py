@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchdhem.engine.space import pull_back
+from torchdhem.engine.gradients import pull_back
 
 
 @pytest.mark.parametrize("size", [20, 1200, 5000])  # all rows at once, in batches, and one by one

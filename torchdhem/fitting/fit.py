@@ -1,0 +1,199 @@
+"""The one call: start, iterate, watch, and report."""
+
+import contextlib
+import math
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, TypeVar
+
+from torchdhem.data.source import Source
+from torchdhem.engine.context import open_source, require_model, seeded, working
+from torchdhem.engine.dhem import ConvergedWhen, check_options, warn_of_ignored
+from torchdhem.engine.interior import make_startable
+from torchdhem.engine.mstep import MakeOptimizer
+from torchdhem.engine.space import Space
+from torchdhem.engine.status import STATUSES
+from torchdhem.engine.stopping import default_tol
+from torchdhem.errors import FitWarning, number_in, one_of, whole_number
+from torchdhem.fitting.checkpoint import Checkpoint
+from torchdhem.fitting.job import Job
+from torchdhem.fitting.loop import Callback, Deadline, Monitor, follow
+from torchdhem.fitting.options import Options
+from torchdhem.fitting.progress import Progress
+from torchdhem.fitting.tensorboard import Logger, check_log_dir
+from torchdhem.fitting.validation import Validation
+from torchdhem.homotopy import AdaptiveHomotopy, Homotopy, as_scheduler
+from torchdhem.models.base import LatentModel, parts_of
+from torchdhem.parameters.theta import Values
+from torchdhem.result import FitResult
+from torchdhem.search.start import INITS
+
+Model = TypeVar("Model", bound=LatentModel)
+MAX_STEPS = 20_000
+
+
+def initialize(
+    model: Model,
+    data: Any,
+    init: str = "quick",
+    seed: int = 0,
+    *,
+    sample_weight: Any = None,
+    process_group: Any = None,
+) -> Model:
+    """Give a model a strictly feasible start, in place, and return it.
+
+    Args:
+        init: "quick" for one start from the data, "search" for the best of many, or "current" to
+            only move the model's own parameters inside. The other arguments are those of `fit`.
+
+    Raises:
+        ValueError: for bad data or options. The model is then unchanged.
+        InfeasibleError: if nothing satisfies the constraints.
+    """
+    require_model(model)
+    one_of("init", init, INITS)
+    with seeded(seed), working(model):
+        source = open_source(model, data, sample_weight, None, process_group)
+        space = Space(model, parts_of(model, source.survey))
+        options = Options(AdaptiveHomotopy(), True, "auto", init, True, 0.0, 0, seed)
+        space.write(make_startable(space, Job(space, source, options, False).start(), True))
+    return model
+
+
+def fit(
+    model: LatentModel,
+    data: Any,
+    *,
+    scheduler: Homotopy | str = "auto",
+    m_step: str | MakeOptimizer = "auto",
+    init: str = "auto",
+    accelerate: bool | Literal["auto"] = "auto",
+    sample_weight: Any = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    chunk_size: int | None = None,
+    seed: int = 0,
+    callbacks: Iterable[Callback] = (),
+    log_dir: Any = None,
+    progress: bool | Literal["auto"] = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    process_group: Any = None,
+    converged_when: ConvergedWhen | None = None,
+    max_seconds: float | None = None,
+    validation: Any = None,
+    starts: Sequence[Values] = (),
+) -> FitResult:
+    """Maximise Σᵢ weightᵢ · log p(xᵢ) under the model's constraints, changing it in place.
+
+    Args:
+        model: any `LatentModel`.
+        data: a tensor, array, memmap, list of rows, DataFrame or Series; a tuple or dict of such
+            fields; or a `DataLoader` or other re-iterable of batches.
+        scheduler: "auto" is the adaptive rules, from whichever start and r_init do best; on a large
+            problem it steps on a growing sample, and sparsely. Else "em", "daem", "barrier",
+            "dhem", "adaptive", or a scheduler, which is copied.
+        m_step: "auto" (the model's own, else L-BFGS), "lbfgs", or a function from parameters to
+            a torch optimizer.
+        init: "current", "quick" (one start from the data) or "search" (many, at any size). "auto"
+            searches, in proportion to the problem, if a built-in model still has its constructor's
+            values. Else it keeps the parameters that were assigned, and starts the rest from the data.
+        accelerate: whether to try jumps at the end of the path. "auto" is on under the rules.
+        sample_weight: (N,) frequency weights. A loader gives them as a field "sample_weight".
+        tol: stop when less than this is left to gain in log-likelihood per row; by default
+            1e-10, or on a large problem a small part of the sampling error. 0 runs all of `max_steps`.
+        max_steps: the most steps of the returned run, rejected ones included; by default 20,000.
+        chunk_size: rows worked on at once; by default what suits the device.
+        seed: decides the starts. The global random state is left alone.
+        callbacks: each is called with (model, step) after every step of the history.
+        log_dir: a directory for TensorBoard, or a `SummaryWriter`.
+        progress: whether to show a bar. "auto" shows one on a terminal once a fit is long.
+        checkpoint: a file that is written as the fit goes, and resumed from if it exists.
+        process_group: a `torch.distributed` group, each of whose ranks passes its own shard.
+        converged_when: a test of (model, step) that ends each level in place of `tol`.
+        max_seconds: stop by then, with the best parameters so far. A seed need then not repeat.
+        validation: held-out rows, in any form that `data` can take. They steer nothing.
+        starts: further starts for a search, each a dict like `estimates()`.
+
+    Raises:
+        ValueError: for bad data or options; TypeError for a wrong kind of object. The model is
+            then unchanged. After any later error it holds its last accepted parameters, and
+            after Ctrl-C in a search the best feasible candidate so far.
+        InfeasibleError: if nothing satisfies the constraints.
+
+    Warns:
+        FitWarning: if the fit did not converge, or its result rests on a safeguard.
+
+    >>> from torchdhem import PoissonMixture
+    >>> result = fit(PoissonMixture(2), [0, 1, 2, 1, 48, 50, 52, 50])
+    >>> [round(rate, 3) for rate in sorted(result.model.rates.tolist())]
+    [1.0, 50.0]
+    """
+    deadline = Deadline(
+        math.inf
+        if max_seconds is None
+        else number_in("max_seconds", max_seconds, 0, math.inf, "(]")
+    )
+    require_model(model)
+    path, auto = as_scheduler(scheduler), scheduler == "auto"
+    check_options(m_step, accelerate, tol)
+    one_of("init", init, INITS)
+    one_of("progress", progress, ("auto", True, False))
+    max_steps = MAX_STEPS if max_steps is None else whole_number("max_steps", max_steps, least=0)
+    callbacks = [callbacks] if callable(callbacks) else list(callbacks)
+    if not all(map(callable, callbacks)):
+        raise TypeError(f"callbacks must be functions of (model, step); got {callbacks!r}")
+    check_log_dir(log_dir)
+
+    with seeded(seed), contextlib.ExitStack() as stack:
+        with working(model):
+            source = open_source(model, data, sample_weight, chunk_size, process_group)
+            space = Space(model, parts_of(model, source.survey))
+            held_out = None if validation is None else Validation(model, validation, process_group)
+            accelerate = path.adaptive if accelerate == "auto" else accelerate
+            stop = default_tol(space, source) if tol is None else float(tol)
+            options = Options(
+                path, auto, m_step, init, accelerate, stop, max_steps, seed, converged_when
+            )
+            watched = bool(callbacks) or log_dir is not None or checkpoint is not None
+            watched = any(source.group.gather(lambda: watched))
+            job = Job(
+                space, source, options, watched, [space.from_values(start) for start in starts]
+            )
+            monitors = _monitors(job, source, progress, log_dir, checkpoint, held_out, tol is None)
+        for monitor in monitors:
+            stack.callback(monitor.close)
+        warn_of_ignored(model, path)
+        run, ending = follow(job, monitors, callbacks, deadline)
+        with working(model):
+            score = held_out.log_likelihood(run.theta) if held_out else None
+            result = FitResult._of(run.climb, ending, run.history, score)
+            for monitor in monitors:
+                monitor.finish(result)
+    if not result.converged and (tol != 0 or result.status == "max_seconds"):
+        why = STATUSES[result.status]
+        warnings.warn(f"the fit did not converge: {why}", FitWarning, stacklevel=2)
+    for sentence in result.safeguards:
+        warnings.warn(sentence, FitWarning, stacklevel=2)
+    return result
+
+
+def _monitors(
+    job: Job,
+    source: Source,
+    progress: bool | Literal["auto"],
+    log_dir: Any,
+    checkpoint: str | os.PathLike[str] | None,
+    held_out: Validation | None,
+    default_tol: bool,
+) -> list[Monitor]:
+    """They take up a checkpoint, if there is one, and only the first rank's write anything."""
+    keeper = None if checkpoint is None else Checkpoint(checkpoint, job, default_tol)
+    monitors: list[Monitor] = [Progress(progress if source.group.rank == 0 else False)]
+    if source.group.from_first(lambda: log_dir is not None):
+        logger = Logger(log_dir, job, held_out, resumed=keeper is not None and keeper.resumed)
+        monitors.append(logger)
+        if keeper is not None:
+            keeper.before_write = logger.flush
+    return monitors if keeper is None else [*monitors, keeper]

@@ -1,0 +1,212 @@
+"""All of a fit as one sequence of steps, with one state: choosing a run, and then that run."""
+
+import collections
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from torchdhem.data.source import Source
+from torchdhem.engine.estep import expect
+from torchdhem.engine.interior import make_startable
+from torchdhem.engine.space import Space
+from torchdhem.engine.status import Ending
+from torchdhem.engine.step import Step
+from torchdhem.engine.stopping import steps_are_cheap
+from torchdhem.errors import InfeasibleError
+from torchdhem.fitting.options import Options
+from torchdhem.fitting.run import Plan, Run
+from torchdhem.parameters.theta import Theta
+from torchdhem.search.race import Steps
+from torchdhem.search.ranking import Candidate, Start, candidates
+from torchdhem.search.search import Lead, Search, important_rows
+from torchdhem.search.start import assigned_parameters, on_first_rank, quick_start
+
+_RACED_PARAMETERS = 1000  # the most for which a given start is tried both annealed and not
+_RETRACE_STEPS = 400  # in which the winner's climb must come back to where it stood in the race
+
+
+class Job:
+    """Iterating over `steps` yields a `Lead` for each step that chooses the run, then its `Step`s.
+
+    Args:
+        replays: whether a run that was made while choosing must be made again, for onlookers.
+        extra: further starts for a search.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        source: Source,
+        options: Options,
+        replays: bool,
+        extra: Sequence[Theta] = (),
+    ) -> None:
+        self.space, self.source, self.options, self._replays = space, source, options, replays
+        self.run: Run | None = None
+        self.search: Search | None = None
+        self._rehearsal: Run | None = None
+        self._extra, self._origin = extra, space.read()
+        self._constrained = options.scheduler.has_barrier
+        assigned = assigned_parameters(space)
+        self._prepare(self._init(assigned), assigned if options.init == "auto" else [])
+
+    def _init(self, assigned: list[str]) -> str:
+        init, scheduler = self.options.init, self.options.scheduler
+        if not self.space.moving:
+            return "current"
+        if init != "auto":
+            return init
+        if assigned:
+            return "quick" if self.options.auto and assigned != self.space.moving else "current"
+        # Annealing without the rules would undo a search.
+        return "quick" if scheduler.r < scheduler.r_end and not scheduler.adaptive else "auto"
+
+    def _prepare(self, init: str, kept: list[str]) -> None:
+        self.init, self._kept, self.search = init, kept, None
+        if init in ("auto", "search"):
+            space = self.space if self._constrained else self.space.without_inequalities()
+            self.search = Search(
+                space, self.source, self.options.seed, init == "search", self._extra
+            )
+
+    def steps(self) -> Iterator[Lead | Step]:
+        if self.run is None:
+            for per_row in self._choose():
+                yield self.search.lead(per_row) if self.search else Lead(per_row, 2)
+        assert self.run is not None
+        for event in self.run.steps():
+            yield event if isinstance(event, Step) else Lead(event, 1)
+
+    def _choose(self) -> Steps[None]:
+        if self.search is not None:
+            yield from self.search.steps()
+            if self.search.winner is not None:
+                return (yield from self._after_search(self.search, self.search.winner))
+        # If every start collapsed, so will the quick one, and it will say why.
+        theta = self.start()
+        if not self.options.auto:
+            self.run = self._run(Plan(theta))
+        elif (
+            self._small
+            and self.space.degrees_of_freedom <= _RACED_PARAMETERS
+            and not self.options.textbook
+        ):
+            yield from self._annealed_or_not(theta)
+        else:
+            grows = self.init == "quick" and not self._kept
+            self.run = self._run(Plan(theta, "direct", rows=self._first_rows() if grows else None))
+        return None
+
+    def start(self) -> Theta:
+        """The start alone, which may not yet be feasible."""
+        if self.search is not None and not self.search.finished:
+            collections.deque(self.search.steps(), maxlen=0)
+        if self.search is not None and self.search.winner is not None:
+            return self.search.winner.theta
+        if self.init == "current":
+            return self._origin
+        return quick_start(
+            self.space, self.source, self.options.seed, self._constrained, self._kept
+        )
+
+    @property
+    def _small(self) -> bool:
+        return steps_are_cheap(self.space, self.source)
+
+    def _first_rows(self, least: int = 0) -> int | None:
+        """The rows of a first sample, if one is allowed and would save much."""
+        rows = max(len(self.source.survey.sample.weight), least)
+        allowed = self.options.auto and not self.options.textbook and not self._small
+        return rows if allowed and 2 * rows <= self.source.survey.rows else None
+
+    def _run(self, plan: Plan, state: dict[str, Any] | None = None) -> Run:
+        reserve = self.search.reserve if self.search else self.source.survey.reserve
+        return Run(self.space, self.source, self.options, plan, reserve, state)
+
+    def _rehearse(self, run: Run, limit: int | None = None) -> Steps[Run]:
+        """Let a run go on unseen, to its end or for so many steps."""
+        self._rehearsal = run
+        for _ in run.steps():
+            yield run.climb.here.objective / run.climb.here.n
+            if limit is not None and len(run.history) >= limit:
+                break
+        return run
+
+    def _adopt(self, run: Run) -> None:
+        self.run = self._run(run.plan) if self._replays else run
+
+    def _annealed_or_not(self, theta: Theta) -> Steps[None]:
+        """Annealing can save a poor start and spoil a good one, so both runs are made."""
+        best = yield from self._rehearse(self._run(Plan(theta)))
+        if self.space.inequalities or any(step.accepted and step.r < 1 for step in best.history):
+            direct = yield from self._rehearse(self._run(Plan(theta, "direct")))
+            here = direct.climb.here
+            margin = self.options.tol * here.n + here.noise
+            if here.objective > best.climb.here.objective + margin:
+                best = direct
+        self._adopt(best)
+
+    def _after_search(self, search: Search, winner: Candidate) -> Steps[None]:
+        """On a small problem, the returned run is the winner's whole climb, under the rules."""
+        options, pool = self.options, search.pool
+        if options.auto and self._small and pool.complete and not options.textbook:
+            plan = Plan(
+                winner.start.theta, "brief" if winner.start.annealed else "direct", searched=True
+            )
+            run = yield from self._rehearse(self._run(plan), _RETRACE_STEPS)
+
+            def retraced() -> bool:
+                here = expect(self.space, pool.source, run.theta)
+                return any(not winner.beats(c) for c in candidates(pool, here, [Start(run.theta)]))
+
+            if run.ending is not Ending.OUT_OF_STEPS and self.source.from_first(retraced):
+                return self._adopt(run)
+        rows = self._first_rows(2 * search.budget.rows)
+        rows = rows if rows and rows <= search.reserve.size else None
+        self.run = self._run(Plan(winner.theta, at_end=True, searched=True, rows=rows))
+        return None
+
+    def best(self) -> Theta | None:
+        """The best feasible θ so far, if there is one. In a search, only the first rank knows it."""
+        if self.run is not None:
+            return self.run.theta
+        theta = self.search and self.search.leader() or self._rehearsal and self._rehearsal.theta
+        try:
+            return make_startable(self.space, theta, self._constrained) if theta else None
+        except InfeasibleError:
+            return None
+
+    def cut_short(self) -> Run:
+        """The run, or if none has been chosen yet, one that stands at the best θ so far."""
+        if self.run is None:
+            theta = on_first_rank(self.source, lambda: self.best() or self._origin)
+            self.run = self._run(Plan(theta, at_end=True, searched=True))
+        return self.run
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that it needs to go on, but for the history, once the model holds the run's θ."""
+        state = {"init": self.init, "kept": self._kept, "origin": self._origin.state_dict()}
+        if self.run is not None:
+            pilot = self.search and self.search.pilot
+            return state | self.run.state_dict() | {"pilot": pilot and pilot.state_dict()}
+        held = {name: entries.held for name, entries in self.space.fixed.items()}
+        return state | {
+            "engine": {"pins": held},
+            "search": self.search and self.search.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any], history: list[Step]) -> None:
+        self.space.hold_at(state["engine"]["pins"])
+        self._origin = Theta(**state["origin"]) if "origin" in state else self.space.read()
+        self._prepare(state.get("init", "current"), state.get("kept", []))
+        if "search" in state:
+            self.space.write(self._origin)
+            if self.search is not None:
+                self.search.load_state_dict(state["search"])
+            return
+        # Version 0.1 had no plan: its run kept to the scheduler that was given, on all rows.
+        plan = state.get("plan", {"theta": self._origin.state_dict()})
+        if self.search is not None and state.get("pilot"):
+            self.search.pilot = Theta(**state["pilot"])
+            self.search.reserve = important_rows(self.space, self.source, self.search.pilot)
+        self.run = self._run(Plan(**plan | {"theta": Theta(**plan["theta"])}), state["engine"])
+        self.run.history += history

@@ -1,0 +1,90 @@
+"""The one loop, which shows, logs, checkpoints, times and interrupts every step of a fit."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torchdhem.engine.context import working
+from torchdhem.engine.status import Ending
+from torchdhem.engine.step import Step
+from torchdhem.fitting.job import Job
+from torchdhem.fitting.run import Run
+from torchdhem.models.base import LatentModel
+from torchdhem.result import FitResult
+from torchdhem.search.search import Lead
+
+Callback = Callable[[LatentModel, Step], Any]
+
+
+class Monitor:
+    """Something that watches a fit."""
+
+    def see(self, event: Lead | Step) -> None:
+        """After each step, of the search or of the returned run."""
+
+    def finish(self, result: FitResult) -> None:
+        """After the last one, unless the fit has raised."""
+
+    def close(self) -> None:
+        """However the fit ends."""
+
+
+class Deadline:
+    """Says when to stop, so that the passes which a result needs are over in time."""
+
+    def __init__(self, seconds: float) -> None:
+        self._due = time.monotonic() + seconds
+        self._since: tuple[float, float] | None = None  # the time and the passes at the first step
+
+    def reached(self, job: Job) -> bool:
+        if self._due == math.inf:
+            return False
+        now, passes = time.monotonic(), job.source.odometer.passes
+        self._since = began, before = self._since or (now, passes)
+        # Small samples take longer for their share, so this errs toward stopping early.
+        per_pass = (now - began) / (passes - before) if passes > before else 0.0
+        on_all_rows = job.run is not None and job.run.rows is None
+        left = 0.0 if on_all_rows else min(per_pass, (self._due - began) / 2)
+        return job.source.group.from_first(lambda: now + left >= self._due)
+
+
+def follow(
+    job: Job, monitors: Sequence[Monitor], callbacks: Sequence[Callback], deadline: Deadline
+) -> tuple[Run, Ending]:
+    """Take a job's steps to their end. The model is written only where someone can see it."""
+    model, group, events = job.space.model, job.source.group, job.steps()
+    shared = group.distributed and any(group.gather(lambda: bool(callbacks)))
+    try:
+        while True:
+            with working(model):
+                for event in events:
+                    for monitor in monitors:
+                        monitor.see(event)
+                    if isinstance(event, Step) and (callbacks or shared) or deadline.reached(job):
+                        break
+                else:
+                    break
+            if isinstance(event, Step) and job.run is not None and (callbacks or shared):
+                _call_back(job.run, callbacks, event)
+            if deadline.reached(job):
+                break
+        with working(model):
+            run = job.cut_short()
+            run.leave_sample()
+    except BaseException as error:
+        if job.run is not None or isinstance(error, KeyboardInterrupt):
+            with working(model):
+                if (best := job.best()) is not None:
+                    job.space.write(best)
+        raise
+    run.space.write(run.theta)
+    return run, run.ending or Ending.OUT_OF_TIME
+
+
+def _call_back(run: Run, callbacks: Sequence[Callback], step: Step) -> None:
+    """An error in one rank's callback ends every rank."""
+    run.space.write(run.theta)
+    run.source.group.each(lambda: [callback(run.space.model, step) for callback in callbacks])
+    with working(run.space.model):
+        run.notice_edits()

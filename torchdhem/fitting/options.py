@@ -1,0 +1,45 @@
+"""The options of a fit that decide its steps."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from torchdhem.engine.dhem import ConvergedWhen
+from torchdhem.engine.mstep import MakeOptimizer
+from torchdhem.homotopy import AdaptiveHomotopy, Homotopy
+from torchdhem.search.race import annealing
+
+# "given" is the scheduler as it was passed, "direct" starts at r = 1, and "brief" is the annealing
+# that the search uses.
+PathKind = Literal["given", "direct", "brief"]
+
+
+@dataclass(frozen=True)
+class Options:
+    scheduler: Homotopy
+    auto: bool  # whether the fit may choose r_init, and take steps on a part of the rows
+    m_step: str | MakeOptimizer
+    init: str
+    accelerate: bool
+    tol: float
+    max_steps: int
+    seed: int
+    converged_when: ConvergedWhen | None = None
+
+    def path(self, kind: PathKind) -> Homotopy:
+        if kind == "given":
+            return copy.deepcopy(self.scheduler)
+        return annealing() if kind == "brief" else AdaptiveHomotopy(r_init=1.0)
+
+    @property
+    def textbook(self) -> bool:
+        """Whether the user decides when steps end, so that none is to be added or left out."""
+        return self.tol == 0 or self.converged_when is not None
+
+    def method(self) -> dict[str, Any]:
+        """Those that a checkpoint's state belongs to."""
+        return {
+            "scheduler": {"adaptive": self.scheduler.adaptive, **self.scheduler.settings()},
+            "m_step": self.m_step if isinstance(self.m_step, str) else "an optimizer",
+            "accelerate": self.accelerate,
+        }

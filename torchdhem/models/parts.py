@@ -1,0 +1,152 @@
+"""The optional parts of a family, each of which spares the engine some work.
+
+A model makes its `Parts` anew for each run, so whatever they learn about the data belongs to that
+run. Their methods are pure functions of θ.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchdhem.data.fields import Batch
+from torchdhem.data.sampling import Sample
+from torchdhem.data.survey import Survey
+from torchdhem.parameters.theta import Theta, Values
+
+Statistics = dict[str, Tensor]
+
+
+class ClosedForm(Protocol):
+    """Sufficient statistics, from which Q is read and maximised at no cost in N."""
+
+    def statistics(self, theta: Theta, batch: Batch, z: Tensor) -> Statistics:
+        """Sums over the rows under (N, K) responsibilities, which include the rows' weights."""
+
+    def expected(self, theta: Theta, statistics: Statistics) -> Tensor:
+        """Q(θ) = Σ z · log_joint, with all constants."""
+
+    def maximize(self, theta: Theta, statistics: Statistics) -> Values:
+        """The maximum of Q, whatever the constraints. An iteration for it may start at θ."""
+
+    def blend(self, old: Statistics, new: Statistics, keep: float, add: float) -> Statistics:
+        """The statistics of two sets of rows together, weighted by `keep` and `add`."""
+
+
+class Derivatives(Protocol):
+    """For a family without sufficient statistics: sums that hold at one θ only."""
+
+    def __call__(self, theta: Theta, batch: Batch, z: Tensor) -> Statistics:
+        """Q(θ) as "q", and whatever `Information` needs, as sums over the rows."""
+
+
+class Information(Protocol):
+    """Newton steps in the natural parameters, which keep to constraints without autograd."""
+
+    def score(self, theta: Theta, statistics: Statistics) -> Values:
+        """The gradient of Q in each natural parameter."""
+
+    def solve(self, theta: Theta, statistics: Statistics, vectors: Values, free: Values) -> Values:
+        """The inverse information of Q times (B, ...) vectors.
+
+        `free` has a mask for each parameter with fixed entries, and those come back 0.
+        """
+
+    def move(self, theta: Theta, step: Values) -> Values:
+        """The natural parameters after a step, which may be bent at second order."""
+
+
+class Kernel:
+    """The work on a chunk of rows at one θ, in (..., K, rows) layout."""
+
+    dtype = torch.float64  # of the work
+    width = 1  # the working numbers of a row, which size the chunks
+    key: Hashable | None = None  # kernels with equal keys encode alike, so may share the result
+    folds = False  # whether it takes rows in blocks, on a leading axis that its outputs keep
+    magnitude = 0.0  # the size of the terms that cancel in a row's log-joint
+    conditioning = 0.0  # how far the rounding of the parameters is magnified in it
+
+    def encode(self, batch: Batch) -> Any:
+        """The work that `log_joint` and `collect` share."""
+        return batch
+
+    def log_joint(self, coded: Any) -> Tensor:
+        """A new (..., K, rows) tensor, which the caller overwrites."""
+        raise NotImplementedError
+
+    def collect(self, coded: Any, z: Tensor) -> list[Tensor]:
+        """Sums over the rows, under weighted (..., K, rows) responsibilities."""
+        raise NotImplementedError
+
+    def finish(self, sums: list[Tensor]) -> Statistics:
+        """The statistics, from what `collect` gave over all the data."""
+        raise NotImplementedError
+
+    def correction(self, sums: list[Tensor]) -> Tensor | float:
+        """What must be added to the log-likelihood that the log-joints gave."""
+        return 0.0
+
+
+class FastPass(Protocol):
+    """A pass of the family's own. It, the closed form and the safeguard take a batch of θ."""
+
+    def __call__(self, theta: Theta, survey: Survey, /) -> Kernel: ...
+
+
+class Safeguard(Protocol):
+    """A limit that keeps the likelihood bounded."""
+
+    def confine(self, theta: Theta) -> Values:
+        """Replacements for the parameters that have passed the limit."""
+
+    def report(self, theta: Theta) -> list[str]:
+        """A sentence for each limit on which θ rests."""
+
+
+class Doubt(NamedTuple):
+    """How spurious each of a batch of maxima looks. The search ranks by it, and nothing else."""
+
+    flaws: Tensor  # whether it rests on a safeguard that a regular maximum would not need
+    penalty: Tensor  # on the log-likelihood
+    occam: Tensor  # how far the evidence, with θ integrated out, lies below the log-likelihood
+
+
+class Ranking(Protocol):
+    def __call__(self, theta: Theta, sizes: Tensor) -> Doubt:
+        """Judge θ by its components' (..., K) sizes in rows."""
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """Starts are made by clustering the rows, in the coordinates of the model's `embed`."""
+
+    softness: float = 0.01  # the share of a row that is spread over all components
+    location: str | None = None  # the parameter that says which rows are a component's own
+    guess: Callable[[Batch, Tensor], Values] | None = None  # a rough maximum of Q under (N, K) z
+
+
+@dataclass(frozen=True)
+class Proposals:
+    """Starts are drawn, for a family whose components are not clusters of rows."""
+
+    draw: Callable[[Sample, torch.Generator], Values]
+    count: int  # the most that a search is worth
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What a family offers a run beside `log_joint`. With none of it, the M-step is L-BFGS."""
+
+    closed_form: ClosedForm | None = None
+    fast_pass: FastPass | None = None
+    derivatives: Derivatives | None = None
+    information: Information | None = None
+    # The maximum of Q + ξB from (statistics, ξ), where these constraints leave it a closed form.
+    barrier_form: Callable[[Statistics, float], Values] | None = None
+    # The log-density of a prior. `maximize` and `information` include it, and `expected` does not.
+    prior: Callable[[Theta], Tensor] | None = None
+    safeguard: Safeguard | None = None
+    starts: Partitions | Proposals = Partitions()
+    ranking: Ranking | None = None

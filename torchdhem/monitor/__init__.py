@@ -1,1 +1,0 @@
-"""Watching a fit: a progress bar, TensorBoard, and checkpoints."""

@@ -1,0 +1,114 @@
+"""Starts that climb side by side, as one batch where the family allows, and drop out in heats."""
+
+import math
+from collections.abc import Generator, Sequence
+from typing import TypeVar
+
+from torchdhem.engine.climb import Climb, Pace
+from torchdhem.engine.estep import each, expect
+from torchdhem.engine.interior import make_startable
+from torchdhem.engine.mstep import OwnStep
+from torchdhem.engine.space import Space
+from torchdhem.engine.status import Ending
+from torchdhem.errors import InfeasibleError
+from torchdhem.homotopy import AdaptiveHomotopy, FixedHomotopy, Homotopy
+from torchdhem.parameters.theta import Theta
+from torchdhem.search.pool import Pool
+from torchdhem.search.ranking import Candidate, Start, candidates, distinct
+
+T = TypeVar("T")
+Steps = Generator[float, None, T]  # yields the highest log-likelihood per row after each step
+
+_BATCH_CELLS = 2**18  # parameters in one batch of starts
+_TOL = 1e-3  # over the square of a heat's steps: it only ranks, so it can be rough
+_SAMPLE_TOL = 2e-5  # the maximum on a sample is further than this from that on all rows
+_XI = 1e-8
+_ANNEALING_LEVELS = 8
+
+
+def annealing(xi_init: float | None = None) -> AdaptiveHomotopy:
+    """The path of an annealed start, which takes one step on each level."""
+    return AdaptiveHomotopy(0.6, xi_init=xi_init or "auto", levels=_ANNEALING_LEVELS)
+
+
+class Race:
+    """Climbs on a pool, within whatever constraints the space has."""
+
+    def __init__(self, space: Space, pool: Pool) -> None:
+        self.space, self.pool = space, pool
+        self._refusals, self._has_started = 0, False
+        size = sum(slot.raw.numel() for slot in space.slots.values())
+        self._batch = max(_BATCH_CELLS // size, 1) if space.parts.fast_pass else 1
+
+    def run(
+        self, starts: Sequence[Start], heats: Sequence[int], known: Sequence[Candidate] = ()
+    ) -> Steps[list[Candidate]]:
+        """All climb for the first heat's steps, and ever fewer for the others. Returns all, ranked."""
+        field: list[Candidate] = []
+        for annealed in (False, True):
+            inside = [self._inside(start) for start in starts if start.annealed == annealed]
+            group = [start for start in inside if start is not None]
+            steps = heats[0] + 2 * _ANNEALING_LEVELS * annealed  # they are slow off the mark
+            field += yield from self._heat(group, [start.theta for start in group], steps, annealed)
+        dropped: list[Candidate] = []
+        for i, steps in enumerate(heats[1:], start=1):
+            order = distinct([*known, *field])
+            new = [c for c in order if any(c is entry for entry in field)]
+            count = 2 if i == len(heats) - 1 else max(len(starts) // 3**i, 2)
+            going = [c for c in new[:count] if c.could_catch(order[0])]
+            dropped += [c for c in new if not any(c is entry for entry in going)]
+            field = yield from self._heat([c.start for c in going], [c.theta for c in going], steps)
+        return distinct([*known, *field, *dropped])
+
+    def _inside(self, start: Start) -> Start | None:
+        if not (self.space.fixed or self.space.inequalities):
+            return start
+        try:
+            theta = make_startable(self.space, start.theta, constrained=True)
+        except InfeasibleError:
+            self._refusals += 1
+            if self._refusals >= 2 and not self._has_started:
+                raise  # the constraints are at fault, and not one start
+            return None
+        self._has_started = True
+        return start._replace(theta=theta)
+
+    def _heat(
+        self, starts: list[Start], thetas: list[Theta], steps: int, annealed: bool = False
+    ) -> Steps[list[Candidate]]:
+        found: list[Candidate] = []
+        for first in range(0, len(starts), self._batch):
+            group = slice(first, first + self._batch)
+            theta = Theta.stack(thetas[group]) if len(thetas[group]) > 1 else thetas[first]
+            try:
+                found += yield from self._climb(starts[group], theta, steps, annealed)
+            except (
+                ValueError
+            ):  # a start that the model refuses drops out, as one that collapses does
+                if theta.batch:
+                    raise
+        return found
+
+    def _climb(
+        self, starts: list[Start], theta: Theta, steps: int, annealed: bool
+    ) -> Steps[list[Candidate]]:
+        pool = self.pool
+        path: Homotopy = annealing(_XI) if annealed else FixedHomotopy(1.0, xi_init=_XI)
+        tol = max(_TOL / steps**2, 0 if pool.complete else _SAMPLE_TOL)
+        here = expect(self.space, pool.source, theta, path.r)
+        climb = Climb(
+            here, path, OwnStep(rough=steps < 100), Pace(tol, accelerate=True, level_steps=1)
+        )
+        paces = [math.inf] * len(starts)
+        for _ in range(steps):
+            outcome = climb.advance()
+            if not outcome.jumped:
+                paces = [abs(change.delta_l) for change in outcome.changes]
+            yield max((x for x in each(climb.here.objective) if x == x), default=-math.inf) / here.n
+            if climb.ended:
+                break
+        found = candidates(pool, climb.here, starts, paces)
+        collapsed = [
+            s for s, ending in zip(starts, climb.endings, strict=True) if ending is Ending.COLLAPSE
+        ]
+        return [c for c in found if not any(c.start is start for start in collapsed)]
