@@ -11,7 +11,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdhem.data.fields import Batch, as_matrix, concatenate, each_field, take
+from torchdhem.data.fields import (
+    Batch,
+    as_matrix,
+    concatenate,
+    count_rows,
+    each_field,
+    fields_of,
+    row_width,
+    take,
+)
+
+_HASHED_CELLS = 2**16  # at once, which a core's cache holds
 
 
 @functools.lru_cache(maxsize=8)
@@ -22,10 +33,19 @@ def _multipliers(columns: int) -> Tensor:
 
 def hash_rows(batch: Batch) -> Tensor:
     """An int64 for each row; the same numbers give the same hash in any dtype."""
+    count, size = count_rows(batch), max(_HASHED_CELLS // row_width(batch), 1)
+    if count > size and fields_of(batch)[0].is_cpu:
+        return torch.cat(
+            [hash_rows(take(batch, slice(i, i + size))) for i in range(0, count, size)]
+        )
     bits = (as_matrix(batch) + 0.0).view(torch.int64)  # the sum turns −0 into 0
     mixed = (bits >> 32).bitwise_xor_(bits).mul_(_multipliers(bits.shape[1]).to(bits.device))
     key = mixed.sum(1).add_(0x2545F4914F6CDD1D)
     return key.bitwise_xor_(key >> 29).mul_(0x5851F42D4C957F2D)
+
+
+def _gathered(batch: Batch, rows: Tensor) -> Batch:
+    return each_field(lambda field: field.index_select(0, rows), batch)
 
 
 class Rows(NamedTuple):
@@ -37,7 +57,7 @@ class Rows(NamedTuple):
     priority: Tensor
 
     def select(self, rows: Tensor) -> "Rows":
-        return Rows(take(self.batch, rows), *(column[rows] for column in self[1:]))
+        return Rows(_gathered(self.batch, rows), *(column[rows] for column in self[1:]))
 
     def cpu(self) -> "Rows":
         return Rows(each_field(Tensor.cpu, self.batch), *(column.cpu() for column in self[1:]))
@@ -97,7 +117,7 @@ class Sampler:
         else:
             wanted &= weight > 0
         self._held.append(Rows(batch, weight, key, priority).select(wanted.nonzero()[:, 0]).cpu())
-        if len(self._held) > 256 or sum(len(rows.key) for rows in self._held) > 3 * self.limit:
+        if len(self._held) > 256 or sum(len(rows.key) for rows in self._held) > 2 * self.limit:
             self.compact()
 
     def compact(self) -> "Sampler":
@@ -110,10 +130,12 @@ class Sampler:
         first = torch.empty_like(keys).scatter_(0, group, torch.arange(len(group), device="cpu"))
         weight = rows.weight.new_zeros(len(keys)).index_add_(0, group, rows.weight)
         priority = rows.priority[first].scatter_reduce_(0, group, rows.priority, "amin")
-        rows = rows.select(first)._replace(weight=weight, priority=priority)
         if len(keys) > self.limit:
-            self.cutoff = min(self.cutoff, rows.priority.kthvalue(self.limit + 1).values.item())
-        self._held = [rows.select(rows.priority < self.cutoff)]
+            self.cutoff = min(self.cutoff, priority.kthvalue(self.limit + 1).values.item())
+        kept = (priority < self.cutoff).nonzero()[:, 0]
+        self._held = [
+            Rows(_gathered(rows.batch, first[kept]), weight[kept], keys[kept], priority[kept])
+        ]
         return self
 
     @staticmethod

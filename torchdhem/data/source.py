@@ -72,6 +72,7 @@ class Source:
         self.row_width = row_width(survey.sample.batch)
         self.distinct_rows = survey.rows  # those that a pass reads, over all ranks
         self.dtype: torch.dtype | None = None  # to work in, if not the data's own
+        self._sums: dict[Hashable, list[Tensor]] = {}
         self._reader, self._local_rows = reader, local_rows
         self._chunk_size, self.share = chunk_size, share
         small = local_rows <= SAMPLE_ROWS and local_rows * self.row_width <= SAMPLE_CELLS
@@ -120,9 +121,17 @@ class Source:
             failure = error
         if not sums:  # an empty or failed shard still owes the others a buffer of the right shape
             weight = torch.zeros(1, dtype=torch.float64, device=self.device)
-            sums = [part.double() for part in visit(Chunk(self._spare_row(), weight, 0))]
+            sums = [part.double() for part in visit(Chunk(self.spare_row(), weight, 0))]
         self.odometer.passes += self.share * passes
         return self.group.sum(sums, failure)
+
+    def remember(
+        self, key: Hashable, visit: Callable[[Chunk], Sequence[Tensor]], width: int
+    ) -> list[Tensor]:
+        """`total`, for sums that depend on the rows alone. It counts as no pass of a fit."""
+        if key not in self._sums:
+            self._sums[key] = self.total(visit, width, passes=0)
+        return self._sums[key]
 
     def from_first(self, work: Callable[[], T]) -> T:
         """Run `work` on rank 0, and give every rank its result and its count of passes."""
@@ -164,7 +173,7 @@ class Source:
 
     def _read(self, size: int) -> Iterator[Chunk]:
         seen = 0
-        spare = self._spare_row() if self.survey.has_zero_weights else None
+        spare = self.spare_row() if self.survey.has_zero_weights else None
         for batch, weight in self._reader.pieces(size):
             rows = count_rows(batch)
             if rows == 0:
@@ -185,7 +194,7 @@ class Source:
         field = field.detach().to(self.device, self.dtype)
         return field.clone() if field.is_inference() else field
 
-    def _spare_row(self) -> Batch:
+    def spare_row(self) -> Batch:
         return each_field(self._place, take(self.survey.sample.batch, slice(1)))
 
 

@@ -13,7 +13,7 @@ from torchdhem.data.sampling import Reserve, Sample, Sampler, hash_rows
 
 SAMPLE_ROWS = 16384
 SAMPLE_CELLS = 2**21  # wide rows make for a smaller sample
-RESERVE_CELLS = 2**23  # the most that is held in memory for larger ones
+RESERVE_ROWS, RESERVE_CELLS = 2**16, 2**24  # the most that are held in memory for larger ones
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,9 @@ def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
             f"expected at least {least_rows} rows, one for each component; got {kept} rows"
         )
     reserve = Sampler.merge([s.sampler for s in shards if s.sampler], weight)
-    sample = reserve.sample(max(SAMPLE_CELLS // row_width(reserve.rows.batch), 512))
+    sample = reserve.sample(
+        min(SAMPLE_ROWS, max(SAMPLE_CELLS // row_width(reserve.rows.batch), 512))
+    )
     found = Survey(
         rows=kept,
         weight=weight,
@@ -69,6 +71,10 @@ def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
         reserve=reserve,
     )
     return found, shards[group.rank].rows
+
+
+def reserve_rows(width: int) -> int:
+    return min(RESERVE_ROWS, max(RESERVE_CELLS // width, 512))
 
 
 def _unit(shards: list[_Shard], reserve: Reserve, mean: float) -> float:
@@ -111,7 +117,7 @@ def _survey_shard(reader: Reader) -> _Shard:
             tally = tally_of(batch)
             shard.tally += (tally if weight is None else tally * (weight > 0)).sum().item()
         if shard.sampler is None:
-            shard.sampler = Sampler(min(SAMPLE_ROWS, max(RESERVE_CELLS // row_width(batch), 512)))
+            shard.sampler = Sampler(reserve_rows(row_width(batch)))
         shard.sampler.offer(batch, weight, key)
         shard.dtype = torch.promote_types(shard.dtype, work_dtype(batch))
         shard.rows += rows

@@ -6,6 +6,7 @@ solved exactly, so a step slides along an active constraint and the iteration en
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _JACOBIAN_CELLS = 2**21  # the most numbers in the gradients of the slacks that 
 _NEAR_SLACKS = (8, 600)  # the fewest and the most of those
 _ULPS = 32  # how far a slack stays above its own rounding error
 _KINK_LENGTH = 1 / 16  # a step this short that still leaves the feasible set has met a kink
+_OVERFLOW_LENGTH = 1e-3  # a quasi-Newton step this short that overflows is chasing an infinity
 _CUTS = 12  # the most times that a subproblem looks for further pieces of kinked slacks
 
 
@@ -183,6 +185,13 @@ def ascend(
             achieved = (there.bq(xi) - here.bq(xi)) / move.gain
             if achieved > 1e-4:
                 break
+            if (
+                length < _OVERFLOW_LENGTH
+                and there.q == -math.inf
+                and not _outside(there)
+                and coordinates.curvature
+            ):
+                return here
             kinked = length <= _KINK_LENGTH and _outside(there) and problem.cut(length)
             length, enough = 1.0 if kinked else length / 4, resolution
         before, here = problem, there

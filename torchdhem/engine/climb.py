@@ -14,6 +14,7 @@ from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending, gradient_ratio
 from torchdhem.engine.step import Outcome, Step, jump, step
 from torchdhem.engine.stopping import LEVEL_STEPS, LEVEL_TOL, Level
+from torchdhem.engine.sweep import DensePass
 from torchdhem.homotopy import COLLAPSE, RULE_1, RULE_2, Homotopy
 from torchdhem.parameters.theta import Theta
 
@@ -24,7 +25,9 @@ class Pace(NamedTuple):
     tol: float  # a row; 0 never ends
     accelerate: bool
     level_steps: int = LEVEL_STEPS  # the most on a level before the last
+    patience: int = 0  # EM steps that come before any jump
     settled: Callable[[Theta, Step], bool] | None = None  # a test in place of `tol`
+    kind: type[DensePass] = DensePass  # of its passes, for a family with statistics
 
 
 class Climb:
@@ -53,7 +56,9 @@ class Climb:
     ) -> "Climb":
         """From a single θ, which is first moved inside the constraints that the path keeps."""
         chosen = choose_m_step(m_step, space, path.adaptive)
-        here = expect_finite(space, source, make_startable(space, theta, path.has_barrier), path.r)
+        here = expect_finite(
+            space, source, make_startable(space, theta, path.has_barrier), path.r, pace.kind
+        )
         if not path.calibrated:
             path.calibrate(gradient_ratio(here))
         return cls(here, path, chosen, pace)
@@ -158,7 +163,7 @@ class Climb:
         self._levels, self._extrapolator.trail = [Level(steps) for _ in self._levels], []
 
     def _extrapolate(self) -> Outcome | None:
-        if self.path.r != self.path.r_end:
+        if self.path.r != self.path.r_end or self._levels[0].steps < self.pace.patience:
             return None
         space, target, tried = self.here.space, self.here.theta, [False] * len(self.endings)
         for flat, worthwhile in self._extrapolator.proposals():
@@ -222,7 +227,7 @@ class Climb:
         space.hold_at(state["pins"])
         path.load_state_dict(state["scheduler"])
         theta = Theta(state["theta"]) if state.get("theta") else space.read()
-        here = expect_finite(space, source, theta, path.r)
+        here = expect_finite(space, source, theta, path.r, pace.kind)
         climb = cls(here, path, choose_m_step(m_step, space, path.adaptive), pace)
         climb.m_step.load_state_dict(state["m_step"])
         climb._extrapolator.load_state_dict(state["extrapolator"])

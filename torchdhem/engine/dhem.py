@@ -134,8 +134,11 @@ class DHEM:
 
 def _from_version_0_1(old: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a `DHEM` from those that its pickle had then."""
-    old["source"].share = 1.0
-    kept = {name: old[name] for name in ("model", "scheduler", "accelerate", "tol", "converged_when", "source")}
+    vars(old["source"]).update(share=1.0, _sums={})
+    kept = {
+        name: old[name]
+        for name in ("model", "scheduler", "accelerate", "tol", "converged_when", "source")
+    }
     climb = {
         "model": old["model"].state_dict(),
         "pins": {name: entries.held for name, entries in old["space"].pins.items()},

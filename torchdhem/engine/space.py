@@ -4,6 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -70,6 +71,13 @@ class Space:
         other._fix({})
         return other
 
+    def blunted(self) -> "Space":
+        other = copy.copy(self)
+        other.parts = replace(
+            self.parts, safeguard=self.parts.blunt_safeguard or self.parts.safeguard
+        )
+        return other
+
     @property
     def closed_form(self) -> ClosedForm:
         assert self.parts.closed_form is not None, "only a family with statistics gets here"
@@ -124,9 +132,8 @@ class Space:
 
     def stored(self, theta: Theta) -> Theta:
         """θ as the model would give it back, where rounding could matter: a slack may be tiny."""
-        lossless = self.resolution == EPS and not (
-            self.is_generic or self.fixed or self.inequalities
-        )
+        exact = self.parts.fast_pass and self.resolution == EPS
+        lossless = exact and not (self.fixed or self.inequalities)
         return theta if lossless else self.from_raw(self.raw(theta), theta.batch)
 
     def raw(self, theta: Theta) -> Values:

@@ -10,23 +10,19 @@ DEFAULT_TOL = 1e-10  # in log-likelihood per row, at the end of the path, while 
 LEVEL_TOL = 1e-6  # and on the way there
 LEVEL_STEPS = 100  # the most on one level of the way
 _STALLS = 10  # steps in a row that show no rise, after which the rest is rounding
-_CHEAP_CELLS = 100_000  # of data, up to which steps are cheap whatever the model
-_CHEAP_WORK = 5e6  # rows × parameters, up to which they are cheap on more data
-_NOISE_SHARE = (
-    0.02  # of the parameters: gaining this much moves each by a fifth of its standard error
-)
-_LOOSEST = 2e-3  # a row, however many parameters there are
+_CHEAP_CELLS = 100_000  # of data, up to which steps count as cheap
+_NOISE_SHARE = 0.1  # of the parameters: gaining this moves each by under half a standard error
+_LOOSEST = 0.05  # a row, however many parameters there are
 
 
-def steps_are_cheap(space: Space, source: Source) -> bool:
-    rows = source.distinct_rows
-    return rows * source.row_width <= _CHEAP_CELLS or rows * space.degrees_of_freedom <= _CHEAP_WORK
+def steps_are_cheap(source: Source) -> bool:
+    return source.distinct_rows * source.row_width <= _CHEAP_CELLS
 
 
 def default_tol(space: Space, source: Source) -> float:
     """A row. Where steps are dear, what is left to gain need only be small against sampling error:
     with P free parameters, the maximum overstates the likelihood of new rows by about P / 2."""
-    if steps_are_cheap(space, source):
+    if steps_are_cheap(source):
         return DEFAULT_TOL
     rows = source.survey.weight / source.survey.unit
     return min(max(_NOISE_SHARE * space.degrees_of_freedom / rows, DEFAULT_TOL), _LOOSEST)

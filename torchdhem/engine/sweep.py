@@ -1,6 +1,7 @@
 """The pass over the data of a model with sufficient statistics."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -17,6 +18,7 @@ from torchdhem.parameters.theta import Theta
 # Logits are clamped here before exp. What lies below cannot change a sum, and would pass through
 # subnormal numbers, which are slow.
 _NEGLIGIBLE = {torch.float32: -60.0, torch.float64: -600.0}
+Look = Callable[[Chunk, Tensor], None]  # at a chunk's log-joints, less each row's best
 _WORTH_FOLDING = 2**17  # working numbers in a chunk
 
 
@@ -24,6 +26,7 @@ class Sweep(NamedTuple):
     log_likelihood: Tensor  # which is right if the last temperature was 1
     statistics: list[Statistics]  # under the posterior at each temperature
     kernel: Kernel
+    part: "Pass | None" = None  # a cheaper pass that this one found on its way
 
 
 class Pass(Protocol):
@@ -41,8 +44,11 @@ class DensePass:
         self.space, self.source = space, source
 
     def __call__(self, theta: Theta, temperatures: list[float]) -> Sweep:
+        return self.sweep(theta, temperatures)
+
+    def sweep(self, theta: Theta, temperatures: list[float], look: Look | None = None) -> Sweep:
         kernel = kernel_at(self.space, self.source, theta)
-        log_likelihood, *sums = _total(kernel, self.source, temperatures, theta.batch or 1)
+        log_likelihood, *sums = _total(kernel, self.source, temperatures, theta.batch or 1, look)
         size = len(sums) // len(temperatures)
         each = [sums[first : first + size] for first in range(0, len(sums), size)]
         statistics = [kernel.finish(part) for part in each]
@@ -51,7 +57,7 @@ class DensePass:
 
 def kernel_at(space: Space, source: Source, theta: Theta) -> Kernel:
     fast_pass = space.parts.fast_pass
-    return fast_pass(theta, source.survey) if fast_pass else _PlainKernel(space, source, theta)
+    return fast_pass(theta, source) if fast_pass else _PlainKernel(space, source, theta)
 
 
 class _PlainKernel(Kernel):
@@ -75,7 +81,9 @@ class _PlainKernel(Kernel):
         return dict(zip(self._names, sums, strict=True))
 
 
-def _total(kernel: Kernel, source: Source, temperatures: list[float], passes: int) -> list[Tensor]:
+def _total(
+    kernel: Kernel, source: Source, temperatures: list[float], passes: int, look: Look | None
+) -> list[Tensor]:
     """With blocks of rows for each thread, every operation divides the work alike, and nothing
     crosses from one core's cache to another's. That halves the time of a pass."""
     blocks = chunk_blocks(source.device) if kernel.folds else 1
@@ -85,17 +93,24 @@ def _total(kernel: Kernel, source: Source, temperatures: list[float], passes: in
 
     def visit(chunk: Chunk) -> list[Tensor]:
         rows, weight = count_rows(chunk.batch), chunk.weight
+        seen = functools.partial(look, chunk) if look else None
         if blocks == 1 or rows % blocks or rows * kernel.width < _WORTH_FOLDING:
-            return _sums(kernel, chunk.remember(kernel.key, kernel.encode), weight, temperatures)
+            return _sums(
+                kernel, chunk.remember(kernel.key, kernel.encode), weight, temperatures, seen
+            )
         coded = chunk.remember((kernel.key, blocks), lambda x: kernel.encode(fold(x)))
-        sums = _sums(kernel, coded, None if weight is None else fold(weight), temperatures)
+        sums = _sums(kernel, coded, None if weight is None else fold(weight), temperatures, seen)
         return [functools.reduce(Tensor.add_, by_block) for by_block in sums]
 
     return source.total(visit, kernel.width, passes)
 
 
 def _sums(
-    kernel: Kernel, coded: Any, weight: Tensor | None, temperatures: list[float]
+    kernel: Kernel,
+    coded: Any,
+    weight: Tensor | None,
+    temperatures: list[float],
+    look: Callable[[Tensor], None] | None,
 ) -> list[Tensor]:
     """The log-likelihood, if the last r is 1, and the sums at each r. It reads no value."""
     logits, sums = kernel.log_joint(coded), []
@@ -103,6 +118,8 @@ def _sums(
         weight = weight.view(len(weight), *[1] * (logits.ndim - 2), -1)
     peak = logits.amax(-2, keepdim=True)
     logits -= peak
+    if look is not None:
+        look(logits)
     for r in temperatures:
         z, total = _softmax_(logits if r == 1 else logits * r, weight)
         sums += kernel.collect(coded, z)

@@ -67,7 +67,9 @@ class Checkpoint(Monitor):
         space, run = self._job.space, saved["run"]
         for name, (mask, held) in space.fixed.items():
             saved_held = run["engine"]["pins"].get(name, held).to(held)
-            ours, theirs = (space.slots[name].domain.natural(value)[mask] for value in (held, saved_held))
+            ours, theirs = (
+                space.slots[name].domain.natural(value)[mask] for value in (held, saved_held)
+            )
             if space.slots[name].raw.requires_grad and not torch.allclose(ours, theirs, atol=0):
                 raise ValueError(f"{self._path} is of another model: it fixes {name} elsewhere")
         stored = (saved["state"][name].to(raw) for name, raw in space.model.named_parameters())

@@ -16,8 +16,8 @@ from torchdhem.fitting.options import Options
 from torchdhem.fitting.run import Plan, Run
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.race import Steps
-from torchdhem.search.ranking import Candidate, Start, candidates
-from torchdhem.search.search import Lead, Search, important_rows
+from torchdhem.search.ranking import Start, candidates
+from torchdhem.search.search import Lead, Search
 from torchdhem.search.start import assigned_parameters, on_first_rank, quick_start
 
 _RACED_PARAMETERS = 1000  # the most for which a given start is tried both annealed and not
@@ -56,7 +56,9 @@ class Job:
         if init != "auto":
             return init
         if assigned:
-            return "quick" if self.options.auto and assigned != self.space.moving else "current"
+            # Equal weights have no units, and favour no component, so they start any data well.
+            rest = {*self.space.moving} - {*assigned, "weights"}
+            return "quick" if self.options.auto and rest else "current"
         # Annealing without the rules would undo a search.
         return "quick" if scheduler.r < scheduler.r_end and not scheduler.adaptive else "auto"
 
@@ -90,7 +92,7 @@ class Job:
             and self.space.degrees_of_freedom <= _RACED_PARAMETERS
             and not self.options.textbook
         ):
-            yield from self._annealed_or_not(theta)
+            yield from self._best_path(theta)
         else:
             grows = self.init == "quick" and not self._kept
             self.run = self._run(Plan(theta, "direct", rows=self._first_rows() if grows else None))
@@ -101,7 +103,7 @@ class Job:
         if self.search is not None and not self.search.finished:
             collections.deque(self.search.steps(), maxlen=0)
         if self.search is not None and self.search.winner is not None:
-            return self.search.winner.theta
+            return self.search.winner
         if self.init == "current":
             return self._origin
         return quick_start(
@@ -110,13 +112,13 @@ class Job:
 
     @property
     def _small(self) -> bool:
-        return steps_are_cheap(self.space, self.source)
+        return steps_are_cheap(self.source)
 
     def _first_rows(self, least: int = 0) -> int | None:
         """The rows of a first sample, if one is allowed and would save much."""
         rows = max(len(self.source.survey.sample.weight), least)
         allowed = self.options.auto and not self.options.textbook and not self._small
-        return rows if allowed and 2 * rows <= self.source.survey.rows else None
+        return rows if allowed and 4 * rows <= self.source.survey.rows else None
 
     def _run(self, plan: Plan, state: dict[str, Any] | None = None) -> Run:
         reserve = self.search.reserve if self.search else self.source.survey.reserve
@@ -134,21 +136,28 @@ class Job:
     def _adopt(self, run: Run) -> None:
         self.run = self._run(run.plan) if self._replays else run
 
-    def _annealed_or_not(self, theta: Theta) -> Steps[None]:
-        """Annealing can save a poor start and spoil a good one, so both runs are made."""
-        best = yield from self._rehearse(self._run(Plan(theta)))
-        if self.space.inequalities or any(step.accepted and step.r < 1 for step in best.history):
-            direct = yield from self._rehearse(self._run(Plan(theta, "direct")))
-            here = direct.climb.here
-            margin = self.options.tol * here.n + here.noise
-            if here.objective > best.climb.here.objective + margin:
-                best = direct
+    def _best_path(self, theta: Theta) -> Steps[None]:
+        """Annealing, a heavy barrier and jumps can each save a poor start, and spoil a good one."""
+        best = last = yield from self._rehearse(self._run(Plan(theta)))
+        for kind in ("direct", "plain"):
+            taken = [step for step in last.history if step.accepted]
+            differs = (s.r < 1 if kind == "direct" else s.accelerated for s in taken)
+            if self.space.inequalities or any(differs):
+                last = yield from self._rehearse(self._run(Plan(theta, kind)))
+                best = last if self._is_better(last, best) else best
         self._adopt(best)
 
-    def _after_search(self, search: Search, winner: Candidate) -> Steps[None]:
+    def _is_better(self, run: Run, other: Run) -> bool:
+        here, there = run.climb.here, other.climb.here
+        gain = here.objective - there.objective
+        if abs(gain) <= self.options.tol * here.n + here.noise:
+            return False
+        return (run.reached_maximum(), gain) > (other.reached_maximum(), 0)
+
+    def _after_search(self, search: Search, theta: Theta) -> Steps[None]:
         """On a small problem, the returned run is the winner's whole climb, under the rules."""
-        options, pool = self.options, search.pool
-        if options.auto and self._small and pool.complete and not options.textbook:
+        options, pool, winner = self.options, search.pool, search.raced
+        if winner and options.auto and self._small and pool.complete and not options.textbook:
             plan = Plan(
                 winner.start.theta, "brief" if winner.start.annealed else "direct", searched=True
             )
@@ -160,9 +169,9 @@ class Job:
 
             if run.ending is not Ending.OUT_OF_STEPS and self.source.from_first(retraced):
                 return self._adopt(run)
-        rows = self._first_rows(2 * search.budget.rows)
+        rows = self._first_rows(2 * search.budget.rows) if search.raced else None
         rows = rows if rows and rows <= search.reserve.size else None
-        self.run = self._run(Plan(winner.theta, at_end=True, searched=True, rows=rows))
+        self.run = self._run(Plan(theta, at_end=True, searched=True, rows=rows))
         return None
 
     def best(self) -> Theta | None:
@@ -207,6 +216,6 @@ class Job:
         plan = state.get("plan", {"theta": self._origin.state_dict()})
         if self.search is not None and state.get("pilot"):
             self.search.pilot = Theta(**state["pilot"])
-            self.search.reserve = important_rows(self.space, self.source, self.search.pilot)
+            self.search.choose_rows()
         self.run = self._run(Plan(**plan | {"theta": Theta(**plan["theta"])}), state["engine"])
         self.run.history += history

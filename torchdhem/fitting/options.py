@@ -9,9 +9,9 @@ from torchdhem.engine.mstep import MakeOptimizer
 from torchdhem.homotopy import AdaptiveHomotopy, Homotopy
 from torchdhem.search.race import annealing
 
-# "given" is the scheduler as it was passed, "direct" starts at r = 1, and "brief" is the annealing
-# that the search uses.
-PathKind = Literal["given", "direct", "brief"]
+# "given" is the scheduler as it was passed, and "brief" the annealing that the search uses.
+# "direct" starts at r = 1; so does "plain", which is EM with neither a heavy barrier nor early jumps.
+PathKind = Literal["given", "brief", "direct", "plain"]
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,9 @@ class Options:
     def path(self, kind: PathKind) -> Homotopy:
         if kind == "given":
             return copy.deepcopy(self.scheduler)
-        return annealing() if kind == "brief" else AdaptiveHomotopy(r_init=1.0)
+        if kind == "brief":
+            return annealing()
+        return AdaptiveHomotopy(1.0, xi_init="auto" if kind == "direct" else self.scheduler.xi_end)
 
     @property
     def textbook(self) -> bool:

@@ -7,9 +7,10 @@ from torchdhem.data.sampling import Reserve
 from torchdhem.data.source import Source
 from torchdhem.engine.climb import Climb, Pace
 from torchdhem.engine.dhem import user_test
+from torchdhem.engine.partial import Shortcut
 from torchdhem.engine.space import Space
-from torchdhem.engine.status import Ending, stationarity
-from torchdhem.engine.step import Step
+from torchdhem.engine.status import Ending, stationarity, status_of
+from torchdhem.engine.step import Outcome, Step
 from torchdhem.engine.stopping import LEVEL_STEPS
 from torchdhem.fitting.options import Options, PathKind
 from torchdhem.homotopy import Homotopy
@@ -20,6 +21,8 @@ from torchdhem.search.race import Steps
 from torchdhem.search.search import on_first_rank
 
 _PLATEAU_STEPS = 200  # how often a long accelerated run is checked for a plateau
+_PLAIN_STEPS = 100  # after which plain EM has chosen its maximum, and jumps may hasten it there
+_SAMPLE_NOISE = 0.05  # of the parameters: a sample grows once less than this is left to gain on it
 _GROWTH = 4  # the factor by which a sample grows
 
 
@@ -28,12 +31,10 @@ class Plan(NamedTuple):
 
     theta: Theta
     kind: PathKind = "given"
-    at_end: bool = (
-        False  # whether it skips its path, as θ has been annealed and constrained already
-    )
-    searched: bool = (
-        False  # whether moves have been tried, so that a plateau need not be looked for
-    )
+    # Whether it skips its path, as θ has been annealed and constrained already.
+    at_end: bool = False
+    # Whether moves have been tried, so that a plateau need not be looked for.
+    searched: bool = False
     rows: int | None = None  # of its first sample
 
 
@@ -54,10 +55,7 @@ class Run:
         self.ending: Ending | None = None
         path = options.path(plan.kind)
         if state is not None:
-            self.climb = Climb.resume(
-                space, self._source(), state, path, options.m_step, self._pace()
-            )
-            self.first_log_likelihood = self.climb.here.log_likelihood
+            self._begin(None, path, state)
             return
         if plan.at_end:
             path.finish()
@@ -68,24 +66,42 @@ class Run:
     def theta(self) -> Theta:
         return self.climb.here.theta
 
-    def _source(self) -> Source:
-        if self.rows is None:
-            return self.source
-        return self.source.over(self.reserve.sample(self.rows), shared=True)
-
-    def _pace(self) -> Pace:
-        options = self.options
-        tol = options.tol if self.rows is None else sample_tol(self.space, self.rows, options.tol)
-        level_steps = 1 if self.plan.kind == "brief" else LEVEL_STEPS
-        return Pace(
-            tol, options.accelerate, level_steps, user_test(options.converged_when, self.space)
+    def _begin(
+        self, theta: Theta | None, path: Homotopy, state: dict[str, Any] | None = None
+    ) -> None:
+        """A climb on the present rows: from θ, or from a state and the θ that the model holds."""
+        space, options, kind = self.space, self.options, self.plan.kind
+        source, tol = self.source, options.tol
+        if self.rows is not None:
+            source = source.over(self.reserve.sample(self.rows), shared=True)
+            tol = max(_SAMPLE_NOISE * space.degrees_of_freedom / self.rows, tol)
+        pace = Pace(
+            tol,
+            options.accelerate,
+            level_steps=1 if kind == "brief" else LEVEL_STEPS,
+            patience=_PLAIN_STEPS if kind == "plain" else 0,
+            settled=user_test(options.converged_when, space),
         )
-
-    def _begin(self, theta: Theta, path: Homotopy) -> None:
-        self.climb = Climb.start(
-            self.space, self._source(), theta, path, self.options.m_step, self._pace()
-        )
+        self._shortcut = None
+        if options.auto and options.accelerate and not options.textbook:
+            self._shortcut = Shortcut.of(space, source, self.reserve)
+            pace = pace._replace(kind=self._shortcut.kind) if self._shortcut else pace
+        if state is not None:
+            self.climb = Climb.resume(space, source, state, path, options.m_step, pace)
+            if self._shortcut and state.get("shortcut"):
+                self._shortcut.load_state_dict(state["shortcut"])
+        elif theta is not None:
+            self.climb = Climb.start(space, source, theta, path, options.m_step, pace)
         self.first_log_likelihood = self.climb.here.log_likelihood  # on the present rows
+
+    def _advance(self) -> Outcome:
+        return self._shortcut.advance(self.climb) if self._shortcut else self.climb.advance()
+
+    def reached_maximum(self) -> bool:
+        """False if it has collapsed, or stalled where the likelihood has no bound."""
+        here, path = self.climb.here, self.climb.path
+        kkt, ending = stationarity(here, path.xi), self.ending or Ending.OUT_OF_STEPS
+        return status_of(ending, here, path, kkt, self.options.tol) not in ("collapsed", "stalled")
 
     def notice_edits(self) -> None:
         """Take parameters that the user has changed as a new start, at the present r and ξ."""
@@ -102,7 +118,7 @@ class Run:
 
     def _grow(self, rows: int) -> None:
         more = min(_GROWTH * rows, self.reserve.size)
-        self.rows = more if 2 * rows <= more <= self.source.survey.rows // 2 else None
+        self.rows = more if 2 * rows <= more <= self.source.survey.rows // _GROWTH else None
         self._begin(self.theta, self.climb.path)
 
     def steps(self) -> Iterator[Step | float]:
@@ -120,7 +136,7 @@ class Run:
                 outcome = better and self.climb.offer(better)
                 if not outcome or outcome.verdicts != [None]:
                     self.ending = self.climb.endings[0]
-                    outcome = None if self.ending else self.climb.advance()
+                    outcome = None if self.ending else self._advance()
                 if outcome:
                     history.append(outcome.record())
                     yield history[-1]
@@ -153,9 +169,5 @@ class Run:
         plan = self.plan._replace(rows=self.rows)._asdict() | {
             "theta": self.plan.theta.state_dict()
         }
-        return {"engine": self.climb.state_dict(), "plan": plan}
-
-
-def sample_tol(space: Space, rows: int, tol: float) -> float:
-    """A sample grows once what is left to gain on it is small against its own sampling error."""
-    return max(0.05 * space.degrees_of_freedom / rows, tol)
+        shortcut = self._shortcut.state_dict() if self._shortcut else None
+        return {"engine": self.climb.state_dict() | {"shortcut": shortcut}, "plan": plan}

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdhem.data.fields import Batch
+from torchdhem.data.source import Source
 from torchdhem.data.survey import Survey
 from torchdhem.models.blocks import Block, step_inside
 from torchdhem.models.closed_form import ClosedFormModel
@@ -66,7 +67,7 @@ class LinearModel(ClosedFormModel):
         return 0.0
 
     def parts(self, survey: Survey) -> Parts:
-        def kernel(theta: Theta, _: Survey) -> Kernel:
+        def kernel(theta: Theta, _: Source) -> Kernel:
             return _LinearKernel(self, theta, self.cancellation(survey))
 
         return replace(super().parts(survey), fast_pass=kernel, information=self)

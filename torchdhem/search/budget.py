@@ -4,26 +4,55 @@ from typing import NamedTuple
 
 from torchdhem.data.source import Source
 from torchdhem.engine.space import Space
+from torchdhem.engine.stopping import steps_are_cheap
 from torchdhem.models.parts import Proposals
 
-_WORK = 5e8  # rows × parameters × starts for a step of all starts: large models get fewer starts
+_MOST_STARTS, _MOST_SINGLE_STARTS, _LEAST_STARTS = 64, 16, 4  # in a batch; one at a time; in a race
+_THOROUGH_WORK = 5e8  # rows × parameters × starts for one step of all starts
+_POOL_ROWS, _ROWS_A_COMPONENT = 4096, 48  # a large problem's pool has at least both
+_PASSES = 8  # over all rows: what the race on a large problem may cost
+_START_STEPS = 60  # what a start costs on average, with its share of the moves
+_MOST_REFINED = 4
+_HEATS, _SHORT_HEATS = (6, 12, 48), (4, 8, 16)
 
 
 class Budget(NamedTuple):
     rows: int  # in the pool
-    starts: int
-    moves: int  # in each round
+    refined: int  # starts that stepwise EM improves, each by itself
+    starts: int  # that race; 0 for no race
+    moves: int  # in each round of it
     rounds: int  # the most
     heats: tuple[int, ...]  # the steps of each
 
 
 def budget(space: Space, source: Source, components: int, thorough: bool) -> Budget:
-    rows = len(source.survey.sample.weight)
-    work = (rows + 40 * source.row_width) * sum(slot.raw.numel() for slot in space.slots.values())
-    most = 64 if space.parts.fast_pass else min(4 * components, 16)
-    if isinstance(space.parts.starts, Proposals):
-        most = space.parts.starts.count
-    starts = 1 if components == 1 else min(max(int(_WORK / work), 4), most)
-    rounds = min(6 + min(components, starts // 2), max(int(2 * _WORK / work), 2))
-    moves = min(max(starts // 2, 4), 4 * components)
-    return Budget(rows, starts, moves, rounds, (9, 18, 36, 200))
+    """A small problem is searched thoroughly, and a large one for a share of the fit's own work."""
+    parts, sample = space.parts, len(source.survey.sample.weight)
+    sizes = {name: slot.raw.numel() for name, slot in space.slots.items()}
+    most = _MOST_STARTS if parts.fast_pass else min(4 * components, _MOST_SINGLE_STARTS)
+    most = parts.starts.count if isinstance(parts.starts, Proposals) else most
+    most = 1 if components == 1 else most
+    refines = parts.closed_form is not None and not isinstance(parts.starts, Proposals) and most > 1
+    large = not steps_are_cheap(source)
+    if thorough or not large:
+        rows = sample if thorough or source.survey.sample.complete else min(sample, 2 * _POOL_ROWS)
+        work = (rows + 40 * source.row_width) * sum(sizes.values())  # factoring matrices costs too
+        starts = min(max(int(_THOROUGH_WORK / work), _LEAST_STARTS), most)
+        rounds = min(6 + min(components, starts // 2), max(int(2 * _THOROUGH_WORK / work), 2))
+        return Budget(
+            rows, int(large and refines), starts, _moves(starts, components), rounds, _HEATS
+        )
+    rows = min(max(_POOL_ROWS, _ROWS_A_COMPONENT * components), source.survey.reserve.size)
+    starts = min(_PASSES * source.distinct_rows // (rows * _START_STEPS), most)
+    if not refines:
+        starts = min(max(starts, _LEAST_STARTS), most)
+    elif starts < _LEAST_STARTS or rows < sum(sizes.values()):  # a pool could not rank them
+        starts = 0
+    # Parameters that the components share cost nothing a row, which leaves room for more starts.
+    own = sum(sizes[name] for name in space.model.component_parameters) or sum(sizes.values())
+    refined = refines * min(sum(sizes.values()) // own, _MOST_REFINED)
+    return Budget(rows, refined, starts, _moves(starts, components), 1 + starts // 8, _SHORT_HEATS)
+
+
+def _moves(starts: int, components: int) -> int:
+    return min(max(starts // 2, 4), 4 * components)

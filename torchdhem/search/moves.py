@@ -5,12 +5,19 @@ A move frees a component that the fit can spare, and puts it to work somewhere e
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
+from torchdhem.engine.space import Space
+from torchdhem.parameters.theta import Theta
 from torchdhem.search.partitions import draw, noise
 from torchdhem.search.pool import Pool
 
 _SURE = 4  # the first moves follow the evidence, and the rest are drawn
-_POWER_STEPS = 6
+_POWER_STEPS = 4
+_MOST_MOVED = 4  # one in this many components may be moved at once
+_LOSS_KEPT = 0.7  # the share of a freed component's worth that its neighbours do not make up
+_LEAST_HALF = 8  # rows; a split of fewer only fits their noise
+_WORST = 50.0  # the most that a split is held to cost a row, which another component would take
 _MOST_WHITENED = 32  # columns, past which a cut at random ignores the correlations
 
 
@@ -21,7 +28,7 @@ def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Gener
     share = (
         (z * pool.weight + 1e-300).div_((z @ pool.weight + 1e-290)[:, None]).to(pool.scaled.dtype)
     )
-    loss, partner = spare_components(pool, z)
+    loss, partner = spare_components(pool, log_joint)
     along = main_axes(pool.scaled, share)
     crowded = (two_humps(share, along) * (z @ pool.weight).sqrt()).argsort(descending=True)
 
@@ -50,12 +57,56 @@ def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Gener
     return moved
 
 
-def spare_components(pool: Pool, z: Tensor) -> tuple[Tensor, Tensor]:
+def rebalanced(pool: Pool, space: Space, theta: Theta, log_joint: Tensor) -> Theta | None:
+    """Many moves at once, for a model too large to race them: each pairs a component that is worth
+    little with one that would gain more by a split. None if there is no such pair."""
+    weight = pool.weight.to(pool.raw.dtype)
+    z, k = log_joint.softmax(0).to(weight.dtype), len(log_joint)
+    loss, heirs = spare_components(pool, log_joint)
+    upper = main_axes(pool.raw, (z * weight + 1e-30).div_((z @ weight + 1e-20)[:, None])) > 0
+    # The gains of all K splits, from two models: one of each component's upper half, and the lower.
+    halves = torch.stack([z * upper, z * ~upper]).double()
+    children = torch.stack(
+        [
+            pool.log_joint(half, relative=True)
+            for half in pool.fitted(space, halves, theta, own_only=True)
+        ]
+    )
+    shares = (halves @ pool.weight).sum(1) / pool.weight.sum()
+    split = (children + shares.log().to(children.dtype)[:, None, None]).logsumexp(0)
+    gain = (z * (split - log_joint).nan_to_num(0).clamp_min(-_WORST)).to(weight.dtype) @ weight
+    gain = gain.masked_fill((halves.sum(2) < _LEAST_HALF).any(0), -torch.inf)
+
+    gains, losses, heir_of = gain.tolist(), loss.tolist(), heirs.tolist()
+    targets, used, moves = iter(gain.argsort(descending=True).tolist()), set[int](), []
+    for freed in loss.argsort()[: max(k // _MOST_MOVED, 1)].tolist():
+        target = next((j for j in targets if j not in used and j != freed), None)
+        if target is None or gains[target] <= _LOSS_KEPT * losses[freed]:
+            break
+        if freed not in used:
+            moves.append((freed, target))
+            used |= {freed, target, heir_of[freed]}  # whose loss counted on the freed one
+    if not moves:
+        return None
+    freed_ones, split_ones = (list(column) for column in zip(*moves, strict=True))
+    log_joint = log_joint.clamp_min(torch.finfo(log_joint.dtype).min)
+    log_joint[freed_ones] = -torch.inf
+    z, side = log_joint.softmax(0).double(), children[0, split_ones] > children[1, split_ones]
+    z[freed_ones], z[split_ones] = z[split_ones] * side, z[split_ones] * ~side
+    return pool.fitted(space, z[None], theta)[0]
+
+
+def spare_components(pool: Pool, log_joint: Tensor) -> tuple[Tensor, Tensor]:
     """For each component, the likelihood lost without it, and the one that it overlaps most."""
-    weight = pool.weight.to(z.dtype)
-    n, most = weight.sum(), 1 - max(torch.finfo(z.dtype).eps, 1e-9)
-    loss = n * (-(z @ weight / n).clamp_max(most)).log1p() - (-z.clamp_max(most)).log1p() @ weight
-    return loss, overlaps(z, weight).argmax(1)
+    z, weight = log_joint.softmax(0), pool.weight.to(log_joint.dtype)
+    (first, second), (best, runner_up) = (top.T for top in log_joint.T.topk(2))
+    # 1 − z rounds to 0 for a row that is clearly one component's, so there the gap is used.
+    cost = -(-z.clamp_max(0.5)).log1p()
+    cost[best, torch.arange(len(best), device=z.device)] = softplus((first - second).clamp_max(1e6))
+    n = weight.sum()
+    loss = n * (-(z @ weight / n).clamp_max(1 - 1e-6)).log1p() + cost @ weight
+    votes = z.new_zeros(len(z), len(z)).index_put_((best, runner_up), weight, accumulate=True)
+    return loss, (overlaps(z, weight) + 1e-6 * votes / n).argmax(1)
 
 
 def overlaps(z: Tensor, weight: Tensor) -> Tensor:

@@ -21,11 +21,16 @@ _EXACT_CELLS = 2**17  # past this many, rows are clustered in float32
 _MOST_WHITENED = 512  # columns
 
 
+def count_components(space: Space, source: Source) -> int:
+    return evaluate(space.model, take(source.survey.sample.batch, slice(2))).shape[1]
+
+
 class Pool:
     """A sample on the model's device, with the coordinates in which its rows are clustered."""
 
     def __init__(self, space: Space, source: Source, sample: Sample) -> None:
         self.model, self.source, self.complete = space.model, source.over(sample), sample.complete
+        self.space = space
         self.batch: Batch = each_field(lambda field: field.to(source.device), sample.batch)
         self.weight, survey = sample.weight.to(source.device), source.survey
         # A sum over the weighted rows, times `scale`, is evidence from as many rows as are here.
@@ -33,10 +38,16 @@ class Pool:
 
     @functools.cached_property
     def components(self) -> int:
-        return evaluate(self.model, take(self.batch, slice(2))).shape[1]
+        return count_components(self.space, self.source)
 
-    def log_joint(self, theta: Theta) -> Tensor:
-        """(K, n), at a single θ."""
+    def log_joint(self, theta: Theta, relative: bool = False) -> Tensor:
+        """(K, n), at a single θ. If `relative`, a term that depends on the row alone may be lacking."""
+        if self.space.parts.fast_pass is not None and relative:
+            kernel = kernel_at(self.space, self.source, theta)
+            chunks = self.source.chunks(kernel.width)
+            return torch.cat(
+                [kernel.log_joint(kernel.encode(chunk.batch)) for chunk in chunks], dim=1
+            )
         with self.model.at(theta):
             chunks = self.source.chunks(self.model.work_width(self.batch))
             return torch.cat([evaluate(self.model, chunk.batch).T for chunk in chunks], dim=1)
@@ -54,19 +65,22 @@ class Pool:
 
         return self.source.total(visit, kernel.width, passes=0)[0] * self.scale
 
-    def fitted(self, space: Space, z: Tensor, origin: Theta) -> list[Theta]:
+    def fitted(self, space: Space, z: Tensor, origin: Theta, own_only: bool = False) -> list[Theta]:
         """The M-step for each of (S, K, n) responsibilities, whatever the constraints.
 
-        Where that takes an iteration, it starts from `origin`.
+        Where that takes an iteration, it starts from `origin`. With `own_only`, parameters that
+        the components share stay as they are there.
         """
         parts = space.parts
         starts = parts.starts if isinstance(parts.starts, Partitions) else Partitions()
         z = z * (1 - starts.softness) + starts.softness / z.shape[1] if starts.softness else z
-        z = (z + 1e-3 * (z.sum(2, keepdim=True) == 0)).mul_(self.weight).mT  # none stays empty
+        z = (z + 1e-6 * (z.sum(2, keepdim=True) == 0)).mul_(self.weight).mT  # none stays empty
 
         def maximum(z: Tensor, start: Theta) -> Theta:
             statistics = space.closed_form.statistics(start, self.batch, z)
             values = space.closed_form.maximize(start, statistics)
+            own = space.model.component_parameters if own_only else values
+            values = {name: values[name] for name in own}
             return space.confined(start.replace({n: v.double() for n, v in values.items()}), False)[
                 0
             ]
@@ -91,10 +105,13 @@ class Pool:
         return points.sub_((self.weight / self.weight.sum()).to(points.dtype) @ points)
 
     @functools.cached_property
+    def extent(self) -> Tensor:
+        return self.raw.amax(0) - self.raw.amin(0)
+
+    @functools.cached_property
     def scaled(self) -> Tensor:
         """Each column by its range. Its standard deviation would magnify one that seldom varies."""
-        extent = self.raw.amax(0) - self.raw.amin(0)
-        return self.raw / torch.where(extent > 0, extent, 1)
+        return self.raw / torch.where(self.extent > 0, self.extent, 1)
 
     @functools.cached_property
     def whitened(self) -> Tensor:

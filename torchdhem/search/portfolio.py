@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchdhem.engine.estep import each
 from torchdhem.engine.space import Space
 from torchdhem.models.parts import Proposals
 from torchdhem.parameters.theta import Theta
@@ -81,6 +83,12 @@ class Portfolio:
             )
             yield from self.improve()
         return self.standing.leaders
+
+    def climbing(self) -> Theta | None:
+        """The highest of those in the first race, before any has been ranked."""
+        here = self._races[self.free is self.space].latest
+        heights = [] if here is None else np.nan_to_num(each(here.objective), nan=-np.inf)
+        return None if here is None else here.theta.members()[int(np.argmax(heights))]
 
     def improve(self, patience: int = _PATIENCE) -> Steps[None]:
         """Race moves away from the leaders, until so many rounds in a row bring nothing."""

@@ -5,7 +5,7 @@ from collections.abc import Generator, Sequence
 from typing import TypeVar
 
 from torchdhem.engine.climb import Climb, Pace
-from torchdhem.engine.estep import each, expect
+from torchdhem.engine.estep import Expectation, each, expect
 from torchdhem.engine.interior import make_startable
 from torchdhem.engine.mstep import OwnStep
 from torchdhem.engine.space import Space
@@ -37,6 +37,7 @@ class Race:
     def __init__(self, space: Space, pool: Pool) -> None:
         self.space, self.pool = space, pool
         self._refusals, self._has_started = 0, False
+        self.latest: Expectation | None = None  # of those that are climbing
         size = sum(slot.raw.numel() for slot in space.slots.values())
         self._batch = max(_BATCH_CELLS // size, 1) if space.parts.fast_pass else 1
 
@@ -44,17 +45,18 @@ class Race:
         self, starts: Sequence[Start], heats: Sequence[int], known: Sequence[Candidate] = ()
     ) -> Steps[list[Candidate]]:
         """All climb for the first heat's steps, and ever fewer for the others. Returns all, ranked."""
-        field: list[Candidate] = []
-        for annealed in (False, True):
-            inside = [self._inside(start) for start in starts if start.annealed == annealed]
-            group = [start for start in inside if start is not None]
-            steps = heats[0] + 2 * _ANNEALING_LEVELS * annealed  # they are slow off the mark
-            field += yield from self._heat(group, [start.theta for start in group], steps, annealed)
+        inside = [start for start in map(self._inside, starts) if start is not None]
+        cold, warm = ([s for s in inside if s.annealed == annealed] for annealed in (False, True))
+        cooled = yield from self._heat(
+            warm, [s.theta for s in warm], _ANNEALING_LEVELS, annealed=True
+        )
+        thetas = [*(s.theta for s in cold), *(c.theta for c in cooled)]
+        field = yield from self._heat([*cold, *(c.start for c in cooled)], thetas, heats[0])
         dropped: list[Candidate] = []
         for i, steps in enumerate(heats[1:], start=1):
             order = distinct([*known, *field])
             new = [c for c in order if any(c is entry for entry in field)]
-            count = 2 if i == len(heats) - 1 else max(len(starts) // 3**i, 2)
+            count = max(len(starts) // 3**i, 2)
             going = [c for c in new[:count] if c.could_catch(order[0])]
             dropped += [c for c in new if not any(c is entry for entry in going)]
             field = yield from self._heat([c.start for c in going], [c.theta for c in going], steps)
@@ -96,12 +98,11 @@ class Race:
         path: Homotopy = annealing(_XI) if annealed else FixedHomotopy(1.0, xi_init=_XI)
         tol = max(_TOL / steps**2, 0 if pool.complete else _SAMPLE_TOL)
         here = expect(self.space, pool.source, theta, path.r)
-        climb = Climb(
-            here, path, OwnStep(rough=steps < 100), Pace(tol, accelerate=True, level_steps=1)
-        )
+        climb = Climb(here, path, OwnStep(rough=True), Pace(tol, accelerate=True, level_steps=1))
         paces = [math.inf] * len(starts)
         for _ in range(steps):
             outcome = climb.advance()
+            self.latest = climb.here
             if not outcome.jumped:
                 paces = [abs(change.delta_l) for change in outcome.changes]
             yield max((x for x in each(climb.here.objective) if x == x), default=-math.inf) / here.n

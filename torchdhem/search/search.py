@@ -1,31 +1,28 @@
 """The search for a start, on data of any size and any number of ranks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
 
-from torchdhem.data.fields import Batch
-from torchdhem.data.sampling import Reserve
 from torchdhem.data.source import Source
-from torchdhem.data.survey import RESERVE_CELLS
 from torchdhem.engine.space import Space
-from torchdhem.models.evaluation import evaluate
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.budget import budget
+from torchdhem.search.importance import important_rows
 from torchdhem.search.labels import relabelled
-from torchdhem.search.pool import Pool
+from torchdhem.search.pool import Pool, count_components
 from torchdhem.search.portfolio import Portfolio, Standing
 from torchdhem.search.race import Race, Steps
 from torchdhem.search.ranking import Candidate, Start
-from torchdhem.search.start import quick_start
+from torchdhem.search.start import pool_start
+from torchdhem.search.stepwise import Refinery
 
 T = TypeVar("T")
-_RESERVE_ROWS = 2**16
-_MISSED = 8  # a sample of under this share of the rows is likely to miss a small cluster
+_MISSED = 16  # a pool of under this share of the rows is likely to miss a small cluster
 _CLOSE = 50.0  # in log-likelihood on the pool, which cannot tell such maxima apart
 _GROWTH = 4
+_PILOT_STEPS, _FINAL_STEPS = 12, 6
 
 
 class Lead(NamedTuple):
@@ -36,20 +33,27 @@ class Lead(NamedTuple):
 
 
 class Search:
-    """Iterating over `steps` finds the `winner`. A `state_dict` goes back to the last whole round."""
+    """Iterating over `steps` finds the `winner`. A `state_dict` goes back to the last whole round.
+
+    On large data a pilot fit comes first. It chooses the rows for a race, where one is affordable,
+    and is else the answer.
+    """
 
     def __init__(
         self, space: Space, source: Source, seed: int, thorough: bool, extra: Sequence[Theta] = ()
     ) -> None:
         self.space, self.source, self.seed, self.extra = space, source, seed, extra
         self.origin, self.reserve = space.stored(space.read()), source.survey.reserve
-        self.pool = Pool(space, source, source.survey.sample)
-        self.budget = budget(space, source, self.pool.components, thorough)
-        self.pilot: Theta | None = None  # the rough fit that chose the reserve
-        self.winner: Candidate | None = None  # which stays None if every start collapses
+        self.components = count_components(space, source)
+        self.budget = budget(space, source, self.components, thorough)
+        self.pool = Pool(space, source, self.reserve.sample(self.budget.rows))
+        self.pilot: Theta | None = None
+        self.winner: Theta | None = None  # which stays None if every start collapses
+        self.raced: Candidate | None = None  # the winner, where it has won a race
         self.finished = False
         self._standing = Standing(torch.Generator().manual_seed(seed).get_state())
         self._portfolio: Portfolio | None = None
+        self._refinery: Refinery | None = None
 
     @property
     def standing(self) -> Standing:
@@ -57,49 +61,73 @@ class Search:
 
     def leader(self) -> Theta | None:
         """The best θ so far, on the first rank. It may not yet be feasible."""
-        leaders = self.standing.leaders
-        return relabelled(self.space, leaders[0].theta) if leaders else self.pilot
+        climbing = (
+            self._portfolio
+            and self._portfolio.climbing()
+            or self._refinery
+            and self._refinery.latest
+        )
+        theta = self.standing.leaders[0].theta if self.standing.leaders else self.pilot or climbing
+        return relabelled(self.space, theta) if theta else None
 
     def lead(self, climbing: float) -> Lead:
         """Until a round has ended, the leader is the highest of those that are `climbing`."""
         leaders, rows = self.standing.leaders, self.pool.scale * self.source.survey.weight
-        return Lead(
-            leaders[0].objective / rows if leaders else climbing,
-            self.standing.tried or self.budget.starts,
-        )
+        tried = self.standing.tried or self.budget.starts or self.budget.refined
+        return Lead(leaders[0].objective / rows if leaders else climbing, tried)
+
+    @property
+    def _resamples(self) -> bool:
+        survey = self.source.survey
+        heavy = survey.weight != survey.rows and not self.pool.complete
+        missing = heavy or survey.rows > _MISSED * self.budget.rows
+        return missing and not self.pool.complete and self.budget.starts > 1
 
     def steps(self) -> Steps[None]:
-        space, source = self.space, self.source
-        if source.survey.rows > _MISSED * self.budget.rows and self.pool.components > 1:
-            if self.pilot is None:
-                start = quick_start(space, source, self.seed, constrained=False)
-                rough = yield from on_first_rank(source, self._rough_fit(start))
-                self.pilot = Theta(**rough)
-            self.reserve = important_rows(space, source, self.pilot)
+        source = self.source
+        if self.pilot is None and (self._resamples or self.budget.refined):
+            self.pilot = Theta(**(yield from on_first_rank(source, self._pilot_fit())))
+        self.choose_rows()
         found = yield from on_first_rank(source, self._on_the_pool())
-        self.winner, self.finished = Candidate.of(found) if found else None, True
+        self.raced = Candidate.of(found) if found and "start" in found else None
+        self.winner, self.finished = Theta(**found["theta"]) if found else None, True
 
-    def _rough_fit(self, start: Theta) -> Steps[dict[str, Any]]:
-        found = yield from Race(self.space.without_constraints(), self.pool).run(
-            [Start(start)], [12]
-        )
+    def choose_rows(self) -> None:
+        if self.pilot is not None and self._resamples:
+            self.reserve = important_rows(self.space, self.source, self.pilot)
+            self.pool = Pool(self.space, self.source, self.reserve.sample(self.budget.rows))
+
+    def _pilot_fit(self) -> Steps[dict[str, Any]]:
+        generator = torch.Generator().manual_seed(self.seed)
+        if self.budget.refined:
+            self._refinery = Refinery(self.space, self.source, self.pool, self.reserve)
+            theta = yield from self._refinery.run(self.origin, self.budget.refined, generator)
+            self._refinery = None
+            return theta.state_dict()
+        free = self.space.without_constraints()
+        start = pool_start(free, self.pool, self.origin, generator)
+        found = yield from Race(free, self.pool).run([Start(start)], [_PILOT_STEPS])
         return (found[0].theta if found else start).state_dict()
 
     def _on_the_pool(self) -> Steps[dict[str, Any] | None]:
-        space, source, rows = self.space, self.source, self.budget.rows
-        if self.pilot is not None or rows != len(self.pool.weight):
-            self.pool = Pool(space, source, self.reserve.sample(rows))
-        self._portfolio = Portfolio(space, self.pool, self.budget, self.origin, self._standing)
-        found = yield from self._portfolio.run([*self.extra, *filter(None, [self.pilot])])
+        space, limits = self.space, self.budget
+        extra = [*self.extra, *filter(None, [self.pilot])]
+        if not limits.starts and len(extra) == 1:
+            return {"theta": relabelled(space, extra[0]).state_dict()}
+        self._portfolio = Portfolio(space, self.pool, limits, self.origin, self._standing)
+        found = yield from self._portfolio.run(extra)
         close = [
             c
             for c in found[:3]
             if c.flawed == found[0].flawed and c.score > found[0].score - _CLOSE
         ]
-        if len(close) > 1 and self.reserve.size >= 2 * rows:
-            larger = Pool(space, source, self.reserve.sample(_GROWTH * rows))
+        if self.pilot is not None and close:
+            # The race has fitted the pool's own noise, which the pilot had averaged out.
+            close.append(close[0]._replace(theta=relabelled(space, self.pilot)))
+        if len(close) > 1 and self.reserve.size >= 2 * limits.rows:
+            larger = Pool(space, self.source, self.reserve.sample(_GROWTH * limits.rows))
             found = (
-                yield from Race(space, larger).run([Start(c.theta) for c in close], [6])
+                yield from Race(space, larger).run([Start(c.theta) for c in close], [_FINAL_STEPS])
             ) or found
         return found[0].state_dict() if found else None
 
@@ -133,32 +161,3 @@ def on_first_rank(source: Source, steps: Steps[T]) -> Steps[T]:
     while not (reply := source.from_first(advance))[0]:
         yield reply[1]
     return reply[1]
-
-
-def important_rows(space: Space, source: Source, theta: Theta) -> Reserve:
-    """One pass for rows that favour those which θ explains badly, or puts in a small component."""
-    pool = Pool(space, source, source.survey.sample)
-    limit = min(_RESERVE_ROWS, max(RESERVE_CELLS // source.row_width, 512))
-    with space.model.at(theta):
-        width = space.model.work_width(pool.batch)
-        return source.resample(_importance(pool, theta), limit, width)
-
-
-def _importance(pool: Pool, theta: Theta) -> Callable[[Batch], Tensor]:
-    log_joint, share = pool.log_joint(theta).double(), pool.weight / pool.weight.sum()
-    rarity = 1 / (len(log_joint) * (log_joint.softmax(0) @ share).clamp_min(1e-9))
-    rows = log_joint.logsumexp(0)
-    typical = rows.median()
-    spread = (rows.clamp_min(rows.quantile(0.01)) - typical).square().mean().sqrt().clamp_min(1e-6)
-    certain = 4 / pool.source.share
-
-    def importance(batch: Batch) -> Tensor:
-        log_joint = evaluate(pool.model, batch).T
-        peak = log_joint.amax(0)
-        z = (log_joint - peak).clamp_min_(-60).exp_()
-        total = z.sum(0)
-        surprise = ((typical - peak - total.log()) / spread).clamp_min(0).square()
-        score = 2 + 0.5 * surprise + rarity.to(z.dtype) @ z / total
-        return score.double().nan_to_num(certain).clamp_max(max(certain, 4))
-
-    return importance

@@ -45,13 +45,9 @@ def quick_start(
         def fitted(z: torch.Tensor) -> Theta:
             return space.with_values(pool.fitted(space, z, origin)[0], given)
 
-        if not isinstance(how, Partitions):
-            return space.with_values(proposal(space, pool, origin, generator), given)
-        if how.location not in kept:
-            theta = fitted(partitions.best_k_means(pool, generator))
-            return (
-                theta if kept or not constrained and not space.fixed else relabelled(space, theta)
-            )
+        if not isinstance(how, Partitions) or how.location not in kept:
+            theta = space.with_values(pool_start(space, pool, origin, generator), given)
+            return theta if kept or not (constrained or space.fixed) else relabelled(space, theta)
         # The rest are first those of all rows, and then those of each component's own rows.
         theta = fitted(
             pool.weight.new_full((1, pool.components, len(pool.weight)), 1 / pool.components)
@@ -63,6 +59,12 @@ def quick_start(
         return theta
 
     return on_first_rank(source, make)
+
+
+def pool_start(space: Space, pool: Pool, origin: Theta, generator: torch.Generator) -> Theta:
+    if isinstance(space.parts.starts, Partitions):
+        return pool.fitted(space, partitions.best_k_means(pool, generator), origin)[0]
+    return proposal(space, pool, origin, generator)
 
 
 def on_first_rank(source: Source, make: Callable[[], Theta]) -> Theta:

@@ -1,56 +1,12 @@
-"""The Gaussian pass as matrix products, and the choice of the cheapest that is accurate."""
-
-import math
+"""Gaussian passes for any covariance: on quadratic features, or on whitened rows."""
 
 import torch
 from torch import Tensor
 
-from torchdhem.data.survey import SAMPLE_ROWS, Survey
 from torchdhem.models.gaussian.density import Components
 from torchdhem.models.gaussian.frame import Frame
-from torchdhem.models.parts import Kernel, Statistics
-from torchdhem.numerics import readable
+from torchdhem.models.parts import Kernel, PairKernel, Pairs, Statistics
 from torchdhem.parameters.covariance import Form
-
-_WIDE = 96  # from this many columns, building quadratic features costs more than whitening
-
-
-def choose_kernel(
-    components: Components, covariances: Tensor, features: "Features", survey: Survey
-) -> Kernel:
-    """Quadratic features cancel for a cluster that is narrow and far from the centre.
-
-    The terms that cancel have size κ = Σⱼ ((μⱼ − centreⱼ)² + Σⱼⱼ) · (Σ⁻¹)ⱼⱼ, and whitening first
-    leaves only √κ. So κ picks both the kernel and its precision.
-    """
-    form, (*starts, k, d), frame = components.form, components.means.shape, features.frame
-    precision = form.variances(components.whitening.precision)
-    variances = form.variances(form.expand(covariances, d))
-    offsets = components.means - frame.centre
-    kappa = _largest(variances.addcmul(offsets, offsets), precision)
-    wide = form.matrices and d >= _WIDE
-    # Little work may as well be exact, and a search's rough starts need not be.
-    work = survey.rows * k * d * (d if form.matrices else 1)
-    little = survey.sample.complete and survey.rows <= SAMPLE_ROWS and work < 1e8
-    single = bool(starts) or (survey.dtype == torch.float32 and not little)
-    if single and kappa < (1e5 if wide else 2e3) * math.sqrt(d):
-        dtype, whiten = torch.float32, wide
-    else:
-        dtype, whiten = torch.float64, wide or kappa >= (1e10 if single else 1e5)
-    kernel: Kernel
-    if whiten:
-        kernel = WhitenedKernel(components, frame, dtype)
-        kernel.magnitude, kernel.conditioning = math.sqrt(kappa * d), _largest(variances, precision)
-    else:
-        kernel = FeatureKernel(components, features, dtype)
-        kernel.magnitude = kappa
-    return kernel
-
-
-def _largest(squares: Tensor, precision: Tensor) -> float:
-    """The largest Σⱼ squaresⱼ · precisionⱼ of any component that has not collapsed."""
-    sizes = (squares * precision).nansum(-1)
-    return sizes.max().item() if readable(sizes) else 0.0
 
 
 def summarise(form: Form, counts: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
@@ -161,13 +117,13 @@ class FeatureKernel(Kernel):
         return ((self.exact - self.coefficients) * self._table(sums)).sum((-2, -1))
 
 
-class WhitenedKernel(Kernel):
+class WhitenedKernel(PairKernel):
     """Takes each row to each component's own coordinates, where nothing cancels."""
 
     def __init__(self, components: Components, frame: Frame, dtype: torch.dtype) -> None:
         self.form, self.means, self.whitening, log_peaks = components
         self.centre, self.dtype, self.width = frame.centre, dtype, 2 * self.means.numel()
-        inverse = self.whitening.inverse
+        self.components, inverse = self.means.shape[-2], self.whitening.inverse
         self.shift = -self.form.apply(inverse, (self.means - frame.centre).unsqueeze(-1)).to(dtype)
         self.inverse = inverse.to(dtype).contiguous()
         self.constant = log_peaks.to(dtype).unsqueeze(-1)
@@ -188,3 +144,31 @@ class WhitenedKernel(Kernel):
         root = self.whitening.root
         means = self.means + self.form.apply(root, means.unsqueeze(-1)).squeeze(-1)
         return {"counts": counts, "means": means, "scatter": self.form.sandwich(root, scatter)}
+
+    def encode_pairs(self, batch: Tensor, pairs: Pairs) -> tuple[Tensor, ...]:
+        """The rows of each component."""
+        return (
+            batch.index_select(0, pairs.sorted_row)
+            .to(self.dtype)
+            .tensor_split(pairs.starts[1:].cpu())
+        )
+
+    def log_joint_of_pairs(self, coded: tuple[Tensor, ...], pairs: Pairs) -> Tensor:
+        head, inverse = (
+            self.means.to(self.dtype),
+            self.inverse.expand(self.components, *self.inverse.shape[1:]),
+        )
+        # The mean is subtracted in two parts, so float32 loses nothing far from the origin.
+        tails = self.form.apply(inverse, (head - self.means).to(self.dtype).unsqueeze(-1))
+        parts = zip(coded, head, inverse, tails, strict=True)
+        self._white = [self.form.apply(i, (x - mean).T).add_(tail) for x, mean, i, tail in parts]
+        logits = torch.cat(
+            [c - 0.5 * w.square().sum(0) for c, w in zip(self.constant, self._white, strict=True)]
+        )
+        return torch.empty_like(logits).index_copy_(0, pairs.order, logits)
+
+    def collect_pairs(self, coded: tuple[Tensor, ...], pairs: Pairs, z: Tensor) -> list[Tensor]:
+        weights = z.index_select(0, pairs.order).split([len(rows) for rows in coded])
+        return [
+            torch.stack(sums) for sums in zip(*map(self.collect, self._white, weights), strict=True)
+        ]

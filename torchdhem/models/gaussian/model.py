@@ -13,10 +13,12 @@ from torchdhem.constraints import Constraint
 from torchdhem.data.checks import matrix, one_field, refuse, require_finite
 from torchdhem.data.fields import Batch
 from torchdhem.data.layout import Layout
+from torchdhem.data.source import Source
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, one_of, whole_number
 from torchdhem.models.blocks import Shares, draw_components
 from torchdhem.models.closed_form import ClosedFormModel
+from torchdhem.models.gaussian.choice import Kernels
 from torchdhem.models.gaussian.density import (
     Components,
     can_expand,
@@ -27,13 +29,14 @@ from torchdhem.models.gaussian.density import (
 from torchdhem.models.gaussian.evidence import GaussianRanking
 from torchdhem.models.gaussian.frame import Floor, measure
 from torchdhem.models.gaussian.information import GaussianInformation
-from torchdhem.models.gaussian.kernels import Features, choose_kernel
 from torchdhem.models.gaussian.missing import MissingKernel, complete
 from torchdhem.models.gaussian.moments import blend, moments
 from torchdhem.models.parts import Kernel, Partitions, Parts, Statistics
 from torchdhem.numerics import full_precision
 from torchdhem.parameters.covariance import FORMS, whitening_of
 from torchdhem.parameters.theta import Theta, Values
+
+_BLUNT_FLOOR = 0.1
 
 
 class GaussianMixture(ClosedFormModel):
@@ -154,19 +157,19 @@ class GaussianMixture(ClosedFormModel):
 
     def parts(self, survey: Survey) -> Parts:
         form, frame = self.form, measure(survey).to(self.device)
-        features, floor = Features(frame, form), Floor(self.floor, frame, form)
+        kernels, floor = Kernels(form, frame), Floor(self.floor, frame, form)
 
-        def kernel(theta: Theta, survey: Survey) -> Kernel:
-            components = components_at(form, theta)
-            if self.missing:
-                return MissingKernel(components)
-            return choose_kernel(components, theta["covariances"], features, survey)
+        def with_gaps(theta: Theta, _: Source) -> Kernel:
+            return MissingKernel(components_at(form, theta))
 
         return replace(
             super().parts(survey),
-            fast_pass=kernel,
+            fast_pass=with_gaps if self.missing else kernels,
+            # A tied pass already costs less than its M-step.
+            sparse_pass=None if self.missing or form.shared else kernels.of_pairs,
             information=GaussianInformation(form, floor),
             safeguard=floor,
+            blunt_safeguard=Floor(max(self.floor, _BLUNT_FLOOR), frame, form),
             starts=Partitions(softness=0.0, location="means"),
             ranking=GaussianRanking(form, floor, frame.spread),
         )

@@ -11,9 +11,10 @@ _CELLS = 2**21  # in the products of one block of rows
 
 def moments(form: Form, x: Tensor, z: Tensor) -> Statistics:
     """Those of (N, D) rows under (..., N, K) responsibilities, in float64."""
-    x, z = x.double(), z.double().mT
-    centre = x[0] + (x - x[0]).mean(0)  # which leaves a constant column exactly 0
-    x, counts = x - centre, z.sum(-1).clamp_min(1e-300)
+    x, z = x.to(torch.float64, copy=True), z.double().mT
+    centre = x[0].clone()  # which leaves a constant column exactly 0
+    shift = x.sub_(centre).mean(0)
+    x, centre, counts = x.sub_(shift), centre + shift, z.sum(-1).clamp_min(1e-300)
     means = z @ x / counts.unsqueeze(-1)
     if form.shared:
         weight = z.sum(-2, keepdim=True) / counts.sum(-1)[..., None, None]
@@ -30,9 +31,9 @@ def _second_moments(form: Form, x: Tensor, z: Tensor) -> Tensor:
         return z @ x.square()
     if x.numel() * x.shape[1] <= _CELLS:
         return (z @ form.outer(x).flatten(1)).unflatten(-1, (x.shape[1], -1))
-    sums = []  # a partition gives most rows no share in a component
+    sums = []  # a partition gives most rows next to no share in a component
     for weight in z.flatten(0, -2):
-        rows = weight.nonzero()[:, 0]
+        rows = (weight > 1e-9 * weight.max()).nonzero()[:, 0]
         sums.append(form.moment(weight[rows], x[rows].T))
     return torch.stack(sums).unflatten(0, z.shape[:-1])
 
@@ -43,10 +44,20 @@ def blend(form: Form, old: Statistics, new: Statistics, keep: float, add: float)
     counts = (first + second).clamp_min(1e-300)
     share, gap = second / counts, new["means"] - old["means"]
     if form.shared:  # the scatter is pooled, so its shares are those of all rows
-        total, (before, after) = counts.sum(), (form.merged(s["scatter"], s["counts"]) for s in (old, new))
+        total, (before, after) = (
+            counts.sum(),
+            (form.merged(s["scatter"], s["counts"]) for s in (old, new)),
+        )
         within = before.lerp(after, second.sum() / total)
         scatter = within + form.moment(first * share / total, gap.T)
     else:
         within = form.scaled(old["scatter"], 1 - share) + form.scaled(new["scatter"], share)
         scatter = within + form.scaled(form.outer(gap), share * (1 - share))
-    return {"counts": counts, "means": old["means"] + share[:, None] * gap, "scatter": scatter}
+    rest = (
+        {"rest": keep * old["rest"] + add * new["rest"]} if "rest" in old and "rest" in new else {}
+    )
+    return {
+        "counts": counts,
+        "means": old["means"] + share[:, None] * gap,
+        "scatter": scatter,
+    } | rest

@@ -1,0 +1,38 @@
+"""A reserve of rows that does not miss small clusters."""
+
+from torch import Tensor
+
+from torchdhem.data.fields import Batch
+from torchdhem.data.sampling import Reserve
+from torchdhem.data.source import Source
+from torchdhem.data.survey import reserve_rows
+from torchdhem.engine.space import Space
+from torchdhem.models.evaluation import evaluate
+from torchdhem.parameters.theta import Theta
+from torchdhem.search.pool import Pool
+
+_ROWS = 4096  # on which a typical row's likelihood is measured
+
+
+def important_rows(space: Space, source: Source, theta: Theta) -> Reserve:
+    """One pass, which favours rows that θ explains badly or puts in a small component."""
+    pool = Pool(space, source, source.survey.reserve.sample(_ROWS))
+    log_joint, share = pool.log_joint(theta).double(), pool.weight / pool.weight.sum()
+    rarity = 1 / (len(log_joint) * (log_joint.softmax(0) @ share).clamp_min(1e-9))
+    rows = log_joint.logsumexp(0)
+    typical = rows.median()
+    spread = (rows.clamp_min(rows.quantile(0.01)) - typical).square().mean().sqrt().clamp_min(1e-6)
+    certain = max(4 / pool.source.share, 4)
+
+    def importance(batch: Batch) -> Tensor:
+        log_joint = evaluate(space.model, batch).T
+        peak = log_joint.amax(0)
+        z = (log_joint - peak).clamp_min_(-60).exp_()
+        total = z.sum(0)
+        surprise = ((typical - peak - total.log()) / spread).clamp_min(0).square()
+        score = 2 + 0.5 * surprise + rarity.to(z.dtype) @ z / total
+        return score.double().nan_to_num(certain).clamp_max(certain)
+
+    with space.model.at(theta):
+        width = space.model.work_width(pool.batch)
+        return source.resample(importance, reserve_rows(source.row_width), width)

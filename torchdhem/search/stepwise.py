@@ -1,0 +1,124 @@
+"""Refining starts by stepwise EM (Cappé and Moulines, 2009), where a model is too large to race.
+
+In many columns a row holds on to the component that it has helped to fit, and EM on fixed rows
+creeps. Here each step sees other rows of the reserve, and costs a fraction of a pass.
+"""
+
+import itertools
+import math
+
+import torch
+
+from torchdhem.data.fields import take
+from torchdhem.data.sampling import Reserve, Sample
+from torchdhem.data.source import Source
+from torchdhem.engine.estep import expect
+from torchdhem.engine.space import Space
+from torchdhem.engine.sweep import DensePass
+from torchdhem.models.parts import Statistics
+from torchdhem.parameters.theta import Theta
+from torchdhem.search import partitions
+from torchdhem.search.moves import rebalanced
+from torchdhem.search.pool import Pool
+from torchdhem.search.race import Steps
+from torchdhem.search.ranking import Start, candidates, ranked
+
+_RATE = 0.5  # the share of the statistics that a batch replaces, until they are averaged
+_ROUNDS = (3, 5, 5)  # the steps before each round of moves
+_LAST_STEPS, _AVERAGED = 20, 8  # after the last round, and how many of those average out the noise
+_SETTLED = 0.003  # if fewer of the rows than this change component in a round, the rest is spared
+_LLOYD_STEPS = 4
+_ALIKE = 4.0  # columns whose ranges differ by less than this factor need no scaling
+_MOST_WHITENED = 16  # columns; in more, whitening hides clusters among the noise
+
+
+class Refinery:
+    """Works free of the constraints, and under the family's blunt safeguard where it has one."""
+
+    def __init__(self, space: Space, source: Source, pool: Pool, reserve: Reserve) -> None:
+        self.space, self.pool = space.without_constraints().blunted(), pool
+        self.batches = _batches(source, reserve.sample(reserve.size), len(pool.weight))
+        self._turns = itertools.cycle(self.batches)
+        self.latest: Theta | None = None
+
+    def run(self, origin: Theta, count: int, generator: torch.Generator) -> Steps[Theta]:
+        """The best of `count` refined k-means starts, in whichever metric suits the data."""
+        pool, metrics = self.pool, _metrics(self.pool)
+
+        def start(metric: str) -> Steps[Theta]:
+            points = getattr(pool, metric)
+            centres = partitions.seeds(points, pool.weight, pool.components, 1, generator)
+            labels, _ = partitions.k_means(points, pool.weight, centres, _LLOYD_STEPS)
+            (self.latest,) = pool.fitted(
+                self.space, partitions.one_hot(labels, pool.components), origin
+            )
+            return (yield from self._stepwise(self.latest, _ROUNDS[0]))
+
+        tried, refined = [], []
+        for metric in metrics:
+            tried.append((yield from start(metric)))
+        best = self._best(tried)
+        for i in range(count):
+            theta = (yield from start(metrics[best])) if i else tried[best]
+            refined.append((yield from self._refine(theta)))
+        return refined[self._best(refined)]
+
+    def _best(self, thetas: list[Theta]) -> int:
+        if len(thetas) == 1:
+            return 0
+        source, starts = self.pool.source, [Start(theta) for theta in thetas]
+        field = [
+            c
+            for s in starts
+            for c in candidates(self.pool, expect(self.space, source, s.theta), [s])
+        ]
+        return next((i for c in ranked(field) for i, s in enumerate(starts) if s is c.start), 0)
+
+    def _refine(self, theta: Theta) -> Steps[Theta]:
+        labels = None
+        for steps in (*_ROUNDS[1:], _LAST_STEPS - _AVERAGED):
+            log_joint = self.pool.log_joint(theta, relative=True)
+            before, labels = labels, log_joint.T.argmax(1)
+            moved = rebalanced(self.pool, self.space, theta, log_joint)
+            if (
+                moved is None
+                and before is not None
+                and (labels != before).float().mean() < _SETTLED
+            ):
+                break
+            theta = yield from self._stepwise(moved or theta, steps)
+        return (yield from self._stepwise(theta, min(_AVERAGED, len(self.batches)), averaged=True))
+
+    def _stepwise(self, theta: Theta, steps: int, averaged: bool = False) -> Steps[Theta]:
+        space, running = self.space, Statistics()
+        for done, batch in enumerate(itertools.islice(self._turns, steps)):
+            log_likelihood, (statistics,), *_ = DensePass(space, batch)(theta, [1.0])
+            per_row = log_likelihood.item() / batch.survey.weight
+            if not math.isfinite(per_row):
+                break
+            if running and len(self.batches) > 1:
+                rate = 1 / (1 + done) if averaged else _RATE
+                statistics = space.closed_form.blend(running, statistics, 1 - rate, rate)
+            running = statistics
+            if not averaged or done in (steps // 2, steps - 1):  # by when each has rows enough
+                values = space.closed_form.maximize(theta, running)
+                self.latest = theta = space.confined(theta.replace(values), project=False)[0]
+            yield per_row
+        return theta
+
+
+def _batches(source: Source, sample: Sample, rows: int) -> list[Source]:
+    """The sample in parts of about so many rows, each of which stands for all the data."""
+    count, parts = max(len(sample.weight) // rows, 1), []
+    size = len(sample.weight) // count
+    size = size // 16 * 16 if count > 1 else size  # which folds into blocks for the threads
+    for part in (slice(i * size, (i + 1) * size) for i in range(count)):
+        weight = sample.weight[part] * (source.survey.weight / sample.weight[part].sum())
+        parts.append(source.over(Sample(take(sample.batch, part), weight, complete=False)))
+    return parts
+
+
+def _metrics(pool: Pool) -> list[str]:
+    extent = pool.extent[pool.extent > 0]
+    unlike = len(extent) > 0 and bool(extent.max() > _ALIKE * extent.quantile(0.1))
+    return ["raw", *["scaled"] * unlike, *["whitened"] * (1 < len(extent) <= _MOST_WHITENED)]
