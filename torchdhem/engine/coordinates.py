@@ -16,7 +16,7 @@ from torchdhem.parameters.theta import Theta, Values
 
 
 class Trial(NamedTuple):
-    """A θ that the M-step tries. Q is evaluated only where it is feasible, and is −inf elsewhere."""
+    """A θ that the M-step tries. Where it is infeasible, Q is not evaluated and is −inf."""
 
     theta: Theta
     slack: np.ndarray

@@ -1,7 +1,7 @@
 """The limited-memory BFGS estimate of an inverse Hessian.
 
-`torch.optim.LBFGS` cannot serve here: its line search knows nothing of constraints, and the barrier's
-subproblem needs the estimate applied to the constraints' gradients as well as to that of Q.
+`torch.optim.LBFGS` cannot serve here: its line search knows nothing of constraints, and the
+barrier's subproblem applies the estimate to the constraints' gradients as well as to that of Q.
 """
 
 from typing import Any

@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, Literal, TypeVar
 
 from torchdhem.data.source import Source
@@ -25,7 +25,6 @@ from torchdhem.fitting.tensorboard import Logger, check_log_dir
 from torchdhem.fitting.validation import Validation
 from torchdhem.homotopy import AdaptiveHomotopy, Homotopy, as_scheduler
 from torchdhem.models.base import LatentModel, parts_of
-from torchdhem.parameters.theta import Values
 from torchdhem.result import FitResult
 from torchdhem.search.start import INITS
 
@@ -83,7 +82,6 @@ def fit(
     converged_when: ConvergedWhen | None = None,
     max_seconds: float | None = None,
     validation: Any = None,
-    starts: Sequence[Values] = (),
 ) -> FitResult:
     """Maximise Σᵢ weightᵢ · log p(xᵢ) under the model's constraints, changing it in place.
 
@@ -98,11 +96,11 @@ def fit(
             a torch optimizer.
         init: "current", "quick" (one start from the data) or "search" (many, at any size). "auto"
             searches, in proportion to the problem, if a built-in model still has its constructor's
-            values. Else it keeps the parameters that were assigned, and starts the rest from the data.
+            values. Else it keeps the assigned parameters, and starts the rest from the data.
         accelerate: whether to try jumps at the end of the path. "auto" is on under the rules.
         sample_weight: (N,) frequency weights. A loader gives them as a field "sample_weight".
-        tol: stop when less than this is left to gain in log-likelihood per row; by default
-            1e-10, or on a large problem a small part of the sampling error. 0 runs all of `max_steps`.
+        tol: stop when less than this is left to gain in log-likelihood per row; 0 runs all of
+            `max_steps`. By default 1e-10, or on a large problem a small part of the sampling error.
         max_steps: the most steps of the returned run, rejected ones included; by default 20,000.
         chunk_size: rows worked on at once; by default what suits the device.
         seed: decides the starts. The global random state is left alone.
@@ -114,7 +112,6 @@ def fit(
         converged_when: a test of (model, step) that ends each level in place of `tol`.
         max_seconds: stop by then, with the best parameters so far. A seed need then not repeat.
         validation: held-out rows, in any form that `data` can take. They steer nothing.
-        starts: further starts for a search, each a dict like `estimates()`.
 
     Raises:
         ValueError: for bad data or options; TypeError for a wrong kind of object. The model is
@@ -158,9 +155,7 @@ def fit(
             )
             watched = bool(callbacks) or log_dir is not None or checkpoint is not None
             watched = any(source.group.gather(lambda: watched))
-            job = Job(
-                space, source, options, watched, [space.from_values(start) for start in starts]
-            )
+            job = Job(space, source, options, watched)
             monitors = _monitors(job, source, progress, log_dir, checkpoint, held_out, tol is None)
         for monitor in monitors:
             stack.callback(monitor.close)

@@ -1,7 +1,7 @@
 """All of a fit as one sequence of steps, with one state: choosing a run, and then that run."""
 
 import collections
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 from torchdhem.data.source import Source
@@ -29,22 +29,14 @@ class Job:
 
     Args:
         replays: whether a run that was made while choosing must be made again, for onlookers.
-        extra: further starts for a search.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        source: Source,
-        options: Options,
-        replays: bool,
-        extra: Sequence[Theta] = (),
-    ) -> None:
+    def __init__(self, space: Space, source: Source, options: Options, replays: bool) -> None:
         self.space, self.source, self.options, self._replays = space, source, options, replays
         self.run: Run | None = None
         self.search: Search | None = None
         self._rehearsal: Run | None = None
-        self._extra, self._origin = extra, space.read()
+        self._origin = space.read()
         self._constrained = options.scheduler.has_barrier
         assigned = assigned_parameters(space)
         self._prepare(self._init(assigned), assigned if options.init == "auto" else [])
@@ -66,9 +58,7 @@ class Job:
         self.init, self._kept, self.search = init, kept, None
         if init in ("auto", "search"):
             space = self.space if self._constrained else self.space.without_inequalities()
-            self.search = Search(
-                space, self.source, self.options.seed, init == "search", self._extra
-            )
+            self.search = Search(space, self.source, self.options.seed, init == "search")
 
     def steps(self) -> Iterator[Lead | Step]:
         if self.run is None:
@@ -175,7 +165,7 @@ class Job:
         return None
 
     def best(self) -> Theta | None:
-        """The best feasible θ so far, if there is one. In a search, only the first rank knows it."""
+        """The best feasible θ so far, if any. In a search, only the first rank knows it."""
         if self.run is not None:
             return self.run.theta
         theta = self.search and self.search.leader() or self._rehearsal and self._rehearsal.theta

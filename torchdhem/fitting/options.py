@@ -10,7 +10,7 @@ from torchdhem.homotopy import AdaptiveHomotopy, Homotopy
 from torchdhem.search.race import annealing
 
 # "given" is the scheduler as it was passed, and "brief" the annealing that the search uses.
-# "direct" starts at r = 1; so does "plain", which is EM with neither a heavy barrier nor early jumps.
+# "direct" starts at r = 1; so does "plain", which has neither a heavy barrier nor early jumps.
 PathKind = Literal["given", "brief", "direct", "plain"]
 
 

@@ -29,7 +29,8 @@ class Progress(Monitor):
         if not self._wanted or time.monotonic() < self._due:
             return
         if isinstance(event, Step):
-            text = f"log-likelihood {event.log_likelihood:.3f}, r {event.r:.3f}, xi {event.xi:.1e}, {event.rows:,} rows"
+            path = f"r {event.r:.3f}, xi {event.xi:.1e}"
+            text = f"log-likelihood {event.log_likelihood:.3f}, {path}, {event.rows:,} rows"
         else:
             text = f"best {event.per_row:.4f} a row, of {event.candidates} candidates"
         if self._bar is None:

@@ -5,7 +5,7 @@ run. Their methods are pure functions of θ.
 """
 
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -64,7 +64,7 @@ class Kernel:
 
     dtype = torch.float64  # of the work
     width = 1  # the working numbers of a row, which size the chunks
-    key: Hashable | None = None  # kernels with equal keys encode alike, so may share the result
+    key: Any = None  # kernels with equal keys encode alike, so may share the result
     folds = False  # whether it takes rows in blocks, on a leading axis that its outputs keep
     magnitude = 0.0  # the size of the terms that cancel in a row's log-joint
     conditioning = 0.0  # how far the rounding of the parameters is magnified in it

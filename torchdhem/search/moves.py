@@ -22,7 +22,7 @@ _MOST_WHITENED = 32  # columns, past which a cut at random ignores the correlati
 
 
 def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """(count, K, n) moves away from the fit with this (K, n) log-joint, the most promising first."""
+    """(count, K, n) moves away from the fit with this (K, n) log-joint, the likeliest first."""
     log_joint, k = log_joint.double(), len(log_joint)
     z, turns = log_joint.softmax(0), torch.arange(count, device=log_joint.device)
     share = (

@@ -61,7 +61,7 @@ def nearest_centres(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
 def k_means(
     points: Tensor, weight: Tensor, centres: Tensor, iterations: int
 ) -> tuple[Tensor, Tensor]:
-    """Lloyd's steps from (S, K, columns) centres: (S, n) labels, and (S,) inertia less a constant."""
+    """Lloyd's steps from (S, K, columns) centres: (S, n) labels, and inertia less a constant."""
     weight = weight.to(points.dtype)
     weighted = torch.cat([points, torch.ones_like(points[:, :1])], dim=1) * weight[:, None]
     nearest, labels = nearest_centres(points, centres)

@@ -41,7 +41,7 @@ class Pool:
         return count_components(self.space, self.source)
 
     def log_joint(self, theta: Theta, relative: bool = False) -> Tensor:
-        """(K, n), at a single θ. If `relative`, a term that depends on the row alone may be lacking."""
+        """(K, n), at a single θ. If `relative`, it may lack a term that all components share."""
         if self.space.parts.fast_pass is not None and relative:
             kernel = kernel_at(self.space, self.source, theta)
             chunks = self.source.chunks(kernel.width)

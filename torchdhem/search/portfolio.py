@@ -87,8 +87,9 @@ class Portfolio:
     def climbing(self) -> Theta | None:
         """The highest of those in the first race, before any has been ranked."""
         here = self._races[self.free is self.space].latest
-        heights = [] if here is None else np.nan_to_num(each(here.objective), nan=-np.inf)
-        return None if here is None else here.theta.members()[int(np.argmax(heights))]
+        if here is None:
+            return None
+        return here.theta.members()[int(np.nan_to_num(each(here.objective), nan=-np.inf).argmax())]
 
     def improve(self, patience: int = _PATIENCE) -> Steps[None]:
         """Race moves away from the leaders, until so many rounds in a row bring nothing."""

@@ -44,7 +44,7 @@ class Race:
     def run(
         self, starts: Sequence[Start], heats: Sequence[int], known: Sequence[Candidate] = ()
     ) -> Steps[list[Candidate]]:
-        """All climb for the first heat's steps, and ever fewer for the others. Returns all, ranked."""
+        """All climb in the first heat, and ever fewer in the others. Returns all, ranked."""
         inside = [start for start in map(self._inside, starts) if start is not None]
         cold, warm = ([s for s in inside if s.annealed == annealed] for annealed in (False, True))
         cooled = yield from self._heat(
@@ -84,9 +84,7 @@ class Race:
             theta = Theta.stack(thetas[group]) if len(thetas[group]) > 1 else thetas[first]
             try:
                 found += yield from self._climb(starts[group], theta, steps, annealed)
-            except (
-                ValueError
-            ):  # a start that the model refuses drops out, as one that collapses does
+            except ValueError:  # a start that the model refuses drops out
                 if theta.batch:
                     raise
         return found

@@ -1,6 +1,5 @@
 """The search for a start, on data of any size and any number of ranks."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -39,10 +38,8 @@ class Search:
     and is else the answer.
     """
 
-    def __init__(
-        self, space: Space, source: Source, seed: int, thorough: bool, extra: Sequence[Theta] = ()
-    ) -> None:
-        self.space, self.source, self.seed, self.extra = space, source, seed, extra
+    def __init__(self, space: Space, source: Source, seed: int, thorough: bool) -> None:
+        self.space, self.source, self.seed = space, source, seed
         self.origin, self.reserve = space.stored(space.read()), source.survey.reserve
         self.components = count_components(space, source)
         self.budget = budget(space, source, self.components, thorough)
@@ -111,11 +108,10 @@ class Search:
 
     def _on_the_pool(self) -> Steps[dict[str, Any] | None]:
         space, limits = self.space, self.budget
-        extra = [*self.extra, *filter(None, [self.pilot])]
-        if not limits.starts and len(extra) == 1:
-            return {"theta": relabelled(space, extra[0]).state_dict()}
+        if not limits.starts and self.pilot is not None:
+            return {"theta": relabelled(space, self.pilot).state_dict()}
         self._portfolio = Portfolio(space, self.pool, limits, self.origin, self._standing)
-        found = yield from self._portfolio.run(extra)
+        found = yield from self._portfolio.run([self.pilot] if self.pilot else [])
         close = [
             c
             for c in found[:3]

@@ -31,12 +31,13 @@ class GaussianMixture(DensityMixin, BaseEstimator):
     Args:
         n_components: K.
         covariance_type: "full" (K, D, D), "tied" (D, D), "diag" (K, D) or "spherical" (K).
-        tol: stop when less than this is left to gain per row; by default 1e-10.
+        tol: stop when less than this is left to gain per row; by default as in `fit`.
         reg_covar: an absolute floor on the covariances' eigenvalues; nothing is added to them.
             By default the floor is relative to each column's spread, and 0 is no floor.
         max_iter: the most steps from each start, or after the search; by default 20,000.
-        n_init: the number of starts. It, `init_params` or a given value replaces the search.
-        init_params: "kmeans", "k-means++", "random" or "random_from_data".
+        n_init: k-means starts to run besides the search. With 1, that start replaces the search.
+        init_params: "kmeans", "k-means++", "random" or "random_from_data". With it, or with a
+            given value, `n_init` such starts replace the search.
         weights_init, means_init, precisions_init: (K), (K, D), and shaped like the covariances.
         random_state: an integer, a `RandomState` or None. It decides the starts and `sample`.
         warm_start: whether a later `fit` continues from the fitted attributes.

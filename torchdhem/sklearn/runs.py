@@ -20,24 +20,26 @@ from torchdhem.sklearn.starts import assign_start
 def best_run(
     estimator: Any, x: np.ndarray, weight: np.ndarray | None, previous: Arrays | None
 ) -> FitResult:
-    """Fit the (N, D) data from a warm start, from the starts asked for, or else by a search."""
+    """Fit the (N, D) data from a warm start, from the starts asked for, by a search, or both."""
     rng, seed = check_random_state(estimator.random_state), estimator.random_state
     given = given_values(estimator, new_model(estimator, x))
-    asked = bool(given) or estimator.n_init is not None or estimator.init_params is not None
-    starts = 1 if previous or len(given) == 3 else estimator.n_init or 1
+    own_start = bool(previous or given or estimator.init_params or estimator.n_init == 1)
+    if previous or len(given) == 3:
+        starts = 1
+    else:
+        starts = (estimator.n_init or 1) if own_start else 1 + (estimator.n_init or 0)
     results = []
     for index in range(starts):
         model = new_model(estimator, x)
         scheduler = AdaptiveHomotopy(r_init=1.0)  # annealing would forget the start
-        options: dict[str, Any] = {"init": "current"}
+        options: dict[str, Any] = {"init": "current", "scheduler": scheduler}
         if previous:
             model.assign(**previous)
             scheduler.finish()
-        elif asked:
+        elif own_start or index > 0:
             assign_start(model, x, weight, estimator.init_params, given, rng)
         else:
-            options = {"init": "search"}
-            options["seed"] = seed if isinstance(seed, Integral) else rng.randint(2**31 - 1)
+            options = {"seed": seed if isinstance(seed, Integral) else rng.randint(2**31 - 1)}
         rows = len(x) if weight is None else weight.sum()
         log = _Log(estimator.verbose, estimator.verbose_interval, rows)
         log.say(f"Start {index + 1} of {starts}")
@@ -46,11 +48,10 @@ def best_run(
             result = fit(
                 model,
                 x,
-                scheduler=scheduler,
                 sample_weight=weight,
                 tol=estimator.tol,
                 max_steps=estimator.max_iter,
-                callbacks=[log],
+                callbacks=[log] if estimator.verbose else [],
                 progress=False,
                 **options,
             )

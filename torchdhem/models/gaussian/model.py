@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,30 +12,23 @@ from torchdhem.constraints import Constraint
 from torchdhem.data.checks import matrix, one_field, refuse, require_finite
 from torchdhem.data.fields import Batch
 from torchdhem.data.layout import Layout
-from torchdhem.data.source import Source
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, one_of, whole_number
 from torchdhem.models.blocks import Shares, draw_components
 from torchdhem.models.closed_form import ClosedFormModel
-from torchdhem.models.gaussian.choice import Kernels
 from torchdhem.models.gaussian.density import (
     Components,
     can_expand,
     complete_log_joint,
-    components_at,
     factored,
 )
-from torchdhem.models.gaussian.evidence import GaussianRanking
-from torchdhem.models.gaussian.frame import Floor, measure
-from torchdhem.models.gaussian.information import GaussianInformation
-from torchdhem.models.gaussian.missing import MissingKernel, complete
+from torchdhem.models.gaussian.missing import complete
 from torchdhem.models.gaussian.moments import blend, moments
-from torchdhem.models.parts import Kernel, Partitions, Parts, Statistics
+from torchdhem.models.gaussian.parts import gaussian_parts
+from torchdhem.models.parts import Parts, Statistics
 from torchdhem.numerics import full_precision
 from torchdhem.parameters.covariance import FORMS, whitening_of
-from torchdhem.parameters.theta import Theta, Values
-
-_BLUNT_FLOOR = 0.1
+from torchdhem.parameters.theta import Values
 
 
 class GaussianMixture(ClosedFormModel):
@@ -156,20 +148,4 @@ class GaussianMixture(ClosedFormModel):
         return blend(self.form, old, new, keep, add)
 
     def parts(self, survey: Survey) -> Parts:
-        form, frame = self.form, measure(survey).to(self.device)
-        kernels, floor = Kernels(form, frame), Floor(self.floor, frame, form)
-
-        def with_gaps(theta: Theta, _: Source) -> Kernel:
-            return MissingKernel(components_at(form, theta))
-
-        return replace(
-            super().parts(survey),
-            fast_pass=with_gaps if self.missing else kernels,
-            # A tied pass already costs less than its M-step.
-            sparse_pass=None if self.missing or form.shared else kernels.of_pairs,
-            information=GaussianInformation(form, floor),
-            safeguard=floor,
-            blunt_safeguard=Floor(max(self.floor, _BLUNT_FLOOR), frame, form),
-            starts=Partitions(softness=0.0, location="means"),
-            ranking=GaussianRanking(form, floor, frame.spread),
-        )
+        return gaussian_parts(super().parts(survey), survey, self)

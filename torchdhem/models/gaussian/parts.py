@@ -1,0 +1,40 @@
+"""What the Gaussian mixture offers a run, beside its closed form."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from torchdhem.data.source import Source
+from torchdhem.data.survey import Survey
+from torchdhem.models.gaussian.choice import Kernels
+from torchdhem.models.gaussian.density import components_at
+from torchdhem.models.gaussian.evidence import GaussianRanking
+from torchdhem.models.gaussian.frame import Floor, measure
+from torchdhem.models.gaussian.information import GaussianInformation
+from torchdhem.models.gaussian.missing import MissingKernel
+from torchdhem.models.parts import Kernel, Partitions, Parts
+from torchdhem.parameters.theta import Theta
+
+if TYPE_CHECKING:
+    from torchdhem.models.gaussian.model import GaussianMixture
+
+_BLUNT_FLOOR = 0.1
+
+
+def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Parts:
+    form, frame = model.form, measure(survey).to(model.device)
+    kernels, floor = Kernels(form, frame), Floor(model.floor, frame, form)
+
+    def with_gaps(theta: Theta, _: Source) -> Kernel:
+        return MissingKernel(components_at(form, theta))
+
+    return replace(
+        parts,
+        fast_pass=with_gaps if model.missing else kernels,
+        # A tied pass already costs less than its M-step.
+        sparse_pass=None if model.missing or form.shared else kernels.of_pairs,
+        information=GaussianInformation(form, floor),
+        safeguard=floor,
+        blunt_safeguard=Floor(max(model.floor, _BLUNT_FLOOR), frame, form),
+        starts=Partitions(softness=0.0, location="means"),
+        ranking=GaussianRanking(form, floor, frame.spread),
+    )
