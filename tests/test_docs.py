@@ -72,5 +72,5 @@ def test_imports_point_down_the_table():
                 _, imported, *rest = node.module.split(".")
                 assert depth[imported] >= depth[layer], (path, node.module)
                 if layer == "engine" and imported == "models":
-                    assert rest[0] in ("base", "fast", "evaluation"), (path, node.module)
+                    assert rest[0] in ("base", "parts", "evaluation"), (path, node.module)
         assert layer in depth or layer == "__init__"

@@ -95,5 +95,5 @@ def run_sample(positives: int, total: int) -> dict[str, Any]:
     """A capped and a converged record for each method, and one for the default fit."""
     y = counts_with(positives, total)
     records = {method: run_method(method, y) for method in METHODS}
-    default = quiet_fit(new_model(), y, init="current")
+    default = quiet_fit(new_model(), y, init="current", scheduler="adaptive")
     return records | {ACCELERATED: {"converged": _record(default)}}

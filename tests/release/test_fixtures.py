@@ -122,7 +122,11 @@ def test_a_checkpoint_opens_and_resumes_by_the_call_that_made_it(name, extract):
     assert_whole(dh.load(path, build() if own_code else None), wanted, data())
     result = dh.fit(build(), data(), checkpoint=path, **options)
     assert_at_maximum(result, wanted, 1e-2 if name == "adam" else 1e-4)
-    assert_estimates(result.model, wanted["end"], 1e-2)
+    if name == "dhem":  # its two components coincide, so either may end as the larger
+        ends = (result.model.rates.tolist(), wanted["end"]["rates"])
+        assert sorted(ends[0]) == pytest.approx(sorted(ends[1]), 1e-2)
+    else:
+        assert_estimates(result.model, wanted["end"], 1e-2)
     assert_begins_with(result.history, wanted["history"])
 
 

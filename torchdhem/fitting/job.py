@@ -14,7 +14,9 @@ from torchdhem.engine.stopping import steps_are_cheap
 from torchdhem.errors import InfeasibleError
 from torchdhem.fitting.options import Options
 from torchdhem.fitting.run import Plan, Run
+from torchdhem.models.parts import Partitions
 from torchdhem.parameters.theta import Theta
+from torchdhem.search.pool import count_components
 from torchdhem.search.race import Steps
 from torchdhem.search.ranking import Start, candidates
 from torchdhem.search.search import Lead, Search
@@ -37,6 +39,7 @@ class Job:
         self.search: Search | None = None
         self._rehearsal: Run | None = None
         self._origin = space.read()
+        self._components = count_components(space, source)
         self._constrained = options.scheduler.has_barrier
         assigned = assigned_parameters(space)
         self._prepare(self._init(assigned), assigned if options.init == "auto" else [])
@@ -51,8 +54,8 @@ class Job:
             # Equal weights have no units, and favour no component, so they start any data well.
             rest = {*self.space.moving} - {*assigned, "weights"}
             return "quick" if self.options.auto and rest else "current"
-        # Annealing without the rules would undo a search.
-        return "quick" if scheduler.r < scheduler.r_end and not scheduler.adaptive else "auto"
+        undoes_a_search = scheduler.r < scheduler.r_end and not scheduler.adaptive
+        return "quick" if undoes_a_search or self._components == 1 else "auto"
 
     def _prepare(self, init: str, kept: list[str]) -> None:
         self.init, self._kept, self.search = init, kept, None
@@ -77,11 +80,7 @@ class Job:
         theta = self.start()
         if not self.options.auto:
             self.run = self._run(Plan(theta))
-        elif (
-            self._small
-            and self.space.degrees_of_freedom <= _RACED_PARAMETERS
-            and not self.options.textbook
-        ):
+        elif self._has_rival_paths:
             yield from self._best_path(theta)
         else:
             grows = self.init == "quick" and not self._kept
@@ -103,6 +102,13 @@ class Job:
     @property
     def _small(self) -> bool:
         return steps_are_cheap(self.source)
+
+    @property
+    def _has_rival_paths(self) -> bool:
+        """Paths part ways where components can trade rows, and are compared where that is cheap."""
+        trading = self._components > 1 and isinstance(self.space.parts.starts, Partitions)
+        cheap = self._small and self.space.degrees_of_freedom <= _RACED_PARAMETERS
+        return trading and cheap and not self.options.textbook
 
     def _first_rows(self, least: int = 0) -> int | None:
         """The rows of a first sample, if one is allowed and would save much."""

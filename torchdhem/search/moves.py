@@ -32,7 +32,8 @@ def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Gener
     along = main_axes(pool.scaled, share)
     crowded = (two_humps(share, along) * (z @ pool.weight).sqrt()).argsort(descending=True)
 
-    sure, by_rank = turns < min(k, _SURE), 1 / torch.arange(1, k + 1, device=z.device).double()
+    first_drawn = min(k, _SURE, count - 1)
+    sure, by_rank = turns < first_drawn, 1 / torch.arange(1, k + 1, device=z.device).double()
     freed = loss.argsort()[draw(by_rank, count, generator).masked_fill(sure, 0)]
     target = crowded[torch.where(sure, turns, draw(by_rank.sqrt(), count, generator))]
     target = torch.where(target == freed, partner[freed], target)
@@ -45,7 +46,7 @@ def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Gener
     moved[merging, partner[freed[merging]]] += z[freed[merging]]
 
     # It then takes half of the target, cut across its main axis, at random or round its core.
-    kind = torch.where(sure, 2, turns % 5)[:, None]
+    kind = torch.where(sure, 2, (turns - first_drawn + 1) % 5)[:, None]
     at_random, core = _other_cuts(pool.scaled, share[target], generator)
     half = torch.where(kind == 2, along[target] > 0, torch.where(kind == 4, core, at_random))
     taken = moved[turns, target] * half * (kind != 1)

@@ -89,7 +89,7 @@ def clustered(pool: Pool, count: int, generator: torch.Generator) -> Tensor:
     labels = []
     for i, metric in enumerate(("raw", "scaled", "whitened")[:count]):
         points, runs = getattr(pool, metric), len(range(i, count, 3))
-        centres = seeds(points, pool.weight, pool.components, runs, generator)
+        centres = seeds(points, pool.counts, pool.components, runs, generator)
         # Half stop at their seeds, which vary more.
         for part, iterations in zip(centres.chunk(2), (8, 0), strict=False):
             labels.append(k_means(points, pool.weight, part, iterations)[0])

@@ -35,6 +35,8 @@ class Pool:
         self.weight, survey = sample.weight.to(source.device), source.survey
         # A sum over the weighted rows, times `scale`, is evidence from as many rows as are here.
         self.scale = 1 / survey.unit if self.complete else len(self.weight) / survey.weight
+        # A row that was sampled for its rarity weighs little, but is a whole observation.
+        self.counts = (self.weight * self.scale).clamp_min(0 if self.complete else 1)
 
     @functools.cached_property
     def components(self) -> int:
@@ -55,15 +57,16 @@ class Pool:
     def sizes(self, space: Space, theta: Theta) -> Tensor:
         """(..., K): the rows that each component explains."""
         if space.parts.fast_pass is None:
-            return self.log_joint(theta).double().softmax(0) @ self.weight * self.scale
+            return self.log_joint(theta).double().softmax(0) @ self.counts
         kernel = kernel_at(space, self.source, theta)
 
         def visit(chunk: Chunk) -> list[Tensor]:
             logits = kernel.log_joint(chunk.remember(kernel.key, kernel.encode))
             z = logits.sub_(logits.amax(-2, keepdim=True)).clamp_min_(-60).exp_()
-            return [chunk.total(z.div_(z.sum(-2, keepdim=True)))]
+            counts = self.counts[chunk.first_row : chunk.first_row + z.shape[-1]].to(z)
+            return [(z @ (counts / z.sum(-2)).unsqueeze(-1)).squeeze(-1)]
 
-        return self.source.total(visit, kernel.width, passes=0)[0] * self.scale
+        return self.source.total(visit, kernel.width, passes=0)[0]
 
     def fitted(self, space: Space, z: Tensor, origin: Theta, own_only: bool = False) -> list[Theta]:
         """The M-step for each of (S, K, n) responsibilities, whatever the constraints.

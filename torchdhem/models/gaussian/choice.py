@@ -25,7 +25,7 @@ _WIDE = 40  # from this many columns, building quadratic features costs more tha
 _ROW_MAJOR = 12  # from this many, a diagonal or tied pass does better to leave rows as they lie
 _LITTLE_WORK = 1e8  # multiply-adds in a pass that may as well be exact
 # The κ up to which features serve: in float32, times √D; and in float64, for data of each dtype.
-_SINGLE, _DOUBLE_FOR_SINGLE, _DOUBLE = 4e3, 1e10, 1e5
+_SINGLE, _DOUBLE_FOR_SINGLE, _DOUBLE = 4e3, 1e8, 1e5
 _SINGLE_WHITENED = 1e5  # the same for whitening in float32
 _UNSCALED = 1e-12, 1e12  # the extents of columns whose squares float32 holds without scaling
 
