@@ -17,6 +17,7 @@ from torchdhem.data.fields import (
     each_field,
     is_table,
     row_width,
+    take,
     to_work,
 )
 from torchdhem.data.layout import Schema
@@ -27,7 +28,7 @@ def chunk_rows(width: int, device: torch.device) -> int:
     if device.type != "cpu":
         return max(2**25 // width, 1)
     blocks = chunk_blocks(device)
-    rows = min(max(7 * 2**15 // width, 64), 2**22 // (width * blocks))
+    rows = min(max(7 * 2**15 // width, 256), 2**22 // (width * blocks))
     # An odd multiple of 16 keeps a block's columns aligned, and out of one another's cache sets.
     return blocks * (16 * (rows // 16 | 1) if rows >= 48 else max(rows, 1))
 
@@ -87,6 +88,21 @@ class Reader:
         if len(weight) != count_rows(batch):
             raise ValueError(f"expected {count_rows(batch)} sample_weight; got {len(weight)}")
         self._data = (batch, weight)
+
+    def part(self, rows: slice) -> "Reader":
+        """Some of the rows, which must not be streamed."""
+        batch, weight = self._data
+        return Reader(take(batch, rows), self.schema, None if weight is None else weight[rows])
+
+    def fetch(self, rows: Tensor) -> Batch:
+        """The rows with these numbers, as working tensors on the CPU. They must not be streamed."""
+
+        def gathered(field: Tensor | np.ndarray) -> Tensor:
+            if isinstance(field, Tensor):
+                return to_work(field.detach().index_select(0, rows.to(field.device)).cpu())
+            return to_work(field[rows.numpy()])
+
+        return self.schema.read_batch(each_field(gathered, self._data[0]))
 
     def require_repeatable(self) -> None:
         """Refuse data that would not give the same rows on every pass."""

@@ -6,6 +6,7 @@ Repeated rows merge into weights, so data with few distinct rows is its own exac
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -88,11 +89,14 @@ class Reserve(NamedTuple):
 
     def sample(self, limit: int) -> Sample:
         """At most `limit` distinct rows. Each larger sample holds them all."""
-        rows, cutoff = self.rows, self.cutoff
-        if limit < self.size:
-            cutoff = rows.priority.kthvalue(limit + 1).values.item()
-            rows = rows.select((rows.priority < cutoff).nonzero()[:, 0])
-        if cutoff == math.inf:
+        rows, cutoff = self.rows, torch.full_like(self.rows.weight, self.cutoff)
+        if limit < self.size:  # a row that is heavy or often repeated has a better chance
+            heaviness = (rows.weight / rows.weight.median()).clamp_min(1)
+            rank = rows.priority / heaviness
+            last = rank.kthvalue(limit + 1).values
+            chosen = (rank < last).nonzero()[:, 0]
+            rows, cutoff = rows.select(chosen), cutoff.minimum(last * heaviness)[chosen]
+        elif self.cutoff == math.inf:
             return Sample(rows.batch, rows.weight, complete=True)
         chance = (cutoff * _uniform(rows.key) / rows.priority).nan_to_num(1).clamp_max(1)
         weight = rows.weight / chance
@@ -137,6 +141,9 @@ class Sampler:
             Rows(_gathered(rows.batch, first[kept]), weight[kept], keys[kept], priority[kept])
         ]
         return self
+
+    def replace_rows(self, fetch: Callable[[Batch], Batch]) -> None:
+        self._held = [rows._replace(batch=fetch(rows.batch)) for rows in self._held]
 
     @staticmethod
     def merge(samplers: list["Sampler"], total_weight: float) -> Reserve:

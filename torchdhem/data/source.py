@@ -1,5 +1,6 @@
 """Surveyed data, ready to be swept: the engine's only view of rows."""
 
+import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -93,6 +94,19 @@ class Source:
         share = self.share * (1.0 if sample.complete else rows / self.survey.rows)
         local_rows, size = len(sample.weight[mine]), self._chunk_size if shared else None
         return Source(reader, survey, local_rows, self.device, group, size, self.odometer, share)
+
+    @property
+    def streamed(self) -> bool:
+        return self._reader.streamed
+
+    def blocks(self, count: int) -> list["Source"]:
+        """Runs of rows that make up each shard, for sums alone: they keep the whole's survey."""
+        edges, blocks = [self._local_rows * i // count for i in range(count + 1)], []
+        for first, last in itertools.pairwise(edges):
+            reader, share = self._reader.part(slice(first, last)), self.share / count
+            rest = self.device, self.group, self._chunk_size, self.odometer, share
+            blocks.append(Source(reader, self.survey, last - first, *rest))
+        return blocks
 
     def collapsed(self) -> "Source":
         """The same data with repeated rows merged into weights, if there are few distinct ones."""

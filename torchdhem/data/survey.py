@@ -118,9 +118,13 @@ def _survey_shard(reader: Reader) -> _Shard:
             shard.tally += (tally if weight is None else tally * (weight > 0)).sum().item()
         if shard.sampler is None:
             shard.sampler = Sampler(reserve_rows(row_width(batch)))
-        shard.sampler.offer(batch, weight, key)
+        # Rows that can be fetched later are not copied until it is known which are kept.
+        places = torch.arange(shard.rows, shard.rows + rows, device=key.device)
+        shard.sampler.offer(batch if reader.streamed else places, weight, key)
         shard.dtype = torch.promote_types(shard.dtype, work_dtype(batch))
         shard.rows += rows
     if shard.sampler is not None:
         shard.sampler.compact()
+        if not reader.streamed:
+            shard.sampler.replace_rows(reader.fetch)
     return shard

@@ -138,6 +138,10 @@ class Summarised(Expectation):
             statistics=statistics, plain=statistics, q=q, q1=q, n=n, resolution=resolution
         )
 
+    def continued_by(self, rows: Pass) -> Self:
+        """The same E-step at r = 1, whose candidates another pass judges."""
+        return self.tempered(1.0)._but(rows=rows, part=None)
+
     def _but(self, **attributes: Any) -> Self:
         other = copy.copy(self)
         vars(other).update(attributes)

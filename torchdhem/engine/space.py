@@ -215,6 +215,13 @@ class Space:
     def degrees_of_freedom(self) -> int:
         return int(sum(mask.sum() for mask in self.coordinates(self.read()).values()))
 
+    @property
+    def own_share(self) -> float:
+        """The share of the parameters that belong to one component each."""
+        sizes = {name: slot.raw.numel() for name, slot in self.slots.items()}
+        own = sum(sizes[name] for name in self.model.component_parameters)
+        return own / sum(sizes.values()) or 1.0
+
     def flat(self, theta: Theta) -> Tensor:
         """The raw parameters that can move, as one float64 vector for each member."""
         raw, shape = self.raw(theta), (-1,) if theta.batch is None else (theta.batch, -1)

@@ -37,7 +37,8 @@ class Job:
         self.space, self.source, self.options, self._replays = space, source, options, replays
         self.run: Run | None = None
         self.search: Search | None = None
-        self._rehearsal: Run | None = None
+        self._rehearsal: Run | None = None  # the one that is going on
+        self._rehearsed: Run | None = None  # the best before it, or the one that `run` replays
         self._origin = space.read()
         self._components = count_components(space, source)
         self._constrained = options.scheduler.has_barrier
@@ -130,6 +131,7 @@ class Job:
         return run
 
     def _adopt(self, run: Run) -> None:
+        self._rehearsed = run if self._replays else None
         self.run = self._run(run.plan) if self._replays else run
 
     def _best_path(self, theta: Theta) -> Steps[None]:
@@ -139,6 +141,7 @@ class Job:
             taken = [step for step in last.history if step.accepted]
             differs = (s.r < 1 if kind == "direct" else s.accelerated for s in taken)
             if self.space.inequalities or any(differs):
+                self._rehearsed = best
                 last = yield from self._rehearse(self._run(Plan(theta, kind)))
                 best = last if self._is_better(last, best) else best
         self._adopt(best)
@@ -167,14 +170,29 @@ class Job:
                 return self._adopt(run)
         rows = self._first_rows(2 * search.budget.rows) if search.raced else None
         rows = rows if rows and rows <= search.reserve.size else None
-        self.run = self._run(Plan(theta, at_end=True, searched=True, rows=rows))
+        run = self._run(Plan(theta, at_end=True, searched=True, rows=rows))
+        if rows is None and search.missed_rows(run.climb.here):
+            search.widen(theta)
+            return (yield from self._choose())
+        self.run = run
         return None
+
+    @property
+    def _furthest(self) -> Run | None:
+        """The run that has got furthest. A replay is behind until it has caught up."""
+        now, before = self.run or self._rehearsal, self._rehearsed
+        if now is None or before is None or now.ending is not None:
+            return now
+        if now is self.run:
+            return before if len(now.history) < len(before.history) else now
+        return max(before, now, key=lambda run: run.climb.here.objective)
 
     def best(self) -> Theta | None:
         """The best feasible θ so far, if any. In a search, only the first rank knows it."""
-        if self.run is not None:
-            return self.run.theta
-        theta = self.search and self.search.leader() or self._rehearsal and self._rehearsal.theta
+        run = self._furthest
+        if self.run is not None and run is not None:
+            return run.theta
+        theta = self.search and self.search.leader() or run and run.theta
         try:
             return make_startable(self.space, theta, self._constrained) if theta else None
         except InfeasibleError:
@@ -185,14 +203,15 @@ class Job:
         if self.run is None:
             theta = on_first_rank(self.source, lambda: self.best() or self._origin)
             self.run = self._run(Plan(theta, at_end=True, searched=True))
-        return self.run
+            self._rehearsed = None
+        return self._furthest or self.run
 
     def state_dict(self) -> dict[str, Any]:
         """All that it needs to go on, but for the history, once the model holds the run's θ."""
         state = {"init": self.init, "kept": self._kept, "origin": self._origin.state_dict()}
         if self.run is not None:
-            pilot = self.search and self.search.pilot
-            return state | self.run.state_dict() | {"pilot": pilot and pilot.state_dict()}
+            search = self.search and self.search.state_dict(with_leaders=False)
+            return state | self.run.state_dict() | {"searched": search}
         held = {name: entries.held for name, entries in self.space.fixed.items()}
         return state | {
             "engine": {"pins": held},
@@ -210,8 +229,8 @@ class Job:
             return
         # Version 0.1 had no plan: its run kept to the scheduler that was given, on all rows.
         plan = state.get("plan", {"theta": self._origin.state_dict()})
-        if self.search is not None and state.get("pilot"):
-            self.search.pilot = Theta(**state["pilot"])
+        if self.search is not None and state.get("searched"):
+            self.search.load_state_dict(state["searched"])
             self.search.choose_rows()
         self.run = self._run(Plan(**plan | {"theta": Theta(**plan["theta"])}), state["engine"])
         self.run.history += history

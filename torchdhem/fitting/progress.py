@@ -25,6 +25,8 @@ class Progress(Monitor):
         if isinstance(event, Step) and self._phase == "search":
             self.close()
             self._steps, self._phase = 0, "fit"
+        elif isinstance(event, Lead) and self._phase == "fit":
+            return
         self._steps += 1
         if not self._wanted or time.monotonic() < self._due:
             return

@@ -7,7 +7,7 @@ from torchdhem.data.sampling import Reserve
 from torchdhem.data.source import Source
 from torchdhem.engine.climb import Climb, Pace
 from torchdhem.engine.dhem import user_test
-from torchdhem.engine.partial import Shortcut
+from torchdhem.engine.shortcut import Shortcut
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending, stationarity, status_of
 from torchdhem.engine.step import Outcome, Step
@@ -94,8 +94,10 @@ class Run:
             self.climb = Climb.start(space, source, theta, path, options.m_step, pace)
         self.first_log_likelihood = self.climb.here.log_likelihood  # on the present rows
 
-    def _advance(self) -> Outcome:
-        return self._shortcut.advance(self.climb) if self._shortcut else self.climb.advance()
+    def _advance(self) -> Steps[Outcome]:
+        if self._shortcut is None:
+            return self.climb.advance()
+        return (yield from self._shortcut.advance(self.climb))
 
     def reached_maximum(self) -> bool:
         """False if it has collapsed, or stalled where the likelihood has no bound."""
@@ -122,7 +124,7 @@ class Run:
         self._begin(self.theta, self.climb.path)
 
     def steps(self) -> Iterator[Step | float]:
-        """Yields each step of the history, and what the steps of a look for a plateau yield."""
+        """Yields each step of the history, and a likelihood per row for each step between."""
         options, history = self.options, self.history
         while self.ending is None:
             if self.rows is not None and self.climb.ended:
@@ -136,7 +138,7 @@ class Run:
                 outcome = better and self.climb.offer(better)
                 if not outcome or outcome.verdicts != [None]:
                     self.ending = self.climb.endings[0]
-                    outcome = None if self.ending else self._advance()
+                    outcome = None if self.ending else (yield from self._advance())
                 if outcome:
                     history.append(outcome.record())
                     yield history[-1]

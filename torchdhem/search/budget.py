@@ -49,9 +49,16 @@ def budget(space: Space, source: Source, components: int, thorough: bool) -> Bud
     elif starts < _LEAST_STARTS or rows < sum(sizes.values()):  # a pool could not rank them
         starts = 0
     # Parameters that the components share cost nothing a row, which leaves room for more starts.
-    own = sum(sizes[name] for name in space.model.component_parameters) or sum(sizes.values())
-    refined = refines * min(sum(sizes.values()) // own, _MOST_REFINED)
+    refined = refines * min(int(1 / space.own_share), _MOST_REFINED)
     return Budget(rows, refined, starts, _moves(starts, components), 1 + starts // 8, _SHORT_HEATS)
+
+
+def with_a_race(limits: Budget, components: int) -> Budget:
+    """The same, with a race even where it would not be worth its cost in general."""
+    starts = max(limits.starts, _LEAST_STARTS)
+    return limits._replace(
+        starts=starts, moves=_moves(starts, components), rounds=limits.rounds + 1
+    )
 
 
 def _moves(starts: int, components: int) -> int:

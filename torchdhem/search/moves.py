@@ -12,6 +12,7 @@ from torchdhem.parameters.theta import Theta
 from torchdhem.search.partitions import draw, noise
 from torchdhem.search.pool import Pool
 
+_APART = 30.0  # in log-joint, past which a component means nothing to a row
 _SURE = 4  # the first moves follow the evidence, and the rest are drawn
 _POWER_STEPS = 4
 _MOST_MOVED = 4  # one in this many components may be moved at once
@@ -19,6 +20,12 @@ _LOSS_KEPT = 0.7  # the share of a freed component's worth that its neighbours d
 _LEAST_HALF = 8  # rows; a split of fewer only fits their noise
 _WORST = 50.0  # the most that a split is held to cost a row, which another component would take
 _MOST_WHITENED = 32  # columns, past which a cut at random ignores the correlations
+
+
+def posterior(log_joint: Tensor) -> Tensor:
+    """Of (K, n) log-joints. It stays clear of subnormal numbers, which are slow."""
+    z = (log_joint - log_joint.amax(0)).clamp_min_(-_APART).exp_()
+    return z.div_(z.sum(0))
 
 
 def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -58,24 +65,22 @@ def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Gener
     return moved
 
 
-def rebalanced(pool: Pool, space: Space, theta: Theta, log_joint: Tensor) -> Theta | None:
+def rebalanced(
+    pool: Pool, other: Pool, space: Space, theta: Theta, log_joint: Tensor
+) -> Theta | None:
     """Many moves at once, for a model too large to race them: each pairs a component that is worth
     little with one that would gain more by a split. None if there is no such pair."""
     weight = pool.weight.to(pool.raw.dtype)
-    z, k = log_joint.softmax(0).to(weight.dtype), len(log_joint)
+    z, k = posterior(log_joint).to(weight.dtype), len(log_joint)
     loss, heirs = spare_components(pool, log_joint)
     upper = main_axes(pool.raw, (z * weight + 1e-30).div_((z @ weight + 1e-20)[:, None])) > 0
     # The gains of all K splits, from two models: one of each component's upper half, and the lower.
     halves = torch.stack([z * upper, z * ~upper]).double()
-    children = torch.stack(
-        [
-            pool.log_joint(half, relative=True)
-            for half in pool.fitted(space, halves, theta, own_only=True)
-        ]
-    )
+    fitted = pool.fitted(space, halves, theta, own_only=True)
     shares = (halves @ pool.weight).sum(1) / pool.weight.sum()
-    split = (children + shares.log().to(children.dtype)[:, None, None]).logsumexp(0)
-    gain = (z * (split - log_joint).nan_to_num(0).clamp_min(-_WORST)).to(weight.dtype) @ weight
+    children, gain = _split(pool, fitted, shares, log_joint)
+    # A split flatters the rows that it was fitted to by about as much as it fails others.
+    gain = (gain + _split(other, fitted, shares, other.log_joint(theta, relative=True))[1]) / 2
     gain = gain.masked_fill((halves.sum(2) < _LEAST_HALF).any(0), -torch.inf)
 
     gains, losses, heir_of = gain.tolist(), loss.tolist(), heirs.tolist()
@@ -92,14 +97,27 @@ def rebalanced(pool: Pool, space: Space, theta: Theta, log_joint: Tensor) -> The
     freed_ones, split_ones = (list(column) for column in zip(*moves, strict=True))
     log_joint = log_joint.clamp_min(torch.finfo(log_joint.dtype).min)
     log_joint[freed_ones] = -torch.inf
-    z, side = log_joint.softmax(0).double(), children[0, split_ones] > children[1, split_ones]
+    z, side = posterior(log_joint).double(), children[0, split_ones] > children[1, split_ones]
     z[freed_ones], z[split_ones] = z[split_ones] * side, z[split_ones] * ~side
     return pool.fitted(space, z[None], theta)[0]
 
 
+def _split(
+    pool: Pool, halves: list[Theta], shares: Tensor, log_joint: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The (2, K, n) log-joints of each component's halves, and what each split gains."""
+    children = torch.stack([pool.log_joint(half, relative=True) for half in halves])
+    first, second = children + shares.log().to(children.dtype)[:, None, None]
+    split = (
+        first.maximum(second) + (first - second).abs_().clamp_max_(_APART).neg_().exp_().log1p_()
+    )
+    gains = posterior(log_joint) * (split - log_joint).nan_to_num(0).clamp_min(-_WORST)
+    return children, gains @ pool.weight.to(gains.dtype)
+
+
 def spare_components(pool: Pool, log_joint: Tensor) -> tuple[Tensor, Tensor]:
     """For each component, the likelihood lost without it, and the one that it overlaps most."""
-    z, weight = log_joint.softmax(0), pool.weight.to(log_joint.dtype)
+    z, weight = posterior(log_joint), pool.weight.to(log_joint.dtype)
     (first, second), (best, runner_up) = (top.T for top in log_joint.T.topk(2))
     # 1 − z rounds to 0 for a row that is clearly one component's, so there the gap is used.
     cost = -(-z.clamp_max(0.5)).log1p()

@@ -1,13 +1,16 @@
 """The search for a start, on data of any size and any number of ranks."""
 
+import math
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 
 from torchdhem.data.source import Source
+from torchdhem.engine.estep import Expectation, expect
 from torchdhem.engine.space import Space
 from torchdhem.parameters.theta import Theta
-from torchdhem.search.budget import budget
+from torchdhem.search.budget import budget, with_a_race
 from torchdhem.search.importance import important_rows
 from torchdhem.search.labels import relabelled
 from torchdhem.search.pool import Pool, count_components
@@ -47,7 +50,7 @@ class Search:
         self.pilot: Theta | None = None
         self.winner: Theta | None = None  # which stays None if every start collapses
         self.raced: Candidate | None = None  # the winner, where it has won a race
-        self.finished = False
+        self.finished = self.widened = False
         self._standing = Standing(torch.Generator().manual_seed(seed).get_state())
         self._portfolio: Portfolio | None = None
         self._refinery: Refinery | None = None
@@ -58,12 +61,8 @@ class Search:
 
     def leader(self) -> Theta | None:
         """The best θ so far, on the first rank. It may not yet be feasible."""
-        climbing = (
-            self._portfolio
-            and self._portfolio.climbing()
-            or self._refinery
-            and self._refinery.latest
-        )
+        climbing = self._refinery and self._refinery.latest
+        climbing = self._portfolio.climbing() if self._portfolio else climbing
         theta = self.standing.leaders[0].theta if self.standing.leaders else self.pilot or climbing
         return relabelled(self.space, theta) if theta else None
 
@@ -78,7 +77,22 @@ class Search:
         survey = self.source.survey
         heavy = survey.weight != survey.rows and not self.pool.complete
         missing = heavy or survey.rows > _MISSED * self.budget.rows
-        return missing and not self.pool.complete and self.budget.starts > 1
+        return self.widened or missing and not self.pool.complete and self.budget.starts > 1
+
+    def missed_rows(self, here: Expectation) -> bool:
+        """Whether all rows together are so much less likely than the pool's that it lacks some,
+        such as far outliers, which would tear a component away from its cluster."""
+        if self._resamples or self.pool.complete or self.components == 1:
+            return False
+        rows, source = len(self.pool.weight), self.source
+        seen = source.from_first(lambda: expect(self.space, self.pool.source, here.theta).objective)
+        chance = 2 * self.space.degrees_of_freedom / rows + 6 * math.sqrt(source.row_width / rows)
+        return seen - here.objective > chance * here.n
+
+    def widen(self, pilot: Theta) -> None:
+        """Prepare a further race, on rows that include those which `pilot` explains badly."""
+        self.pilot, self.widened, self._portfolio, self.finished = pilot, True, None, False
+        self.budget = with_a_race(self.budget, self.components)
 
     def steps(self) -> Steps[None]:
         source = self.source
@@ -112,34 +126,32 @@ class Search:
             return {"theta": relabelled(space, self.pilot).state_dict()}
         self._portfolio = Portfolio(space, self.pool, limits, self.origin, self._standing)
         found = yield from self._portfolio.run([self.pilot] if self.pilot else [])
-        close = [
-            c
-            for c in found[:3]
-            if c.flawed == found[0].flawed and c.score > found[0].score - _CLOSE
-        ]
+        alike = [c for c in found[:3] if c.flawed == found[0].flawed]
+        close = [c for c in alike if c.score > found[0].score - _CLOSE]
         if self.pilot is not None and close:
             # The race has fitted the pool's own noise, which the pilot had averaged out.
             close.append(close[0]._replace(theta=relabelled(space, self.pilot)))
         if len(close) > 1 and self.reserve.size >= 2 * limits.rows:
             larger = Pool(space, self.source, self.reserve.sample(_GROWTH * limits.rows))
-            found = (
-                yield from Race(space, larger).run([Start(c.theta) for c in close], [_FINAL_STEPS])
-            ) or found
+            starts = [Start(c.theta) for c in close]
+            found = (yield from Race(space, larger).run(starts, [_FINAL_STEPS])) or found
         return found[0].state_dict() if found else None
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self, with_leaders: bool = True) -> dict[str, Any]:
         pilot = self.pilot and self.pilot.state_dict()
+        standing = self.standing if with_leaders else replace(self.standing, leaders=[])
         return {
             "origin": self.origin.state_dict(),
             "pilot": pilot,
-            "standing": self.standing.state_dict(),
+            "widened": self.widened,
+            "standing": standing.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.origin, self.pilot = (
-            Theta(**state["origin"]),
-            state["pilot"] and Theta(**state["pilot"]),
-        )
+        self.origin = Theta(**state["origin"])
+        self.pilot = state["pilot"] and Theta(**state["pilot"])
+        if self.pilot is not None and state["widened"]:
+            self.widen(self.pilot)
         self._standing = Standing.of(state["standing"])
 
 

@@ -38,6 +38,7 @@ class Refinery:
     def __init__(self, space: Space, source: Source, pool: Pool, reserve: Reserve) -> None:
         self.space, self.pool = space.without_constraints().blunted(), pool
         self.batches = _batches(source, reserve.sample(reserve.size), len(pool.weight))
+        self.other = Pool(space, source, self.batches[0].survey.sample)
         self._turns = itertools.cycle(self.batches)
         self.latest: Theta | None = None
 
@@ -79,7 +80,7 @@ class Refinery:
         for steps in (*_ROUNDS[1:], _LAST_STEPS - _AVERAGED):
             log_joint = self.pool.log_joint(theta, relative=True)
             before, labels = labels, log_joint.T.argmax(1)
-            moved = rebalanced(self.pool, self.space, theta, log_joint)
+            moved = rebalanced(self.pool, self.other, self.space, theta, log_joint)
             if (
                 moved is None
                 and before is not None

@@ -27,6 +27,7 @@ _LITTLE_WORK = 1e8  # multiply-adds in a pass that may as well be exact
 # The κ up to which features serve: in float32, times √D; and in float64, for data of each dtype.
 _SINGLE, _DOUBLE_FOR_SINGLE, _DOUBLE = 4e3, 1e8, 1e5
 _SINGLE_WHITENED = 1e5  # the same for whitening in float32
+_NEAR_ORIGIN = 6.0  # local spreads, within which rows are not worth a subtraction to centre them
 _UNSCALED = 1e-12, 1e12  # the extents of columns whose squares float32 holds without scaling
 
 
@@ -35,8 +36,10 @@ class Kernels:
 
     def __init__(self, form: Form, frame: Frame) -> None:
         self.form, self.frame, self.features = form, frame, Features(frame, form)
-        ordinary = not readable(frame.unit) or bool(frame.unit.clamp(*_UNSCALED).equal(frame.unit))
+        ordinary = frame.unit.clamp(*_UNSCALED).equal(frame.unit)
         self.row_major = len(frame.unit) >= _ROW_MAJOR and ordinary
+        if self.row_major and (frame.centre / frame.spread).square().mean() < _NEAR_ORIGIN**2:
+            self.frame = frame._replace(centre=torch.zeros_like(frame.centre))
 
     def __call__(self, theta: Theta, source: Source) -> Kernel:
         form, survey, components = self.form, source.survey, components_at(self.form, theta)
@@ -44,7 +47,11 @@ class Kernels:
         work = survey.rows * k * d * (d if form.matrices else 1)
         little = survey.sample.complete and survey.rows <= SAMPLE_ROWS and work < _LITTLE_WORK
         single = bool(theta.batch) or (survey.dtype == torch.float32 and not little)
-        kappa, conditioning = self._sizes(theta, components)
+        frame = self.frame
+        kappa, conditioning = self._sizes(theta, components, frame)
+        if self.row_major and not form.matrices and kappa >= _SINGLE * math.sqrt(d):
+            frame = _recentred(frame, components)
+            kappa = self._sizes(theta, components, frame)[0]
         if form.shared and self.row_major:
             tied = self._tied(theta, components, source, single, conditioning)
             if tied is not None:
@@ -54,7 +61,7 @@ class Kernels:
         if single and (features_serve or whitens and kappa < _SINGLE_WHITENED * math.sqrt(d)):
             dtype = torch.float32
         else:
-            dtype, limit = torch.float64, _DOUBLE_FOR_SINGLE if single else _DOUBLE
+            dtype, limit = torch.float64, _DOUBLE_FOR_SINGLE * d if single else _DOUBLE
             features_serve = kappa < limit and not (form.matrices and d >= _WIDE)
         kernel: Kernel
         if not features_serve:
@@ -62,7 +69,7 @@ class Kernels:
             kernel.magnitude, kernel.conditioning = math.sqrt(kappa * d), conditioning
             return kernel
         if self.row_major and not form.matrices:
-            kernel = DiagonalKernel(components, self.frame, dtype)
+            kernel = DiagonalKernel(components, frame, dtype)
         else:
             kernel = FeatureKernel(components, self.features, dtype)
         kernel.magnitude = kappa
@@ -74,12 +81,12 @@ class Kernels:
         if isinstance(kernel, DiagonalKernel):
             return kernel
         whitened = WhitenedKernel(components, self.frame, dtype)
-        whitened.conditioning = self._sizes(theta, components)[1]
+        whitened.conditioning = self._sizes(theta, components, self.frame)[1]
         return whitened
 
-    def _sizes(self, theta: Theta, components: Components) -> tuple[float, float]:
+    def _sizes(self, theta: Theta, components: Components, frame: Frame) -> tuple[float, float]:
         """κ, and its part that the covariances' own shapes make."""
-        form, offsets = self.form, components.means - self.frame.centre
+        form, offsets = self.form, components.means - frame.centre
         precision = form.variances(components.whitening.precision)
         own = (
             form.variances(form.expand(theta["covariances"], offsets.shape[-1])) * precision
@@ -107,6 +114,19 @@ class Kernels:
         )
         kernel.magnitude, kernel.conditioning = size, conditioning
         return kernel
+
+
+def _recentred(frame: Frame, components: Components) -> Frame:
+    """With its centre on the narrowest diagonal component, in each column where that cancels."""
+    means, precision = (
+        components.means.flatten(0, -2),
+        components.whitening.precision.flatten(0, -2),
+    )
+    worst, narrowest = ((means - frame.centre).square() * precision).max(0, keepdim=True)
+    # On a grid of the component's own spread, the centre stays put while θ moves a little.
+    grid = precision.gather(0, narrowest).rsqrt().log2().ceil().exp2()
+    moved = ((means.gather(0, narrowest) / grid).round() * grid).float()
+    return frame._replace(centre=torch.where(worst > _SINGLE, moved, frame.centre)[0])
 
 
 def _largest(sizes: Tensor) -> float:

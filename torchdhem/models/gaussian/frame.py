@@ -11,7 +11,6 @@ from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta, Values
 
 _CONDITION = 1e-12  # a float64 matrix cannot hold a direction much thinner than this share
-_TIED = 20  # a column with one in this many rows on its least or largest value is centred there
 _RESTING = 1.01  # in units of the floor
 
 
@@ -40,11 +39,6 @@ def measure(survey: Survey) -> Frame:
             continue
         centre[j] = column[len(column) // 10 : len(column) - len(column) // 10].mean()
         centre[j] = min(max(centre[j], column[0]), column[-1])
-        for edge, inner in ((0, len(column) // _TIED), (-1, -1 - len(column) // _TIED)):
-            if (
-                column[edge] == column[inner] and len(column) >= _TIED
-            ):  # a cluster may be narrow there
-                centre[j] = column[edge]
         extent[j] = column[-1] - column[0]
         distinct = column[np.concatenate([[True], column[1:] > column[:-1]])]
         window = max(len(distinct) // 10, 2) - 1

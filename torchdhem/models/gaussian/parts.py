@@ -18,11 +18,16 @@ if TYPE_CHECKING:
     from torchdhem.models.gaussian.model import GaussianMixture
 
 _BLUNT_FLOOR = 0.1
+_MANY_COMPONENTS = 32
 
 
 def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Parts:
     form, frame = model.form, measure(survey).to(model.device)
     kernels, floor = Kernels(form, frame), Floor(model.floor, frame, form)
+
+    # A tied pass already costs less than its M-step, and a diagonal one little more than reading.
+    light = form.shared or not form.matrices and model.n_components < _MANY_COMPONENTS
+    pairs_pay = not (light or model.missing)
 
     def with_gaps(theta: Theta, _: Source) -> Kernel:
         return MissingKernel(components_at(form, theta))
@@ -30,8 +35,7 @@ def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Pa
     return replace(
         parts,
         fast_pass=with_gaps if model.missing else kernels,
-        # A tied pass already costs less than its M-step.
-        sparse_pass=None if model.missing or form.shared else kernels.of_pairs,
+        sparse_pass=kernels.of_pairs if pairs_pay else None,
         information=GaussianInformation(form, floor),
         safeguard=floor,
         blunt_safeguard=Floor(max(model.floor, _BLUNT_FLOOR), frame, form),

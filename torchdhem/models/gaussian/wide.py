@@ -1,5 +1,7 @@
 """Passes for wide rows, which leave each row as it lies in memory."""
 
+import functools
+
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
@@ -10,9 +12,22 @@ from torchdhem.models.gaussian.frame import Frame
 from torchdhem.models.gaussian.kernels import WhitenedKernel
 from torchdhem.models.parts import Kernel, PairKernel, Pairs, Statistics
 
-_NEGLIGIBLE = (
-    0.01  # of a rounding error: a share of a component this small changes none of its sums
-)
+_NEGLIGIBLE = 0.01  # of a rounding error: a share of a component this small changes no sum
+_MANY_COLUMNS = 192  # from which it pays to look for the few rows that matter to a component
+_PAIR_COST = 5  # summing one of those costs as much as this many in a matrix product
+
+
+def _matters(z: Tensor) -> Tensor:
+    """A mask of the (K, rows) responsibilities that can change a component's sums."""
+    return z > z.amax(1, keepdim=True) * (torch.finfo(z.dtype).eps * _NEGLIGIBLE)
+
+
+def _bagged(coded: list[Tensor], rows: Tensor, starts: Tensor, z: Tensor) -> list[Tensor]:
+    """Σ z φ for each component, whose pairs begin at `starts`."""
+    tables = (features.flatten(0, -2) for features in coded)
+    return [
+        embedding_bag(rows, table, starts, mode="sum", per_sample_weights=z) for table in tables
+    ]
 
 
 class _RowKernel(Kernel):
@@ -25,27 +40,34 @@ class _RowKernel(Kernel):
         self.coefficients = exact.flatten(0, -2).to(dtype)
         self.offsets = constant.reshape(-1, 1).to(dtype)
         self.width = sum(self.coefficients.shape) * dtype.itemsize // 4
-        self.key = (type(self), dtype)
+        self._shifts = bool(frame.centre.any())
+        self.key = (type(self), dtype, frame.centre.numpy(force=True).tobytes())
 
-    def _centred(self, x: Tensor, out: Tensor) -> Tensor:
-        return torch.sub(x, self.centre.to(torch.promote_types(x.dtype, self.dtype)), out=out)
+    def centred(self, x: Tensor) -> Tensor:
+        if self._shifts:
+            x = x - self.centre.to(torch.promote_types(x.dtype, self.dtype))
+        return x.to(self.dtype)
 
-    def log_joint(self, coded: Tensor) -> Tensor:
-        coefficients = self.coefficients.expand(*coded.shape[:-2], -1, -1)
-        return (coefficients @ coded.mT).add_(self.offsets).unflatten(-2, self.constant.shape)
+    def log_joint(self, coded: list[Tensor]) -> Tensor:
+        parts = self.coefficients.expand(*coded[0].shape[:-2], -1, -1).chunk(len(coded), dim=-1)
+        products = (part @ features.mT for part, features in zip(parts, coded, strict=True))
+        logits = functools.reduce(Tensor.add_, products).add_(self.offsets)
+        return logits.unflatten(-2, self.constant.shape)
 
-    def collect(self, coded: Tensor, z: Tensor) -> list[Tensor]:
-        z = z.flatten(coded.ndim - 2, -2)
-        return [z.sum(-1), z @ coded]
+    def collect(self, coded: list[Tensor], z: Tensor) -> list[Tensor]:
+        z = z.flatten(coded[0].ndim - 2, -2)
+        return [z.sum(-1), *(z @ features for features in coded)]
 
     def _moments(self, sums: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The counts, and the mean of φ in each component."""
         counts = sums[0].view(self.constant.shape).clamp_min(1e-300)
-        return counts, sums[1].view(self.exact.shape) / counts.unsqueeze(-1)
+        return counts, torch.cat(sums[1:], -1).view(self.exact.shape) / counts.unsqueeze(-1)
 
     def correction(self, sums: list[Tensor]) -> Tensor | float:
         """Rounding the coefficients shifts all rows alike, and the statistics say by how much."""
-        shifts = (self.exact.flatten(0, -2) - self.coefficients).mul_(sums[1]).sum(-1)
+        shifts = (
+            (self.exact.flatten(0, -2) - self.coefficients).mul_(torch.cat(sums[1:], -1)).sum(-1)
+        )
         shifts += (self.constant.flatten() - self.offsets[:, 0]) * sums[0]
         return shifts.view(self.constant.shape).sum(-1)
 
@@ -60,11 +82,24 @@ class DiagonalKernel(_RowKernel, PairKernel):
         constant = components.log_peaks.add((linear * offsets).sum(-1), alpha=-0.5)
         super().__init__(frame, dtype, torch.cat([linear, -0.5 * precision], dim=-1), constant)
 
-    def encode(self, batch: Tensor) -> Tensor:
-        coded = batch.new_empty(*batch.shape[:-1], 2 * batch.shape[-1], dtype=self.dtype)
-        first, second = coded.chunk(2, dim=-1)
-        torch.mul(self._centred(batch, first), first, out=second)
-        return coded
+    def encode(self, batch: Tensor) -> list[Tensor]:
+        x = self.centred(batch)
+        return [x, x * x]
+
+    def collect(self, coded: list[Tensor], z: Tensor) -> list[Tensor]:
+        if not z.is_cpu or coded[0].shape[-1] < _MANY_COLUMNS:
+            return super().collect(coded, z)
+        flat = z.flatten(coded[0].ndim - 2, -2).view(-1, len(self.offsets), z.shape[-1])
+        flat = flat.transpose(0, 1).flatten(1)  # the blocks side by side
+        matters = _matters(flat)
+        component, row = matters.nonzero().unbind(1)
+        if _PAIR_COST * len(row) > flat.numel():
+            return super().collect(coded, z)
+        starts = torch.searchsorted(
+            component.contiguous(), torch.arange(len(flat), device=z.device)
+        )
+        sums = [flat.sum(1), *_bagged(coded, row.contiguous(), starts, flat[component, row])]
+        return [part[None] for part in sums] if coded[0].ndim == 3 else sums
 
     def finish(self, sums: list[Tensor]) -> Statistics:
         counts, moments = self._moments(sums)
@@ -72,21 +107,21 @@ class DiagonalKernel(_RowKernel, PairKernel):
         scatter = self.form.add_outer(second, means, -1)
         return {"counts": counts, "means": self.centre + means, "scatter": scatter}
 
-    def encode_pairs(self, batch: Tensor, pairs: Pairs) -> tuple[Tensor, Tensor]:
+    def encode_pairs(self, batch: Tensor, pairs: Pairs) -> tuple[list[Tensor], Tensor]:
         return self.encode(batch), pairs.pattern(self.dtype)
 
-    def log_joint_of_pairs(self, coded: tuple[Tensor, Tensor], pairs: Pairs) -> Tensor:
-        features, pattern = coded
-        products = torch.sparse.sampled_addmm(pattern, features, self.coefficients.T, beta=0)
-        return products.values() + self.offsets[:, 0].index_select(0, pairs.component)
+    def log_joint_of_pairs(self, coded: tuple[list[Tensor], Tensor], pairs: Pairs) -> Tensor:
+        logits = self.offsets[:, 0].index_select(0, pairs.component)
+        for features, part in zip(coded[0], self.coefficients.chunk(2, dim=-1), strict=True):
+            logits += torch.sparse.sampled_addmm(coded[1], features, part.contiguous().T).values()
+        return logits
 
-    def collect_pairs(self, coded: tuple[Tensor, Tensor], pairs: Pairs, z: Tensor) -> list[Tensor]:
+    def collect_pairs(
+        self, coded: tuple[list[Tensor], Tensor], pairs: Pairs, z: Tensor
+    ) -> list[Tensor]:
         counts = z.new_zeros(len(self.offsets), dtype=torch.float64)
-        weights = z.index_select(0, pairs.order)
-        sums = embedding_bag(
-            pairs.sorted_row, coded[0], pairs.starts, mode="sum", per_sample_weights=weights
-        )
-        return [counts.index_add_(0, pairs.component, z.double()), sums]
+        sums = _bagged(coded[0], pairs.sorted_row, pairs.starts, z.index_select(0, pairs.order))
+        return [counts.index_add_(0, pairs.component, z.double()), *sums]
 
 
 class TiedKernel(_RowKernel):
@@ -111,8 +146,8 @@ class TiedKernel(_RowKernel):
 
         return self._source.remember(self.centre, visit, 4 * len(self.centre))[0]
 
-    def encode(self, batch: Tensor) -> Tensor:
-        return self._centred(batch, torch.empty_like(batch, dtype=self.dtype))
+    def encode(self, batch: Tensor) -> list[Tensor]:
+        return [self.centred(batch)]
 
     def finish(self, sums: list[Tensor]) -> Statistics:
         counts, means = self._moments(sums)
@@ -151,7 +186,7 @@ class FullKernel(WhitenedKernel):
         if not z.is_cpu:  # finding the rows would wait for the device
             return super().collect(coded, z)
         flat, d = z.flatten(0, -2), coded.shape[-2]
-        matters = flat > flat.amax(1, keepdim=True) * (torch.finfo(z.dtype).eps * _NEGLIGIBLE)
+        matters = _matters(flat)
         component, row = matters.nonzero().unbind(1)
         white = coded.movedim(-1, 0).reshape(-1, d).index_select(0, row * len(flat) + component)
         weighted, sizes = white * flat[matters].unsqueeze(1), matters.sum(1).tolist()
