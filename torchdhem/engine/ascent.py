@@ -185,14 +185,10 @@ def ascend(
             achieved = (there.bq(xi) - here.bq(xi)) / move.gain
             if achieved > 1e-4:
                 break
-            if (
-                length < _OVERFLOW_LENGTH
-                and there.q == -math.inf
-                and not _outside(there)
-                and coordinates.curvature
-            ):
+            overflowed = there.q == -math.inf and not _outside(there)
+            if overflowed and length < _OVERFLOW_LENGTH and coordinates.curvature:
                 return here
-            kinked = length <= _KINK_LENGTH and _outside(there) and problem.cut(length)
+            kinked = length <= _KINK_LENGTH and len(here.slack) > 0 and problem.cut(length)
             length, enough = 1.0 if kinked else length / 4, resolution
         before, here = problem, there
         enough = max(resolution, tolerance, 1e-10 * (here.bq(xi) - start))

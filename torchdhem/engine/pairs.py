@@ -13,7 +13,7 @@ from torchdhem.engine.sweep import DensePass, Sweep
 from torchdhem.models.parts import Pairs
 from torchdhem.parameters.theta import Theta
 
-_DOUBT = 12.0  # a component within this much of a row's best, in log-joint, is a rival for it
+_DOUBT = 16.0  # a component within this much of a row's best, in log-joint, is a rival for it
 _RIVAL_SHARE, _PROBE_ROWS = 64, 1024  # so are more, up to this share of the first rows' pairs
 _PAIR_COST = 8  # a pair costs about as much as this many of a dense pass
 _KEPT_CELLS = 2**24  # the most that the rows in doubt may hold; the others keep their posterior

@@ -22,7 +22,7 @@ from torchdhem.engine.sweep import DensePass, Pass
 _SAMPLE_COST = 8  # a live sample has at most this share of the rows
 _ROWS_A_PARAMETER = 20  # and at least this many, or it would not bend as they do
 _BLOCK_ROWS = 2048  # the fewest whose pass outweighs an M-step
-_FIRST_REACH, _MOST_REACH = 6, 48  # partial steps in a run; pairs go stale, so keep to the first
+_FIRST_REACH, _MOST_REACH = 8, 48  # partial steps in a run; pairs go stale, so keep to the first
 _ROUNDS = 10  # through all blocks, in a run
 _SLOWEST = 0.6  # the ratio of one gain to the last that is assumed, at first and at most
 _INNER_SHARE = 0.1  # of the tolerance: what a run of partial steps may leave to gain

@@ -10,6 +10,7 @@ from torchdhem.engine.ascent import Subproblem
 from torchdhem.engine.coordinates import Coordinates, NaturalCoordinates, RawCoordinates
 from torchdhem.engine.curvature import Curvature
 from torchdhem.engine.estep import Expectation, Recomputed, Summarised
+from torchdhem.engine.stopping import LEVEL_TOL
 from torchdhem.engine.units import stiffness
 from torchdhem.homotopy import Homotopy
 from torchdhem.numerics import EPS
@@ -61,13 +62,13 @@ def status_of(
     space = here.space
     if ending is not Ending.SETTLED or tol is None or path.r < 1 or path.xi > _HEAVY_XI:
         return ending.value
-    if space.safeguards(here.theta):  # the gradient presses on them, and the result says so
-        return ending.value
-    limit = _ACTIVE_RESIDUAL if kkt.active.any() else _ROUGH_RESIDUAL
-    if space.resolution > EPS:
-        limit = _ROUGH_RESIDUAL
-    elif space.parts.closed_form is not None and not kkt.active.any():
-        limit = _EXACT_RESIDUAL
+    exact, limit = space.parts.closed_form is not None, _ROUGH_RESIDUAL
+    if space.safeguards(here.theta):
+        # The gradient presses on it. Only a family's own score leaves that part out.
+        if not (exact and space.parts.information and tol < LEVEL_TOL):
+            return ending.value
+    elif space.resolution == EPS or exact and not space.parts.information:
+        limit = _ACTIVE_RESIDUAL if kkt.active.any() else _EXACT_RESIDUAL if exact else limit
     left = tol + here.noise / here.n
     return "converged" if kkt.residual < limit + 10 * math.sqrt(left) else "stalled"
 

@@ -59,6 +59,7 @@ class Portfolio:
         self.free = space.without_constraints() if space.parts.fast_pass else space
         self.standing, self._generator = standing, torch.Generator()
         self._generator.set_state(standing.random_state)
+        self._draws = isinstance(space.parts.starts, Proposals)
         self._races = {False: Race(self.free, pool), True: Race(space, pool)}
 
     def run(self, extra: Sequence[Theta] = ()) -> Steps[list[Candidate]]:
@@ -66,7 +67,8 @@ class Portfolio:
         if not self.standing.tried:
             starts = [*map(Start, extra), *self._starts(self.budget.starts)]
             yield from self._round(starts, constrained=self.free is self.space)
-        yield from self.improve()
+        if not self._draws:
+            yield from self.improve()
         if not self.standing.constrained and self.standing.leaders:
             leaders = [self._relabelled(candidate) for candidate in self.standing.leaders]
             if misfit(self.space, leaders[0].theta) == 0:
@@ -81,7 +83,8 @@ class Portfolio:
             yield from self._round(
                 [Start(theta) for theta in thetas + fresh], constrained=True, anew=True
             )
-            yield from self.improve()
+            if not self._draws:
+                yield from self.improve()
         return self.standing.leaders
 
     def climbing(self) -> Theta | None:
@@ -93,13 +96,16 @@ class Portfolio:
 
     def improve(self, patience: int = _PATIENCE) -> Steps[None]:
         """Race moves away from the leaders, until so many rounds in a row bring nothing."""
-        if self.pool.components == 1 or isinstance(self.space.parts.starts, Proposals):
+        if self.pool.components == 1:
             return
         while (
             (now := self.standing).leaders
             and now.failures < patience
             and now.rounds < self.budget.rounds
         ):
+            if self._draws:  # its components are no clusters to split, so it starts afresh
+                yield from self._round(self._starts(self.budget.starts), now.constrained)
+                continue
             origin = now.leaders[min(now.failures % 2, len(now.leaders) - 1)]
             count = self.budget.moves
             if now.constrained and self.free is not self.space:

@@ -14,6 +14,7 @@ from torchdhem.data.sampling import Reserve, Sample
 from torchdhem.data.source import Source
 from torchdhem.engine.estep import expect
 from torchdhem.engine.space import Space
+from torchdhem.engine.stopping import default_tol
 from torchdhem.engine.sweep import DensePass
 from torchdhem.models.parts import Statistics
 from torchdhem.parameters.theta import Theta
@@ -25,8 +26,9 @@ from torchdhem.search.ranking import Start, candidates, ranked
 
 _RATE = 0.5  # the share of the statistics that a batch replaces, until they are averaged
 _ROUNDS = (3, 5, 5)  # the steps before each round of moves
-_LAST_STEPS, _AVERAGED = 20, 8  # after the last round, and how many of those average out the noise
-_SETTLED = 0.003  # if fewer of the rows than this change component in a round, the rest is spared
+_LAP, _MOST_LAPS = 6, 10  # after the last: the steps in a lap, and the most laps
+_AVERAGED = 8  # steps at the end, which average out the noise
+_STILL = 0.003  # if fewer of the rows than this change component in a round, the rest is spared
 _LLOYD_STEPS = 4
 _ALIKE = 4.0  # columns whose ranges differ by less than this factor need no scaling
 _MOST_WHITENED = 16  # columns; in more, whitening hides clusters among the noise
@@ -41,6 +43,9 @@ class Refinery:
         self.other = Pool(space, source, self.batches[0].survey.sample)
         self._turns = itertools.cycle(self.batches)
         self.latest: Theta | None = None
+        self._seen: dict[Source, float] = {}  # each batch's last log-likelihood a row
+        self._gains: list[float] = []
+        self._tol = default_tol(space, source)
 
     def run(self, origin: Theta, count: int, generator: torch.Generator) -> Steps[Theta]:
         """The best of `count` refined k-means starts, in whichever metric suits the data."""
@@ -77,18 +82,25 @@ class Refinery:
 
     def _refine(self, theta: Theta) -> Steps[Theta]:
         labels = None
-        for steps in (*_ROUNDS[1:], _LAST_STEPS - _AVERAGED):
+        for steps in (*_ROUNDS[1:], _LAP):
             log_joint = self.pool.log_joint(theta, relative=True)
             before, labels = labels, log_joint.T.argmax(1)
             moved = rebalanced(self.pool, self.other, self.space, theta, log_joint)
-            if (
-                moved is None
-                and before is not None
-                and (labels != before).float().mean() < _SETTLED
-            ):
+            if moved is None and before is not None and (labels != before).float().mean() < _STILL:
                 break
             theta = yield from self._stepwise(moved or theta, steps)
+        else:
+            theta = yield from self._drift(theta)
         return (yield from self._stepwise(theta, min(_AVERAGED, len(self.batches)), averaged=True))
+
+    def _drift(self, theta: Theta) -> Steps[Theta]:
+        """Go on while the likelihood of the batches rises from one visit to the next."""
+        for _ in range(_MOST_LAPS):
+            self._gains.clear()
+            theta = yield from self._stepwise(theta, _LAP)
+            if self._gains and sum(self._gains) < self._tol * len(self._gains):
+                break
+        return theta
 
     def _stepwise(self, theta: Theta, steps: int, averaged: bool = False) -> Steps[Theta]:
         space, running = self.space, Statistics()
@@ -97,6 +109,9 @@ class Refinery:
             per_row = log_likelihood.item() / batch.survey.weight
             if not math.isfinite(per_row):
                 break
+            if batch in self._seen:
+                self._gains.append(per_row - self._seen[batch])
+            self._seen[batch] = per_row
             if running and len(self.batches) > 1:
                 rate = 1 / (1 + done) if averaged else _RATE
                 statistics = space.closed_form.blend(running, statistics, 1 - rate, rate)

@@ -13,6 +13,7 @@ from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta
 
 _MEAN_ROWS = 0.01  # κ: the rows that the prior of a mean is worth
+_SPIKE_COST = 3.0  # for each column of a component of one row, which then has no mean to pay for
 _WEIGHT_ROWS = 4.0  # those that the prior of a weight is worth
 _STRENGTHS = [4.0**i for i in range(7)]  # e: those that the prior of a covariance may be worth
 _UNLIKE, _MOST_UNLIKE = 10.0, 20.0  # the penalty on a small component unlike the rest, and its cap
@@ -38,6 +39,7 @@ class GaussianRanking:
         # A tie is no evidence of narrowness, so those directions are filled in.
         scatter = form.scaled(covariances + form.scaled(pooled, ties / d), rows)
         evidence = self._of_covariances(scatter, rows, pooled) + self._of_the_rest(sizes, d)
+        evidence = evidence - _SPIKE_COST * d * (sizes < 1.5).sum(-1)
         own, typical = form.whiten(covariances), form.whiten(pooled)
         fitted = torch.xlogy(sizes, sizes / sizes.sum(-1, keepdim=True)).sum(-1)
         fitted = fitted - (rows * (own.half_log_det + (d * (1 + math.log(2)) - resting) / 2)).sum(

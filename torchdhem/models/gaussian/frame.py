@@ -1,5 +1,6 @@
 """Where the data lie and how finely they are spread, and the covariance floor built on that."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta, Values
 
 _CONDITION = 1e-12  # a float64 matrix cannot hold a direction much thinner than this share
+_TIED = 20  # a column is tied if one in this many rows have the same value there
+_BLUNT = 1.0  # the floor of such a column in a search on batches
 _RESTING = 1.01  # in units of the floor
 
 
@@ -20,6 +23,7 @@ class Frame(NamedTuple):
     centre: Tensor
     unit: Tensor
     spread: Tensor
+    tied: Tensor  # whether many rows share one value
 
     def to(self, device: torch.device) -> "Frame":
         return self if self.centre.device == device else Frame(*(t.to(device) for t in self))
@@ -32,13 +36,15 @@ def measure(survey: Survey) -> Frame:
     variance would not do: far-apart clusters or one outlier inflate it.
     """
     columns = np.sort(survey.sample.batch.numpy().T.astype(np.float64, order="C"))
-    centre, extent, spread = np.zeros((3, len(columns)))
+    (centre, extent, spread), tied = np.zeros((3, len(columns))), np.zeros(len(columns), bool)
     for j, column in enumerate(columns):
         column = column[: np.searchsorted(column, np.inf)]  # missing cells sort last
         if len(column) == 0:
             continue
         centre[j] = column[len(column) // 10 : len(column) - len(column) // 10].mean()
         centre[j] = min(max(centre[j], column[0]), column[-1])
+        gap = max(len(column) // _TIED, 1)
+        tied[j] = (column[gap:] == column[:-gap]).any()
         extent[j] = column[-1] - column[0]
         distinct = column[np.concatenate([[True], column[1:] > column[:-1]])]
         window = max(len(distinct) // 10, 2) - 1
@@ -50,7 +56,7 @@ def measure(survey: Survey) -> Frame:
     if survey.dtype == torch.float32:
         centre = centre.astype(np.float32).astype(np.float64)
     unit = np.exp2(-np.ceil(np.log2(np.maximum(extent, spread))))
-    return Frame(*map(torch.from_numpy, (centre, unit, spread)))
+    return Frame(*map(torch.from_numpy, (centre, unit, spread, tied)))
 
 
 class Floor:
@@ -63,6 +69,13 @@ class Floor:
     def __init__(self, floor: float, frame: Frame, form: Form) -> None:
         self.floor, self.clips, self.form = floor, floor > 0, form
         self.least = (floor or 1e-20) * frame.spread.square()
+
+    def blunted(self, frame: Frame) -> "Floor":
+        """One that keeps a component from shrinking onto the ties of a few rows."""
+        other = copy.copy(self)
+        other.least = self.least.maximum(_BLUNT * frame.tied * frame.spread.square())
+        other.clips = True
+        return other
 
     def _least(self, covariances: Tensor) -> Tensor:
         least = self.least.to(covariances.device)

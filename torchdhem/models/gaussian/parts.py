@@ -17,7 +17,6 @@ from torchdhem.parameters.theta import Theta
 if TYPE_CHECKING:
     from torchdhem.models.gaussian.model import GaussianMixture
 
-_BLUNT_FLOOR = 0.1
 _MANY_COMPONENTS = 32
 
 
@@ -38,7 +37,7 @@ def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Pa
         sparse_pass=kernels.of_pairs if pairs_pay else None,
         information=GaussianInformation(form, floor),
         safeguard=floor,
-        blunt_safeguard=Floor(max(model.floor, _BLUNT_FLOOR), frame, form),
+        blunt_safeguard=floor.blunted(frame),
         starts=Partitions(softness=0.0, location="means"),
         ranking=GaussianRanking(form, floor, frame.spread),
     )
