@@ -82,6 +82,7 @@ def fit(
     converged_when: ConvergedWhen | None = None,
     max_seconds: float | None = None,
     validation: Any = None,
+    to_beat: float | None = None,
 ) -> FitResult:
     """Maximise Σᵢ weightᵢ · log p(xᵢ) under the model's constraints, changing it in place.
 
@@ -112,6 +113,8 @@ def fit(
         converged_when: a test of (model, step) that ends each level in place of `tol`.
         max_seconds: stop by then, with the best parameters so far. A seed need then not repeat.
         validation: held-out rows, in any form that `data` can take. They steer nothing.
+        to_beat: a log-likelihood below which the result is of little interest, as in `select`.
+            A search whose best starts end far below it is cut short.
 
     Raises:
         ValueError: for bad data or options; TypeError for a wrong kind of object. The model is
@@ -142,6 +145,7 @@ def fit(
     if not all(map(callable, callbacks)):
         raise TypeError(f"callbacks must be functions of (model, step); got {callbacks!r}")
     check_log_dir(log_dir)
+    bar = -math.inf if to_beat is None else number_in("to_beat", to_beat, -math.inf, math.inf)
 
     with seeded(seed), contextlib.ExitStack() as stack:
         with working(model):
@@ -151,7 +155,7 @@ def fit(
             accelerate = path.adaptive if accelerate == "auto" else accelerate
             stop = default_tol(space, source) if tol is None else float(tol)
             options = Options(
-                path, auto, m_step, init, accelerate, stop, max_steps, seed, converged_when
+                path, auto, m_step, init, accelerate, stop, max_steps, seed, converged_when, bar
             )
             watched = bool(callbacks) or log_dir is not None or checkpoint is not None
             watched = any(source.group.gather(lambda: watched))

@@ -62,7 +62,9 @@ class Job:
         self.init, self._kept, self.search = init, kept, None
         if init in ("auto", "search"):
             space = self.space if self._constrained else self.space.without_inequalities()
-            self.search = Search(space, self.source, self.options.seed, init == "search")
+            self.search = Search(
+                space, self.source, self.options.seed, init == "search", self.options.to_beat
+            )
 
     def steps(self) -> Iterator[Lead | Step]:
         if self.run is None:
@@ -156,7 +158,8 @@ class Job:
     def _after_search(self, search: Search, theta: Theta) -> Steps[None]:
         """On a small problem, the returned run is the winner's whole climb, under the rules."""
         options, pool, winner = self.options, search.pool, search.raced
-        if winner and options.auto and self._small and pool.complete and not options.textbook:
+        retraces = options.auto and self._small and pool.complete and not options.textbook
+        if winner and retraces and search.budget.is_worth(winner):
             plan = Plan(
                 winner.start.theta, "brief" if winner.start.annealed else "direct", searched=True
             )

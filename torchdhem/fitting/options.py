@@ -1,6 +1,7 @@
 """The options of a fit that decide its steps."""
 
 import copy
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -25,6 +26,7 @@ class Options:
     max_steps: int
     seed: int
     converged_when: ConvergedWhen | None = None
+    to_beat: float = -math.inf
 
     def path(self, kind: PathKind) -> Homotopy:
         if kind == "given":

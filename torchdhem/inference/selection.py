@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchdhem.engine.context import require_model
+from torchdhem.engine.space import Space
 from torchdhem.errors import FitWarning, one_of
 from torchdhem.fitting.fit import fit
 from torchdhem.models.base import LatentModel
@@ -48,7 +49,7 @@ def select(
     """Fit each model in place, and pick the one whose criterion is lowest.
 
     A candidate that fails, collapses, violates a constraint or rests on a safeguard is marked and
-    does not win.
+    does not win. One whose best starts are far behind an earlier candidate is searched no further.
 
     Args:
         criterion: "bic", "icl" or "aic". Each counts free parameters only.
@@ -71,7 +72,8 @@ def select(
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)  # the marks say it
-                results.append(fit(model, data, **_own_paths(fit_options, i)))
+                bar = _to_beat(model, _best(results, marks, criterion), criterion)
+                results.append(fit(model, data, **{"to_beat": bar} | _own_paths(fit_options, i)))
             marks.append(_mark(results[-1]))
         except (ValueError, RuntimeError) as error:
             results.append(_failed(model))
@@ -80,12 +82,25 @@ def select(
     if len(errors) == len(candidates):
         raise errors[0]
     eligible = [result for result, mark in zip(results, marks, strict=True) if not mark]
-    best = min(eligible, key=lambda result: getattr(result, criterion), default=None)
+    best = _best(results, marks, criterion)
     selection = Selection(best, results, marks, criterion)
     if best is None or not all(result.converged for result in eligible):
         problem = "no candidate can win" if best is None else "some candidates did not converge"
         warnings.warn(f"{problem}:\n{selection}", FitWarning, stacklevel=2)
     return selection
+
+
+def _best(results: list[FitResult], marks: list[str], criterion: str) -> FitResult | None:
+    eligible = (result for result, mark in zip(results, marks, strict=True) if not mark)
+    return min(eligible, key=lambda result: getattr(result, criterion), default=None)
+
+
+def _to_beat(model: LatentModel, best: FitResult | None, criterion: str) -> float | None:
+    """The least log-likelihood with which the model could win."""
+    if best is None:
+        return None
+    cost = 2.0 if criterion == "aic" else math.log(best.n_rows)
+    return (cost * Space(model).degrees_of_freedom - getattr(best, criterion)) / 2
 
 
 def _own_paths(options: dict[str, Any], i: int) -> dict[str, Any]:

@@ -1,17 +1,21 @@
 """How much searching a problem is worth. It follows from the sizes, and never from the clock."""
 
+import math
 from typing import NamedTuple
 
 from torchdhem.data.source import Source
 from torchdhem.engine.space import Space
 from torchdhem.engine.stopping import steps_are_cheap
 from torchdhem.models.parts import Proposals
+from torchdhem.search.ranking import Candidate
 
 _MOST_STARTS, _MOST_SINGLE_STARTS, _LEAST_STARTS = 64, 16, 4  # in a batch; one at a time; in a race
 _THOROUGH_WORK = 5e8  # rows × parameters × starts for one step of all starts
 _POOL_ROWS, _ROWS_A_COMPONENT = 4096, 48  # a large problem's pool has at least both
 _PASSES = 8  # over all rows: what the race on a large problem may cost
 _START_STEPS = 60  # what a start costs on average, with its share of the moves
+_LEAST_HOPE, _HOPE_A_ROW = 5.0, 0.02  # what moves may yet add to the best start's log-likelihood
+_STEPS_AHEAD = 20  # for which a leader is expected to keep its pace
 _MOST_REFINED = 4
 _HEATS, _SHORT_HEATS = (6, 12, 48), (4, 8, 16)
 
@@ -23,6 +27,13 @@ class Budget(NamedTuple):
     moves: int  # in each round of it
     rounds: int  # the most
     heats: tuple[int, ...]  # the steps of each
+    bar: float = -math.inf  # a leader that stays below this is not worth more work
+
+    def with_bar(self, to_beat: float, rows: float) -> "Budget":
+        return self._replace(bar=to_beat - max(_LEAST_HOPE, _HOPE_A_ROW * rows))
+
+    def is_worth(self, leader: Candidate) -> bool:
+        return leader.objective + _STEPS_AHEAD * leader.pace >= self.bar
 
 
 def budget(space: Space, source: Source, components: int, thorough: bool) -> Budget:

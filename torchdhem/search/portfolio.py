@@ -98,11 +98,9 @@ class Portfolio:
         """Race moves away from the leaders, until so many rounds in a row bring nothing."""
         if self.pool.components == 1:
             return
-        while (
-            (now := self.standing).leaders
-            and now.failures < patience
-            and now.rounds < self.budget.rounds
-        ):
+        while (now := self.standing).leaders and self.budget.is_worth(now.leaders[0]):
+            if now.failures >= patience or now.rounds >= self.budget.rounds:
+                break
             if self._draws:  # its components are no clusters to split, so it starts afresh
                 yield from self._round(self._starts(self.budget.starts), now.constrained)
                 continue
@@ -119,7 +117,9 @@ class Portfolio:
         before = replace(self.standing, leaders=[], rounds=0) if anew else self.standing
         if constrained:
             starts = [start._replace(theta=relabelled(self.space, start.theta)) for start in starts]
-        found = yield from self._races[constrained].run(starts, self.budget.heats, before.leaders)
+        found = yield from self._races[constrained].run(
+            starts, self.budget.heats, before.leaders, self.budget.is_worth
+        )
         better = not before.leaders or found[0].beats(before.leaders[0])
         self.standing = Standing(
             self._generator.get_state(),

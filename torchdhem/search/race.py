@@ -1,7 +1,7 @@
 """Starts that climb side by side, as one batch where the family allows, and drop out in heats."""
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import TypeVar
 
 from torchdhem.engine.climb import Climb, Pace
@@ -42,7 +42,11 @@ class Race:
         self._batch = max(_BATCH_CELLS // size, 1) if space.parts.fast_pass else 1
 
     def run(
-        self, starts: Sequence[Start], heats: Sequence[int], known: Sequence[Candidate] = ()
+        self,
+        starts: Sequence[Start],
+        heats: Sequence[int],
+        known: Sequence[Candidate] = (),
+        is_worth: Callable[[Candidate], bool] = bool,
     ) -> Steps[list[Candidate]]:
         """All climb in the first heat, and ever fewer in the others. Returns all, ranked."""
         inside = [start for start in map(self._inside, starts) if start is not None]
@@ -56,6 +60,8 @@ class Race:
         for i, steps in enumerate(heats[1:], start=1):
             order = distinct([*known, *field])
             new = [c for c in order if any(c is entry for entry in field)]
+            if i > 1 and order and not is_worth(order[0]):
+                break
             count = max(len(starts) // 3**i, 2)
             going = [c for c in new[:count] if c.could_catch(order[0])]
             dropped += [c for c in new if not any(c is entry for entry in going)]

@@ -41,12 +41,18 @@ class Search:
     and is else the answer.
     """
 
-    def __init__(self, space: Space, source: Source, seed: int, thorough: bool) -> None:
+    def __init__(
+        self, space: Space, source: Source, seed: int, thorough: bool, to_beat: float
+    ) -> None:
         self.space, self.source, self.seed = space, source, seed
         self.origin, self.reserve = space.stored(space.read()), source.survey.reserve
         self.components = count_components(space, source)
         self.budget = budget(space, source, self.components, thorough)
         self.pool = Pool(space, source, self.reserve.sample(self.budget.rows))
+        if self.pool.complete and not thorough:
+            self.budget = self.budget.with_bar(
+                to_beat * self.pool.scale, self.pool.counts.sum().item()
+            )
         self.pilot: Theta | None = None
         self.winner: Theta | None = None  # which stays None if every start collapses
         self.raced: Candidate | None = None  # the winner, where it has won a race
