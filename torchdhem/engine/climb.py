@@ -19,6 +19,9 @@ from torchdhem.homotopy import COLLAPSE, RULE_1, RULE_2, Homotopy
 from torchdhem.parameters.theta import Theta
 
 
+_NEAR = 1e-5  # a step that gains less than this a row is on its way to one maximum
+
+
 class Pace(NamedTuple):
     """How a climb goes, beside its path."""
 
@@ -160,13 +163,15 @@ class Climb:
         return min(self._stride, max(path.levels // 4, 1))
 
     def _next_level(self, steps: int) -> None:
-        self._levels, self._extrapolator.trail = [Level(steps) for _ in self._levels], []
+        self._levels = [Level(steps) for _ in self._levels]
+        self._extrapolator.forget()
 
     def _extrapolate(self) -> Outcome | None:
         if self.path.r != self.path.r_end or self._levels[0].steps < self.pace.patience:
             return None
         space, target, tried = self.here.space, self.here.theta, [False] * len(self.endings)
-        for flat, worthwhile in self._extrapolator.proposals():
+        near = any(gain < _NEAR * self.here.n for gain in self._levels[0].gains[-1:])
+        for flat, worthwhile in self._extrapolator.proposals(near):
             theta, usable = self._usable(space.from_flat(flat))
             taken = [w and u and not t for w, u, t in zip(worthwhile, usable, tried, strict=True)]
             target = theta.where(taken, target)
