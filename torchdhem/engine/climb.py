@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torchdhem.data.source import Source
 from torchdhem.engine.acceleration import Extrapolator
-from torchdhem.engine.estep import Expectation, each, expect_finite, refuse_impossible
+from torchdhem.engine.estep import Expectation, Summarised, each, expect_finite, refuse_impossible
 from torchdhem.engine.interior import make_startable
 from torchdhem.engine.mstep import MakeOptimizer, QuasiNewton, choose_m_step
 from torchdhem.engine.space import Space
@@ -18,7 +18,7 @@ from torchdhem.engine.sweep import DensePass
 from torchdhem.homotopy import COLLAPSE, RULE_1, RULE_2, Homotopy
 from torchdhem.parameters.theta import Theta
 
-
+_M_STEP_SHARE = 0.01  # of the tolerance: what an iterative M-step may leave to gain
 _NEAR = 1e-5  # a step that gains less than this a row is on its way to one maximum
 
 
@@ -93,7 +93,7 @@ class Climb:
         candidates = []
 
         def maximise(q: Expectation, xi: float) -> Theta:
-            candidates.append(self.m_step(q, xi, 0.01 * tolerance))
+            candidates.append(self.m_step(q, xi, _M_STEP_SHARE * tolerance))
             return candidates[0]
 
         outcome = step(here, path, maximise, next_r)
@@ -173,6 +173,8 @@ class Climb:
         near = any(gain < _NEAR * self.here.n for gain in self._levels[0].gains[-1:])
         for flat, worthwhile in self._extrapolator.proposals(near):
             theta, usable = self._usable(space.from_flat(flat))
+            if usable == [False] and (inside := self._led_inside(theta)):
+                theta, usable = inside, [True]
             taken = [w and u and not t for w, u, t in zip(worthwhile, usable, tried, strict=True)]
             target = theta.where(taken, target)
             tried = [new or old for new, old in zip(taken, tried, strict=True)]
@@ -194,6 +196,17 @@ class Climb:
         members = [space.settled(member, constrained) for member in theta.members()]
         usable = [space.is_sound(m) and (not constrained or space.feasible(m)) for m in members]
         return Theta.stack(members) if theta.batch else members[0], usable
+
+    def _led_inside(self, theta: Theta) -> Theta | None:
+        """A jump along a curved boundary lands outside. The M-step for its posterior does not."""
+        here = self.here
+        if not (isinstance(here, Summarised) and self.path.at_end and here.space.is_sound(theta)):
+            return None
+        log_likelihood, (statistics,), *_ = here.rows(theta, [here.r])
+        if not log_likelihood.isfinite():
+            return None
+        tolerance = _M_STEP_SHARE * self.pace.tol * here.n
+        return self.m_step(here.standing_for(statistics, here.n), self.path.xi, tolerance)
 
     def _jump(self, theta: Theta) -> Outcome:
         outcome = jump(self.here, self.path, theta)

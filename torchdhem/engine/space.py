@@ -311,10 +311,9 @@ class Space:
             if by_natural is None:
                 gradients = pull_back(torch.cat(self.slacks(tracked)), leaves, rows)
             else:
-                gradients = [
-                    torch.autograd.grad(tracked[n], leaf, by_natural[n], is_grads_batched=True)[0]
-                    for n, leaf in zip(self.moving, leaves, strict=True)
-                ]
+                values = torch.cat([tracked[name].flatten() for name in self.moving])
+                pulls = [by_natural[name].reshape(len(rows), -1) for name in self.moving]
+                gradients = pull_back(values, leaves, torch.cat(pulls, dim=1))
         return self.flat_gradient(theta, gradients, leading=1)
 
 

@@ -14,12 +14,12 @@ from torchdhem.search.moves import overlaps
 from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import Portfolio, Standing
 from torchdhem.search.race import Race, Steps
-from torchdhem.search.ranking import Start, candidates
+from torchdhem.search.ranking import CLEAR_GAIN, Start, candidates
 
 _TWINS = 0.995  # the cosine between the responsibilities of components that coincide
 _EMPTY = 1e-6  # of the rows
 _MOST_COMPONENTS = 1024
-_CLEAR_GAIN = 0.05  # in log-likelihood
+_FREE_STEPS = 30  # without the constraints, to see where they would lead
 
 
 def way_off_plateau(
@@ -44,7 +44,7 @@ def way_off_plateau(
     )
     yield from search.improve(patience=1)
     better = (
-        c for c in search.standing.leaders[:1] if c.objective > stuck[0].objective + _CLEAR_GAIN
+        c for c in search.standing.leaders[:1] if c.objective > stuck[0].objective + CLEAR_GAIN
     )
     return next((candidate.theta for candidate in better), None)
 
@@ -55,6 +55,8 @@ def way_round_boundary(here: Expectation) -> Steps[Theta | None]:
     if not space.model.component_parameters or space.fixed:
         return None
     pool = Pool(space, here.source, here.source.survey.sample)
-    found = yield from Race(space.without_constraints(), pool).run([Start(here.theta)], [30])
+    found = yield from Race(space.without_constraints(), pool).run(
+        [Start(here.theta)], [_FREE_STEPS]
+    )
     thetas = (relabelled(space, c.theta) for c in found if not c.flawed)
     return next((theta for theta in thetas if misfit(space, theta) == 0), None)

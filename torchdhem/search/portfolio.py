@@ -23,6 +23,7 @@ from torchdhem.search.ranking import Candidate, Start
 _PATIENCE = 2  # rounds of moves in a row that may bring nothing
 _KEPT = 8  # candidates that go on from round to round
 _CONSTRAINED_SHARE = 8  # a constrained M-step costs so much more that this many times fewer start
+_BOUND_HEATS = (3, 6, 12)  # and for these steps
 
 
 @dataclass(frozen=True)
@@ -117,9 +118,9 @@ class Portfolio:
         before = replace(self.standing, leaders=[], rounds=0) if anew else self.standing
         if constrained:
             starts = [start._replace(theta=relabelled(self.space, start.theta)) for start in starts]
-        found = yield from self._races[constrained].run(
-            starts, self.budget.heats, before.leaders, self.budget.is_worth
-        )
+        heats = _BOUND_HEATS if constrained and self.free is not self.space else self.budget.heats
+        race = self._races[constrained]
+        found = yield from race.run(starts, heats, before.leaders, self.budget.is_worth)
         better = not before.leaders or found[0].beats(before.leaders[0])
         self.standing = Standing(
             self._generator.get_state(),

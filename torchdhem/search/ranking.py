@@ -14,8 +14,8 @@ from torchdhem.parameters.theta import Theta
 from torchdhem.search.pool import Pool
 
 _DECISIVE = 10.0  # a candidate whose log-evidence is this far below the best is out
-_FLAW_COST = 20.0  # so one on a safeguard puts a regular one out only by thrice that
-_CLEAR_GAIN = 0.05  # in log-likelihood
+CLEAR_GAIN = 0.05  # in log-likelihood
+_LONG_RUN = 200  # steps
 
 
 class Start(NamedTuple):
@@ -37,10 +37,10 @@ class Candidate(NamedTuple):
 
     def could_catch(self, leader: "Candidate") -> bool:
         """Whether it is close, or would be after keeping its pace for a long run."""
-        return self.score + 200 * self.pace > leader.score - 2 * _DECISIVE
+        return self.score + _LONG_RUN * self.pace > leader.score - 2 * _DECISIVE
 
     def beats(self, other: "Candidate") -> bool:
-        handicapped = self._replace(score=self.score - _CLEAR_GAIN)
+        handicapped = self._replace(score=self.score - CLEAR_GAIN)
         return ranked([other, handicapped])[0] is handicapped
 
     def state_dict(self) -> dict[str, Any]:
@@ -75,7 +75,7 @@ def candidates(
     members = zip(here.theta.members(), starts, each(here.objective), figures, strict=True)
     for i, (theta, start, objective, row) in enumerate(members):
         (flawed, penalty, occam), objective = row[:3].tolist(), objective * pool.scale
-        evidence = -math.inf if math.isnan(occam) else objective - occam - _FLAW_COST * flawed
+        evidence = -math.inf if math.isnan(occam) else objective - occam
         pace = math.inf if paces is None else paces[i] * pool.scale
         if math.isfinite(score := objective - penalty):
             found.append(

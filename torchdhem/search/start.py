@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 import torch
 
 from torchdhem.data.source import Source
+from torchdhem.engine.estep import expect
 from torchdhem.engine.space import Space
 from torchdhem.models.parts import Partitions
 from torchdhem.parameters.theta import Theta
@@ -13,6 +14,7 @@ from torchdhem.search.labels import relabelled
 from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import proposal
 
+_EXACT = "donot_use_mm_for_euclid_dist"
 INITS = ("auto", "current", "quick", "search")
 
 
@@ -48,15 +50,15 @@ def quick_start(
         if not isinstance(how, Partitions) or how.location not in kept:
             theta = space.with_values(pool_start(space, pool, origin, generator), given)
             return theta if kept or not (constrained or space.fixed) else relabelled(space, theta)
-        # The rest are first those of all rows, and then those of each component's own rows.
-        theta = fitted(
-            pool.weight.new_full((1, pool.components, len(pool.weight)), 1 / pool.components)
+        # A row goes to the nearest location, or to the likeliest under the spread of all rows.
+        k, embed = pool.components, space.model.embed
+        gaps = torch.cdist(
+            embed(origin[how.location]).double(), embed(pool.batch).double(), compute_mode=_EXACT
         )
-        for _ in range(2):
-            theta = fitted(
-                partitions.one_hot(pool.log_joint(theta).argmax(0)[None], pool.components)
-            )
-        return theta
+        alike = fitted(pool.weight.new_full((1, k, len(pool.weight)), 1 / k))
+        firsts = [gaps.argmin(0), pool.log_joint(alike).argmax(0)]
+        thetas = [fitted(partitions.one_hot(labels[None], k)) for labels in firsts]
+        return max(thetas, key=lambda theta: expect(space, pool.source, theta).objective)
 
     return on_first_rank(source, make)
 

@@ -14,6 +14,7 @@ from torchdhem.parameters.theta import Theta
 
 _MEAN_ROWS = 0.01  # κ: the rows that the prior of a mean is worth
 _SPIKE_COST = 3.0  # for each column of a component of one row, which then has no mean to pay for
+_TIE_COST = 20.0  # for a component that has shrunk onto repeated values
 _WEIGHT_ROWS = 4.0  # those that the prior of a weight is worth
 _STRENGTHS = [4.0**i for i in range(7)]  # e: those that the prior of a covariance may be worth
 _UNLIKE, _MOST_UNLIKE = 10.0, 20.0  # the penalty on a small component unlike the rest, and its cap
@@ -39,7 +40,7 @@ class GaussianRanking:
         # A tie is no evidence of narrowness, so those directions are filled in.
         scatter = form.scaled(covariances + form.scaled(pooled, ties / d), rows)
         evidence = self._of_covariances(scatter, rows, pooled) + self._of_the_rest(sizes, d)
-        evidence = evidence - _SPIKE_COST * d * (sizes < 1.5).sum(-1)
+        spikes = _SPIKE_COST * d * (sizes < 1.5).sum(-1) + _TIE_COST * (ties > 0).any(-1)
         own, typical = form.whiten(covariances), form.whiten(pooled)
         fitted = torch.xlogy(sizes, sizes / sizes.sum(-1, keepdim=True)).sum(-1)
         fitted = fitted - (rows * (own.half_log_det + (d * (1 + math.log(2)) - resting) / 2)).sum(
@@ -48,7 +49,7 @@ class GaussianRanking:
         log_ratio = 2 * (typical.half_log_det - own.half_log_det)
         unlike = form.inner(own.precision, pooled) - log_ratio - d
         penalty = (_UNLIKE * unlike / rows).clamp_max(_MOST_UNLIKE).sum(-1)
-        return Doubt((own_resting > 0).any(-1), penalty, fitted - evidence)
+        return Doubt((own_resting > 0).any(-1), penalty, fitted - evidence + spikes)
 
     def _pooled(self, covariances: Tensor, rows: Tensor) -> Tensor:
         """W, with a component axis of length 1. Outliers do not inflate it."""
