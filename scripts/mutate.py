@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[1]
-RULES, M_STEP = "tests/engine/test_rules.py", "tests/engine/test_mstep.py"
-CONTRACT = "tests/models/test_contract.py"
+RULES = "tests/engine/test_rules.py"
+CONTRACT, STATUS = "tests/models/test_contract.py", "tests/engine/test_status.py"
+RANKING = "tests/search/test_ranking.py"
+LOOP, LARGE = "tests/fitting/test_loop.py", "tests/fitting/test_large.py"
 
 
 class Mutation(NamedTuple):
@@ -55,19 +57,17 @@ MUTATIONS = [
     ),
     Mutation(
         "keep a rejected candidate",
-        "engine/judgement.py",
-        "here.space.restore(here.position.raw)",
-        "pass",
+        "engine/estep.py",
+        "return self if verdicts[0] is None else before",
+        "return self",
         RULES,
     ),
-    Mutation(
-        "keep any jump", "engine/dhem.py", "change.delta_l + barrier) > 0", "0) < math.inf", RULES
-    ),
+    Mutation("keep any jump", "engine/step.py", "if 0 < g < math.inf", "if g < math.inf", RULES),
     Mutation(
         "let fixed entries move",
         "engine/space.py",
-        "in self.pins.items():",
-        "in ():",
+        "(mask, held) in self.fixed.items():",
+        "(mask, held) in ():",
         "tests/test_training.py",
     ),
     Mutation(
@@ -84,6 +84,36 @@ MUTATIONS = [
         "if gain <= 1e4 * tolerance or",
         "tests/test_fitting.py",
     ),
+    Mutation(
+        "call any rest a maximum", "engine/status.py", 'else "stalled"', 'else "converged"', STATUS
+    ),
+    Mutation(
+        "make no moves", "search/portfolio.py", "and now.failures < patience", "and False", RANKING
+    ),
+    Mutation("never rebalance", "search/moves.py", "if not moves:", "if True:", RANKING),
+    Mutation(
+        "anneal no start", "search/portfolio.py", "annealed = count // 4", "annealed = 0", RANKING
+    ),
+    Mutation(
+        "rank by likelihood", "search/ranking.py", "if space.parts.ranking", "if False", RANKING
+    ),
+    Mutation(
+        "report a sample's likelihood", "fitting/loop.py", "run.leave_sample()", "pass", LARGE
+    ),
+    Mutation(
+        "ignore the weights of pairs",
+        "engine/partial.py",
+        "z *= (weight / total)",
+        "z *= (1 / total)",
+        LARGE,
+    ),
+    Mutation(
+        "resume with other random numbers",
+        "search/portfolio.py",
+        "self._generator.set_state(standing.random_state)",
+        "self._generator.manual_seed(0)",
+        LOOP,
+    ),
 ]
 
 
@@ -95,7 +125,7 @@ def first_failure(mutation: Mutation) -> str | None:
         path = Path(folder, "torchdhem", mutation.file)
         path.write_text(path.read_text("utf-8").replace(mutation.right, mutation.wrong), "utf-8")
         command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", mutation.tests]
-        env = os.environ | {"OMP_NUM_THREADS": "1"}
+        env = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": folder}
         printed = subprocess.run(
             command, cwd=folder, env=env, capture_output=True, text=True
         ).stdout
@@ -110,7 +140,7 @@ def main() -> int:
             continue
         failure = first_failure(mutation)
         missed += failure is None
-        print(f"{mutation.name:<30}{failure or 'NOT NOTICED'}", flush=True)
+        print(f"{mutation.name:<34}{failure or 'NOT NOTICED'}", flush=True)
     return missed
 
 
