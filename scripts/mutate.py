@@ -85,34 +85,60 @@ MUTATIONS = [
         "tests/test_fitting.py",
     ),
     Mutation(
-        "call any rest a maximum", "engine/status.py", 'else "stalled"', 'else "converged"', STATUS
+        "call any rest a maximum",
+        "engine/status.py",
+        'else "stalled"',
+        'else "converged"',
+        f"{STATUS}::test_a_wrong_maximize",
     ),
     Mutation(
-        "make no moves", "search/portfolio.py", "and now.failures < patience", "and False", RANKING
-    ),
-    Mutation("never rebalance", "search/moves.py", "if not moves:", "if True:", RANKING),
-    Mutation(
-        "anneal no start", "search/portfolio.py", "annealed = count // 4", "annealed = 0", RANKING
-    ),
-    Mutation(
-        "rank by likelihood", "search/ranking.py", "if space.parts.ranking", "if False", RANKING
+        "make no moves",
+        "search/portfolio.py",
+        "and now.failures < patience",
+        "and False",
+        f"{RANKING}::test_moves_free_the_components_that_crowd_a_broad_cluster",
     ),
     Mutation(
-        "report a sample's likelihood", "fitting/loop.py", "run.leave_sample()", "pass", LARGE
+        "never rebalance",
+        "search/moves.py",
+        "if not moves:",
+        "if True:",
+        f"{RANKING}::test_moves_do_the_same_for_a_model_too_large_to_race",
+    ),
+    Mutation(
+        "anneal no start",
+        "search/portfolio.py",
+        "annealed = count // 4",
+        "annealed = 0",
+        f"{RANKING}::test_annealed_starts_win_some_races_and_show_their_path",
+    ),
+    Mutation(
+        "rank by likelihood",
+        "search/ranking.py",
+        "if space.parts.ranking",
+        "if False",
+        f"{RANKING}::test_the_ranking_prefers_the_true_groups_to_a_higher_likelihood",
+    ),
+    Mutation(
+        "report a sample's likelihood",
+        "fitting/loop.py",
+        "run.leave_sample()",
+        "pass",
+        f"{LARGE}::test_a_run_that_ends_on_a_sample_reports_all_rows",
     ),
     Mutation(
         "ignore the weights of pairs",
-        "engine/partial.py",
+        "engine/pairs.py",
         "z *= (weight / total)",
         "z *= (1 / total)",
-        LARGE,
+        f"{LARGE}::test_sparse_steps_count_a_weight_as_that_many_rows",
     ),
     Mutation(
         "resume with other random numbers",
         "search/portfolio.py",
         "self._generator.set_state(standing.random_state)",
         "self._generator.manual_seed(0)",
-        LOOP,
+        f"{LOOP}::test_a_search_that_resumes_draws_the_moves_of_an_unbroken_one",
     ),
 ]
 

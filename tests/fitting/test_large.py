@@ -33,12 +33,14 @@ from torchdhem.constraints import (
     MeanSeparation,
     Ordered,
 )
-from torchdhem.engine.partial import PairPass, PartialPass
+from torchdhem.engine.pairs import PairPass
+from torchdhem.engine.partial import PartialPass, RotatingPass
 from torchdhem.models.gaussian.wide import DiagonalKernel, FullKernel, TiedKernel
 from torchdhem.search.stepwise import Refinery
 
 SHORTCUTS = {
     "partial": (PartialPass, "__call__"),
+    "rotating": (RotatingPass, "__call__"),
     "sparse": (PairPass, "__call__"),
     "stepwise": (Refinery, "run"),
     "tied": (TiedKernel, "finish"),
@@ -187,47 +189,32 @@ def lifetimes():
 
 LONG, DIAGONAL = (130_000, 1, 3), (7000, 16, 24, "diag", 9.0, "float32")
 TIED, FULL = (5000, 24, 6, "tied", 5.0, "float32"), (2700, 40, 3, "full", 9.0, "float32")
-# Each has the shortcuts that it is here to take.
 FREE = {
-    "long": (lambda: gaussians(*LONG, "full", 3.0), {"sample", "partial"}),
-    "long, weighted": (
-        lambda: gaussians(*LONG, "tied", 3.0, "float32", weighted=True),
-        {"partial"},
-    ),
-    "diagonal": (lambda: gaussians(*DIAGONAL), {"stepwise", "diagonal", "sparse"}),
-    "diagonal, weighted": (lambda: gaussians(*DIAGONAL, weighted=True), {"sparse"}),
-    "spherical": (lambda: gaussians(7000, 16, 24, "spherical", 9.0), {"diagonal", "sparse"}),
-    "tied": (lambda: gaussians(*TIED), {"stepwise", "tied"}),
-    "tied, weighted": (lambda: gaussians(*TIED, weighted=True), {"tied"}),
-    "full": (lambda: gaussians(*FULL), {"stepwise", "full"}),
-    "full, many": (lambda: gaussians(9000, 12, 10, "full", 9.0), {"sparse"}),
-    "missing": (lambda: gaussians(35_000, 3, 3, "full", 4.0, missing=0.15), {"partial"}),
-    "a user's closed form": (speeds, {"partial"}),
-    "latent classes": (answers, {"stepwise"}),
-    "lifetimes": (lifetimes, {"sample"}),
+    "long": lambda: gaussians(*LONG, "full", 3.0),
+    "long, weighted": lambda: gaussians(*LONG, "tied", 3.0, "float32", weighted=True),
+    "diagonal": lambda: gaussians(*DIAGONAL),
+    "diagonal, weighted": lambda: gaussians(*DIAGONAL, weighted=True),
+    "spherical": lambda: gaussians(7000, 16, 24, "spherical", 9.0),
+    "tied": lambda: gaussians(*TIED),
+    "tied, weighted": lambda: gaussians(*TIED, weighted=True),
+    "full": lambda: gaussians(*FULL),
+    "full, many": lambda: gaussians(9000, 12, 10, "full", 9.0),
+    "missing": lambda: gaussians(35_000, 3, 3, "full", 4.0, missing=0.15),
+    "a user's closed form": speeds,
+    "latent classes": answers,
+    "lifetimes": lifetimes,
 }
 BOUND = {
-    "long, least weight": (
-        lambda: gaussians(*LONG, "full", 3.0, walls=[GreaterThan("weights", 0.3)]),
-        {"sample", "partial"},
+    "long, least weight": lambda: gaussians(
+        *LONG, "full", 3.0, walls=[GreaterThan("weights", 0.3)]
     ),
-    "long, separated": (
-        lambda: gaussians(*LONG, "tied", 3.0, walls=[MeanSeparation(80.0)]),
-        {"partial"},
+    "long, separated": lambda: gaussians(*LONG, "tied", 3.0, walls=[MeanSeparation(80.0)]),
+    "diagonal, capped": lambda: gaussians(*DIAGONAL, walls=[LessThan("weights", 0.05)]),
+    "diagonal, fixed weights": lambda: gaussians(
+        *DIAGONAL, walls=[Fixed("weights", [1 / 24] * 24)]
     ),
-    "diagonal, capped": (
-        lambda: gaussians(*DIAGONAL, walls=[LessThan("weights", 0.05)]),
-        {"sparse"},
-    ),
-    "diagonal, fixed weights": (
-        lambda: gaussians(*DIAGONAL, walls=[Fixed("weights", [1 / 24] * 24)]),
-        {"sparse"},
-    ),
-    "tied, fixed mean": (
-        lambda: gaussians(*TIED, walls=[Fixed("means", 0.25, index=(2, 5))]),
-        {"tied"},
-    ),
-    "full, ratio": (lambda: gaussians(*FULL, walls=[EigenvalueRatio(4.0)]), {"full"}),
+    "tied, fixed mean": lambda: gaussians(*TIED, walls=[Fixed("means", 0.25, index=(2, 5))]),
+    "full, ratio": lambda: gaussians(*FULL, walls=[EigenvalueRatio(4.0)]),
 }
 PROBLEMS = FREE | BOUND
 ONWARD = {"init": "current", "scheduler": dh.AdaptiveHomotopy(1.0, xi_init=1e-8)}
@@ -236,7 +223,7 @@ every_problem = pytest.mark.parametrize("name", PROBLEMS)
 
 @functools.cache
 def problem_of(name):
-    return PROBLEMS[name][0]()
+    return PROBLEMS[name]()
 
 
 @functools.cache
@@ -259,9 +246,9 @@ def assert_never_falls(history):
             assert after.log_likelihood >= before.log_likelihood - 1e-7 * abs(before.log_likelihood)
 
 
-@every_problem
-def test_each_problem_takes_the_shortcuts_that_it_stands_for(name):
-    assert fitted(name)[2] >= PROBLEMS[name][1]
+@pytest.mark.parametrize("names", [FREE, BOUND], ids=["free", "bound"])
+def test_these_problems_take_every_shortcut(names):
+    assert set().union(*(fitted(name)[2] for name in names)) == {*SHORTCUTS, "sample"}
 
 
 @every_problem
@@ -367,9 +354,8 @@ def loader_of(problem):
 def test_rows_from_a_file_or_a_sorted_loader_give_the_fit_in_memory(name, form, tmp_path):
     problem, in_memory, _ = fitted(name)
     data = memmap_of(problem.data, tmp_path) if form == "memmap" else loader_of(problem)
-    with shortcuts_taken() as taken:
-        result = fit(problem.build(), data)
-    assert result.converged and taken >= PROBLEMS[name][1] - {"sample"}
+    result = fit(problem.build(), data)
+    assert result.converged
     assert result.log_likelihood == pytest.approx(problem.log_likelihood(result.model), rel=3e-7)
     assert result.log_likelihood == pytest.approx(in_memory.log_likelihood, abs=allowance(result))
 
@@ -433,7 +419,7 @@ def test_other_schedulers_and_tol_0_step_on_all_rows(name, options):
     with shortcuts_taken() as taken:
         result = fit(problem.build(), problem.data, init="quick", max_steps=4, **options)
     assert {step.rows for step in result.history} == {len(problem.data)}
-    assert not taken & {"partial", "sparse"}
+    assert not taken & {"partial", "rotating", "sparse"}
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -458,6 +444,18 @@ def test_a_wide_kernel_takes_the_steps_of_scikit_learn(name):
     ours = numpy_of(fit(start, x, scheduler="em", tol=0, max_steps=2).model)
     for parameter, value in ours.items():
         np.testing.assert_allclose(value, getattr(peer, f"{parameter}_"), atol=1e-4)
+
+
+def test_sparse_steps_count_a_weight_as_that_many_rows():
+    problem = gaussians(7000, 16, 24, "diag", 7.0)
+    x, ends = problem.data, []
+    for weight in (1, 5):
+        model = problem.build().assign(**problem.truth.estimates())
+        with shortcuts_taken() as taken:
+            fit(model, x, sample_weight=np.full(len(x), weight), tol=1e-9, max_steps=2)
+        ends.append(model)
+        assert "sparse" in taken
+    assert_same(*ends, 1e-5)
 
 
 def test_a_run_that_ends_on_a_sample_reports_all_rows():

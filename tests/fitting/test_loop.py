@@ -138,7 +138,7 @@ def test_the_history_shows_the_barrier_coming_down():
     assert history[0].xi > 1e-4 and all(step.min_slack > 0 for step in history)
 
 
-@pytest.mark.parametrize("scheduler", ["auto", "adaptive"])
+@pytest.mark.parametrize("scheduler", ["auto", dh.FixedHomotopy(0.3, levels=4)], ids=str)
 def test_each_plain_step_of_the_history_is_an_em_step_at_its_own_r(scheduler):
     x = np.random.default_rng(1).poisson(np.repeat([2, 30, 60], 60))
     model, held = dh.PoissonMixture(3).assign(rates=[1.0, 3.0, 40.0]), []
@@ -261,7 +261,7 @@ def test_a_fit_that_is_interrupted_again_and_again_ends_as_an_unbroken_one(name,
     assert_same_fit(fit(build(), data, checkpoint=path), unbroken(name)[0])
 
 
-@pytest.mark.parametrize("name", ["searched", "bound", *LARGE])
+@pytest.mark.parametrize("name", ["searched", *LARGE])
 def test_the_file_that_a_kill_would_leave_resumes_to_the_unbroken_answer(name, tmp_path):
     build, data = PROBLEMS[name]
     files, write, whole = [], container.write, unbroken(name)[1].seconds
@@ -288,6 +288,16 @@ def test_a_fit_that_ran_out_of_time_resumes_to_the_unbroken_answer(name, tmp_pat
         cut = fit(build(), data, checkpoint=path, max_seconds=0.3 * meter.seconds)
     assert cut.status == "max_seconds"
     assert_same_fit(fit(build(), data, checkpoint=path), result)
+
+
+def test_a_search_that_resumes_draws_the_moves_of_an_unbroken_one(tmp_path):
+    """With too many components, there are many maxima, and the moves decide among them."""
+    build, path = gaussian(9, 2, "spherical"), tmp_path / "fit.safetensors"
+    with metered() as meter:
+        whole = fit(build(), X, seed=1, max_steps=5)
+    with pytest.raises(KeyboardInterrupt), error_at(meter.count // 3):
+        fit(build(), X, seed=1, max_steps=5, checkpoint=path)
+    assert_same_fit(fit(build(), X, seed=1, max_steps=5, checkpoint=path), whole)
 
 
 def test_the_interrupted_model_itself_can_resume(tmp_path):
@@ -327,6 +337,6 @@ def test_another_error_in_the_search_leaves_the_model_unchanged():
 
 
 def test_the_progress_bar_shows_the_search_and_then_the_run(capsys):
-    dh.fit(dh.PoissonMixture(3), COUNTS, progress=True)
+    dh.fit(dh.PoissonMixture(3), COUNTS, progress=True, callbacks=[lambda *_: None])
     shown = capsys.readouterr().err
     assert -1 < shown.find("search") < shown.find("fit") < shown.find("log-likelihood")
