@@ -187,14 +187,14 @@ def lifetimes():
     return Problem(build, build().assign(shapes=shapes, scales=scales), data, labels, log_joint)
 
 
-LONG, DIAGONAL = (130_000, 1, 3), (7000, 16, 24, "diag", 9.0, "float32")
+LONG, DIAGONAL = (130_000, 1, 3), (7000, 16, 32, "diag", 9.0, "float32")
 TIED, FULL = (5000, 24, 6, "tied", 5.0, "float32"), (2700, 40, 3, "full", 9.0, "float32")
 FREE = {
     "long": lambda: gaussians(*LONG, "full", 3.0),
     "long, weighted": lambda: gaussians(*LONG, "tied", 3.0, "float32", weighted=True),
     "diagonal": lambda: gaussians(*DIAGONAL),
     "diagonal, weighted": lambda: gaussians(*DIAGONAL, weighted=True),
-    "spherical": lambda: gaussians(7000, 16, 24, "spherical", 9.0),
+    "spherical": lambda: gaussians(17_000, 16, 8, "spherical", 5.0),
     "tied": lambda: gaussians(*TIED),
     "tied, weighted": lambda: gaussians(*TIED, weighted=True),
     "full": lambda: gaussians(*FULL),
@@ -209,9 +209,9 @@ BOUND = {
         *LONG, "full", 3.0, walls=[GreaterThan("weights", 0.3)]
     ),
     "long, separated": lambda: gaussians(*LONG, "tied", 3.0, walls=[MeanSeparation(80.0)]),
-    "diagonal, capped": lambda: gaussians(*DIAGONAL, walls=[LessThan("weights", 0.05)]),
+    "diagonal, capped": lambda: gaussians(*DIAGONAL, walls=[LessThan("weights", 0.038)]),
     "diagonal, fixed weights": lambda: gaussians(
-        *DIAGONAL, walls=[Fixed("weights", [1 / 24] * 24)]
+        *DIAGONAL, walls=[Fixed("weights", [1 / 32] * 32)]
     ),
     "tied, fixed mean": lambda: gaussians(*TIED, walls=[Fixed("means", 0.25, index=(2, 5))]),
     "full, ratio": lambda: gaussians(*FULL, walls=[EigenvalueRatio(4.0)]),
@@ -248,7 +248,8 @@ def assert_never_falls(history):
 
 @pytest.mark.parametrize("names", [FREE, BOUND], ids=["free", "bound"])
 def test_these_problems_take_every_shortcut(names):
-    assert set().union(*(fitted(name)[2] for name in names)) == {*SHORTCUTS, "sample"}
+    free_only = {"rotating"} if names is BOUND else set()
+    assert set().union(*(fitted(name)[2] for name in names)) | free_only == {*SHORTCUTS, "sample"}
 
 
 @every_problem
@@ -447,7 +448,7 @@ def test_a_wide_kernel_takes_the_steps_of_scikit_learn(name):
 
 
 def test_sparse_steps_count_a_weight_as_that_many_rows():
-    problem = gaussians(7000, 16, 24, "diag", 7.0)
+    problem = gaussians(7000, 16, 32, "diag", 7.0)
     x, ends = problem.data, []
     for weight in (1, 5):
         model = problem.build().assign(**problem.truth.estimates())

@@ -25,7 +25,8 @@ _BLOCK_ROWS = 2048  # the fewest whose pass outweighs an M-step
 _FIRST_REACH, _MOST_REACH = 8, 48  # partial steps in a run; pairs go stale, so keep to the first
 _ROUNDS = 10  # through all blocks, in a run
 _SLOWEST = 0.6  # the ratio of one gain to the last that is assumed, at first and at most
-_INNER_SHARE = 0.1  # of the tolerance: what a run of partial steps may leave to gain
+# A slow direction shows only once the fast ones have died down, so this is small.
+_INNER_SHARE = 0.003  # of the tolerance: what a run of partial steps may leave to gain
 
 
 class Shortcut:
@@ -37,7 +38,7 @@ class Shortcut:
     """
 
     def __init__(self, kind: type[DensePass], sample: Source | None = None) -> None:
-        self.kind, self._sample, self._reach = kind, sample, _FIRST_REACH
+        self.kind, self._sample, self._reach = kind, sample, _FIRST_REACH * (3 if sample else 1)
         self._gain: float | None = None  # that of the last jump; 0 if an EM step is due
 
     @classmethod
@@ -73,7 +74,7 @@ class Shortcut:
         if rotating:  # it has seen every row
             settled = exhausted
         elif self._sample is not None:  # which bends as all rows do, so one run gains nearly all
-            settled = exhausted and max(gain, promised) <= tolerance
+            settled = (exhausted or self._reach == _MOST_REACH) and max(gain, promised) <= tolerance / 2
         else:
             settled = _left(max(gain, promised), self._gain) <= tolerance
         if settled:

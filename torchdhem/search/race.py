@@ -59,7 +59,7 @@ class Race:
         dropped: list[Candidate] = []
         for i, steps in enumerate(heats[1:], start=1):
             order = distinct([*known, *field])
-            new = [c for c in order if any(c is entry for entry in field)]
+            new = [c for c in order if any(c.theta is entry.theta for entry in field)]
             if i > 1 and order and not is_worth(order[0]):
                 break
             count = max(len(starts) // 3**i, 2)

@@ -15,6 +15,7 @@ from torchdhem.search.pool import Pool
 
 _DECISIVE = 10.0  # a candidate whose log-evidence is this far below the best is out
 CLEAR_GAIN = 0.05  # in log-likelihood
+_ALIKE = 0.01  # candidates whose components agree in size to this share are taken for one
 _LONG_RUN = 200  # steps
 
 
@@ -105,12 +106,18 @@ def ranked(field: Iterable[Candidate]) -> list[Candidate]:
 
 
 def distinct(field: Iterable[Candidate]) -> list[Candidate]:
-    """In order of rank, without those that are on their way to a better one's maximum."""
+    """In order of rank, without those that are on their way to a better one's maximum.
+
+    Of the starts that lead to one maximum, an annealed one is remembered if there is one.
+    """
     field = ranked(field)
     sizes = np.array([candidate.sizes for candidate in field])
-    kept, twins = [], np.zeros(len(field), dtype=bool)
+    kept, seen = [], np.zeros(len(field), dtype=bool)
     for i, candidate in enumerate(field):
-        if not twins[i]:
-            kept.append(candidate)
-            twins |= (np.abs(sizes - candidate.sizes) <= 0.01 * sizes + 0.01).all(1)
+        if not seen[i]:
+            twins = (np.abs(sizes - candidate.sizes) <= _ALIKE * (sizes + 1)).all(1)
+            starts = (field[j].start for j in np.flatnonzero(twins) if field[j].start.annealed)
+            start = candidate.start if candidate.start.annealed else next(starts, candidate.start)
+            kept.append(candidate._replace(start=start))
+            seen |= twins
     return kept

@@ -52,11 +52,11 @@ def quick_start(
             return theta if kept or not (constrained or space.fixed) else relabelled(space, theta)
         # A row goes to the nearest location, or to the likeliest under the spread of all rows.
         k, embed = pool.components, space.model.embed
-        gaps = torch.cdist(
-            embed(origin[how.location]).double(), embed(pool.batch).double(), compute_mode=_EXACT
-        )
         alike = fitted(pool.weight.new_full((1, k, len(pool.weight)), 1 / k))
-        firsts = [gaps.argmin(0), pool.log_joint(alike).argmax(0)]
+        firsts = [pool.log_joint(alike).argmax(0)]
+        if isinstance(pool.batch, torch.Tensor):  # so a location can stand for a row
+            places = (embed(rows).double() for rows in (origin[how.location], pool.batch))
+            firsts.append(torch.cdist(*places, compute_mode=_EXACT).argmin(0))
         thetas = [fitted(partitions.one_hot(labels[None], k)) for labels in firsts]
         return max(thetas, key=lambda theta: expect(space, pool.source, theta).objective)
 
