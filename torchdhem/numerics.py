@@ -1,21 +1,25 @@
 """Arithmetic that every layer shares."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 
 from torchdhem.errors import number_in
 
 T = TypeVar("T")
 EPS = torch.finfo(torch.float64).eps
-_PRODUCTS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+_WORTH_PINNING = 2**16  # elements; the driver stages a smaller copy without waiting
+_LOOSE = ("tf32", "bf16")
+_backends: Any = torch.backends
+_PRODUCTS = (
+    (_backends.cuda.matmul, _backends.mkldnn.matmul) if hasattr(_backends, "fp32_precision") else ()
+)
 
 
-def tempered_posterior(log_joint: Tensor, r: float = 1.0) -> Tensor:
+def tempered_posterior(log_joint: Tensor, r: float | Tensor = 1.0) -> Tensor:
     """The annealed posterior, softmax(r · log p(x, z)) over the last axis.
 
     Args:
@@ -31,41 +35,94 @@ def tempered_posterior(log_joint: Tensor, r: float = 1.0) -> Tensor:
     >>> tempered_posterior(torch.tensor([[0.1, 0.9]]).log(), r=0.5)
     tensor([[0.2500, 0.7500]])
     """
-    number_in("r", r, 0, 1, "(]")
-    return torch.softmax(r * log_joint, dim=-1)
+    return torch.softmax(option("r", r, log_joint.device, 1, "(]") * log_joint, dim=-1)
+
+
+def option(name: str, value: Any, device: torch.device, high: float, ends: str) -> Any:
+    """A number or 0-dim tensor from 0 to `high`, checked if that takes no wait or recompilation."""
+    if not isinstance(value, Tensor):
+        return value if torch.compiler.is_compiling() else number_in(name, value, 0, high, ends)
+    if value.is_cpu and readable(value):
+        number_in(name, value.item(), 0, high, ends)
+    return placed(value.reshape(()), device)
 
 
 def expected_log_joint(z: Tensor, log_joint: Tensor) -> Tensor:
-    """Σ z · log_joint in float64, where 0 · (−inf) is 0 and has a finite gradient."""
-    return (z * log_joint.masked_fill(z == 0, 0)).sum(dtype=torch.float64)
+    """Σ z · log_joint in the widest dtype, where 0 · (−inf) is 0 and has a finite gradient."""
+    return (z * log_joint.masked_fill(z == 0, 0)).sum(dtype=widest(z.device))
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """float64 if the device has it, and else float32."""
+    if device.type == "cpu":
+        return torch.float64
+    if torch.compiler.is_compiling():  # a traced tensor can have any dtype
+        return torch.float32 if device.type == "mps" else torch.float64
+    try:
+        return torch.empty(1, dtype=torch.float64, device=device).dtype
+    except TypeError:
+        return torch.float32
+
+
+def wide(tensor: Tensor) -> Tensor:
+    """In the widest dtype that its device has."""
+    return tensor.double() if tensor.is_cpu else tensor.to(widest(tensor.device))
+
+
+def largest_exponent(dtype: torch.dtype) -> float:
+    """A u for which exp(−u) is negligible, and exp(2u) still finite."""
+    return 300.0 if dtype == torch.float64 else 40.0
+
+
+def placed(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """On a device, as float32 where that has no float64. A copy from the host does not wait."""
+    dtype = dtype or tensor.dtype
+    dtype = widest(device) if dtype == torch.float64 else dtype
+    if tensor.device == device or not tensor.is_cpu:
+        return tensor.to(device).to(dtype)  # in two steps, since only one side may have float64
+    tensor = tensor.to(dtype)
+    if device.type in ("cpu", "meta", "mps"):  # MPS may read the host's memory after it is freed
+        return tensor.to(device)
+    pins = readable(tensor) and tensor.numel() >= _WORTH_PINNING and not tensor.requires_grad
+    return (tensor.contiguous().pin_memory() if pins else tensor).to(device, non_blocking=True)
 
 
 def readable(tensor: Tensor) -> bool:
-    """Whether Python may look at the values: not while compiling, nor on meta or fake tensors."""
-    if torch.compiler.is_compiling() or tensor.is_meta:
+    """Whether Python may look at the values: not while tracing, nor on meta or fake tensors."""
+    if torch.compiler.is_compiling():
         return False
-    if torch._C._functorch.is_batchedtensor(tensor):
+    try:
+        return tensor.untyped_storage().device.type != "meta"
+    except RuntimeError:  # the tensors inside `torch.func`'s transforms have no storage
         return False
-    return type(tensor) is Tensor or not is_fake(tensor)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Suspend autocast, and TF32 or bfloat16 matrix products, which would swamp the rules."""
+    casts = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    uncast = torch.autocast(device.type, enabled=False) if casts else nullcontext()
+    return uncast if torch.compiler.is_compiling() or not _loose() else _exact_products(uncast)
+
+
+def _loose() -> bool:
+    if not _PRODUCTS:
+        return torch.get_float32_matmul_precision() != "highest"
+    return any(product.fp32_precision in _LOOSE for product in _PRODUCTS)
 
 
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Suspend autocast, and TF32 or bfloat16 matrix products, which would swamp the rules."""
-    loose = []
-    if not torch.compiler.is_compiling():
-        loose = [(b, b.fp32_precision) for b in _PRODUCTS if b.fp32_precision in ("tf32", "bf16")]
-    for backend, _ in loose:
-        backend.fp32_precision = "ieee"
-    try:
-        if device.type != "meta" and torch.is_autocast_enabled(device.type):
-            with torch.autocast(device.type, enabled=False):
-                yield
-        else:
-            yield
-    finally:
-        for backend, precision in loose:
-            backend.fp32_precision = precision
+def _exact_products(inner: AbstractContextManager[Any]) -> Iterator[None]:
+    with ExitStack() as undo, inner:
+        if _PRODUCTS:
+            # A level shows what it inherits. From the top down, one that is still loose set itself.
+            for level in (_backends, _backends.cudnn, *_PRODUCTS):
+                if level.fp32_precision in _LOOSE:
+                    undo.callback(setattr, level, "fp32_precision", level.fp32_precision)
+                    level.fp32_precision = "ieee"
+        else:  # before torch 2.9 there is one setting
+            undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        yield
 
 
 def on_device(tree: T, device: torch.device | str) -> T:

@@ -1,13 +1,15 @@
 """What a constraint is, and the one that wraps any function."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from torchdhem.parameters.module import ParameterModule
+from torchdhem.numerics import placed
+from torchdhem.parameters.module import ParameterModule, as_tensor
 from torchdhem.parameters.theta import Values
 
 
@@ -17,6 +19,12 @@ class Constraint:
     def slack(self, model: ParameterModule) -> Tensor:
         """A vector, differentiable in the parameters, that is all positive when this holds."""
         raise NotImplementedError
+
+    def log_barrier(self, model: ParameterModule) -> Tensor:
+        """Σ log slack, or −inf with a finite gradient where this does not hold."""
+        slack = self.slack(model)
+        inside = slack > 0
+        return torch.where(inside, slack, 1).log().masked_fill(~inside, -math.inf).sum()
 
     def pull_back(self, model: ParameterModule, rows: Tensor) -> Values | None:
         """Optional, to spare autograd: the gradients of `rows @ slack` by natural parameter.
@@ -92,6 +100,9 @@ class Within(Constraint):
     def slack(self, model: ParameterModule) -> Tensor:
         return self.constraint.slack(cast(ParameterModule, model.get_submodule(self.path)))
 
+    def log_barrier(self, model: ParameterModule) -> Tensor:
+        return self.constraint.log_barrier(cast(ParameterModule, model.get_submodule(self.path)))
+
     def __repr__(self) -> str:
         return f"{self.path}.{self.constraint}"
 
@@ -109,10 +120,23 @@ def look_up(model: ParameterModule, name: str, asker: Constraint) -> Tensor:
     return value
 
 
+def on_host(value: Any) -> Tensor:
+    """A float64 copy of a bound or value, which serves a model on any device."""
+    return as_tensor(value).cpu().double().clone()
+
+
 def select(value: Tensor, index: Any, asker: Constraint) -> Tensor:
     """value[index], or all of it for None."""
+    if index is None:
+        return value
+    parts = index if isinstance(index, tuple) else (index,)
     try:
-        return value if index is None else value[index]
+        if value.is_cpu or all(isinstance(part, (int, slice)) for part in parts):
+            return value[index]
+        # Indexing by a list, a mask or a tensor of the host's would wait for the device.
+        places = torch.arange(value.numel(), device="cpu").view(value.shape)[index]
+        chosen = value.flatten().index_select(0, placed(places.flatten(), value.device))
+        return chosen.view(places.shape)
     except (IndexError, TypeError) as error:
         raise ValueError(f"{asker} does not fit shape {tuple(value.shape)}: {error}") from None
 
@@ -122,7 +146,7 @@ def spread(given: Tensor | float, like: Tensor, asker: Constraint) -> Tensor | f
     if not isinstance(given, Tensor):
         return given
     try:
-        return torch.broadcast_to(given.to(like.device), like.shape)
+        return torch.broadcast_to(placed(given, like.device), like.shape)
     except RuntimeError:
         raise ValueError(
             f"{asker} selects shape {tuple(like.shape)}; got values of shape {tuple(given.shape)}"

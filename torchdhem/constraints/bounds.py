@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdhem.constraints.base import Constraint, look_up, select, spread
+from torchdhem.constraints.base import Constraint, look_up, on_host, select, spread
 from torchdhem.errors import InfeasibleError, number_in
-from torchdhem.parameters.module import ParameterModule, as_tensor
+from torchdhem.numerics import on_device, placed
+from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Values
 
 
@@ -18,7 +19,7 @@ class Linear(Constraint):
     def __init__(self, name: str, index: Any) -> None:
         if not isinstance(name, str):
             raise TypeError(f"expected the name of a parameter; got {name!r}")
-        self.name, self.index = name, index
+        self.name, self.index = name, on_device(index, "cpu")
 
     def terms(self, entries: Tensor) -> list[tuple[Tensor | None, Tensor | None, Any]]:
         """(upper, lower, offset) for each run of slacks, from the selected entries."""
@@ -55,13 +56,13 @@ class Linear(Constraint):
         support = model._domains[self.name].support if self.name in model._domains else None
         if support is None:
             return None
-        cells = select(support.to(value.device).expand_as(value), self.index, self)
+        cells = select(placed(support, value.device).expand_as(value), self.index, self)
         runs = [[side for side in term[:2] if side is not None] for term in self.terms(cells)]
         return torch.cat([(sides[0] & sides[-1]).reshape(-1) for sides in runs])
 
 
 def _bound(value: Any) -> Tensor | float:
-    bound = as_tensor(value).double().clone()
+    bound = on_host(value)
     if not bound.isfinite().all():
         raise ValueError(f"a bound must be finite (leave entries out with index=); got {value!r}")
     return bound.item() if bound.ndim == 0 else bound

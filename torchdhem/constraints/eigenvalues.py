@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdhem.constraints.base import Constraint, look_up
 from torchdhem.errors import number_in
+from torchdhem.numerics import cholesky
 from torchdhem.parameters.covariance import form_of
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Values
@@ -75,6 +76,17 @@ class EigenvalueFloor(_Spectral):
 
     def slack(self, model: ParameterModule) -> Tensor:
         return self._eigenvalues(model).flatten() - self.bound
+
+    def log_barrier(self, model: ParameterModule) -> Tensor:
+        """By Cholesky factors, since finding eigenvalues waits for a device."""
+        covariances = look_up(model, "covariances", self)
+        if not form_of(model).matrices:
+            return super().log_barrier(model)
+        identity = torch.eye(covariances.shape[-1], dtype=covariances.dtype, device=model.device)
+        excess = covariances - self.bound * identity
+        inside = cholesky(excess.detach()).isfinite().all()
+        roots = torch.linalg.cholesky_ex(torch.where(inside, excess, identity)).L
+        return torch.where(inside, 2 * roots.diagonal(dim1=-2, dim2=-1).log().sum(), -math.inf)
 
     def _by_eigenvalue(self, eigenvalues: Tensor, rows: Tensor) -> Tensor:
         return rows

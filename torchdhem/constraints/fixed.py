@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdhem.constraints.base import Constraint, select, spread
+from torchdhem.constraints.base import Constraint, on_host, select, spread
 from torchdhem.errors import InfeasibleError
-from torchdhem.parameters.module import Slot, as_tensor
+from torchdhem.numerics import on_device, placed, wide
+from torchdhem.parameters.module import Slot
 
 
 class Fixed(Constraint):
@@ -27,8 +28,8 @@ class Fixed(Constraint):
     """
 
     def __init__(self, name: str, value: Any = None, index: Any = None) -> None:
-        self.name, self.index = name, index
-        self.value = None if value is None else as_tensor(value).double().clone()
+        self.name, self.index = name, on_device(index, "cpu")
+        self.value = None if value is None else on_host(value)
 
     def entries(self, slots: Mapping[str, Slot]) -> Tensor:
         """A mask of the entries that this fixes."""
@@ -66,14 +67,14 @@ def fixed_entries(
 
 def _combined(group: list[tuple[Fixed, Tensor]], slot: Slot) -> FixedEntries:
     raw, domain = slot.raw.detach(), slot.domain
-    value = domain.natural(raw).double().clone()
+    value = wide(domain.natural(raw)).clone()
     fixed, given = torch.zeros_like(group[0][1]), torch.zeros_like(group[0][1])
     names = " and ".join(str(constraint) for constraint, _ in group)
     for constraint, mask in group:
         fixed |= mask
         if constraint.value is not None:
             before, index = value.clone(), ... if constraint.index is None else constraint.index
-            value[index] = constraint.value.to(value)
+            value[index] = placed(constraint.value, value.device)
             if (given & (value != before)).any():
                 raise InfeasibleError(f"{names} fix an entry to different values")
             given |= mask

@@ -1,25 +1,84 @@
 """Checks of a batch's form and values, whose errors say where the fault is."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchdhem.data.fields import Batch
 
+Describe = Callable[[list[int], float], str]  # the message for a cell's position and value
+
+
+class _Check(NamedTuple):
+    """What a check found, still on the device."""
+
+    failed: Tensor
+    first: Tensor  # the flat index of the first bad cell
+    value: Tensor
+    shape: torch.Size
+    describe: Describe
+
+    def error(self) -> ValueError:
+        position = [int(i) for i in np.unravel_index(int(self.first), self.shape)]
+        return ValueError(self.describe(position, self.value.item()))
+
+
+_deferred: ContextVar[list[_Check] | None] = ContextVar("deferred checks", default=None)
+
+
+@contextmanager
+def deferred_checks() -> Iterator[None]:
+    """Checks of values on a device wait for it once, at the end, and the first to fail raises."""
+    checks: list[_Check] = []
+    token = _deferred.set(checks)
+    try:
+        yield
+    except Exception:  # whose cause may be a bad value that was let through
+        _settle(checks)
+        raise
+    finally:
+        _deferred.reset(token)
+    _settle(checks)
+
+
+def _settle(checks: list[_Check]) -> None:
+    if checks:
+        failed = torch.stack([check.failed.to(checks[0].failed.device) for check in checks])
+        for i in failed.cpu().nonzero()[:1, 0].tolist():
+            raise checks[i].error()
+
+
+def refuse_first(bad: Tensor, values: Tensor, describe: Describe) -> None:
+    """Raise a ValueError for the first cell of `values` that `bad` marks, if there is one."""
+    waiting = None if bad.is_cpu else _deferred.get()
+    if bad.numel() == 0 or waiting is None and not bad.any():
+        return
+    failed, first = bad.flatten().byte().max(0, keepdim=True)
+    check = _Check(failed[0], first, values.flatten().index_select(0, first), bad.shape, describe)
+    if waiting is None:
+        raise check.error()
+    waiting.append(check)
+
 
 def refuse(bad: Tensor, values: Tensor, first_row: int, rule: str, field: str = "") -> None:
-    """Raise a ValueError for the first cell of `values` that `bad` marks, if there is one."""
-    if not bad.any():
-        return
-    row, *rest = position = bad.nonzero()[0].tolist()
-    where = f"row {first_row + row}" + (f", column {', '.join(map(str, rest))}" if rest else "")
-    value = values[tuple(position)].item()
-    shown = "NaN" if value != value else f"{value:.15g}"
-    raise ValueError(f"{rule}; got {shown} at {where}" + (f" of {field!r}" if field else ""))
+    """The same, with a message that gives the rule, the value and its place."""
+
+    def describe(position: list[int], value: float) -> str:
+        row, *rest = position
+        where = f"row {first_row + row}" + (f", column {', '.join(map(str, rest))}" if rest else "")
+        shown = "NaN" if value != value else f"{value:.15g}"
+        return f"{rule}; got {shown} at {where}" + (f" of {field!r}" if field else "")
+
+    refuse_first(bad, values, describe)
 
 
 def require_finite(values: Tensor, first_row: int, field: str = "", hint: str = "") -> None:
-    if not values.sum().isfinite():  # one cheap reduction clears ordinary data
+    if not (values.is_cpu and values.sum().isfinite()):  # one cheap reduction clears ordinary data
         refuse(~values.isfinite(), values, first_row, f"data must be finite{hint}", field)
 
 

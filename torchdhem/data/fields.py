@@ -1,12 +1,15 @@
 """A batch is one field, or a tuple or dict of fields, each with the rows on its first axis."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchdhem.numerics import placed, wide
 
 Batch: TypeAlias = Any  # Tensor | tuple[Tensor, ...] | dict[str, Tensor]
 
@@ -41,12 +44,12 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 
 def row_width(batch: Batch) -> int:
     """The number of cells in one row."""
-    return sum(int(np.prod(field.shape[1:])) for field in fields_of(batch))
+    return sum(math.prod(field.shape[1:]) for field in fields_of(batch))
 
 
 def as_matrix(batch: Batch) -> Tensor:
-    """All fields side by side, as (N, cells) in float64."""
-    columns = [field.unsqueeze(-1).flatten(1).double() for field in fields_of(batch)]
+    """All fields side by side, as (N, cells) in the widest dtype."""
+    columns = [wide(field.unsqueeze(-1).flatten(1)) for field in fields_of(batch)]
     return columns[0] if len(columns) == 1 else torch.cat(columns, dim=1)
 
 
@@ -119,11 +122,11 @@ def _column(column: Any, name: str) -> np.ndarray:
 
 
 def to_work(field: Tensor | np.ndarray, device: torch.device | None = None) -> Tensor:
-    """A field as a tensor to compute with: floats of at least 32 bits, all else in float64."""
+    """A field as a tensor to compute with: floats of at least 32 bits, all else the widest."""
     if not isinstance(field, Tensor):
         narrow = field.dtype.kind == "f" and field.dtype.itemsize <= 4
         dtype = np.float32 if narrow else np.float64
         shareable = field.flags.writeable and min(field.strides) >= 0
         field = torch.from_numpy((np.asarray if shareable else np.array)(field, dtype, order="C"))
     narrow = field.is_floating_point() and field.dtype != torch.float64
-    return field.to(device=device, dtype=torch.float32 if narrow else torch.float64)
+    return placed(field, device or field.device, torch.float32 if narrow else torch.float64)

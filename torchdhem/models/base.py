@@ -1,25 +1,24 @@
 """The base class of every model."""
 
 import inspect
-import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import MixtureSameFamily
 
 from torchdhem.constraints.base import Constraint, Inequality, Within
 from torchdhem.constraints.fixed import Fixed
-from torchdhem.data.checks import require_finite
-from torchdhem.data.fields import Batch, as_matrix, fields_of, row_width
+from torchdhem.data.fields import Batch, as_matrix, row_width
 from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
-from torchdhem.errors import number_in
-from torchdhem.models.evaluation import evaluate, one_batch, refuse_nan
+from torchdhem.models.evaluation import check_used_cells
 from torchdhem.models.limits import Ceiling, Ceilings
+from torchdhem.models.loss import loss_of
 from torchdhem.models.parts import Parts
 from torchdhem.models.rowwise import map_rows
-from torchdhem.numerics import expected_log_joint, full_precision, tempered_posterior
+from torchdhem.numerics import full_precision, placed, tempered_posterior
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Values
 
@@ -69,12 +68,14 @@ class LatentModel(ParameterModule):
     def log_prob(self, data: Any) -> Tensor:
         """log Σₖ p(xᵢ, z = k) as (N,), differentiable in the parameters and in the data.
 
+        A built-in family takes leading dimensions: (B, T, D) rows give (B, T).
+
         Raises:
             ValueError: for data of the wrong form, or with values that the model cannot take.
         """
         return map_rows(self, data, lambda log_joint: log_joint.logsumexp(-1))
 
-    def posterior(self, data: Any, r: float = 1.0) -> Tensor:
+    def posterior(self, data: Any, r: float | Tensor = 1.0) -> Tensor:
         """softmax(r · log_joint) as (N, K). The errors are those of `log_prob`, and r ∉ (0, 1]."""
         return map_rows(self, data, lambda log_joint: tempered_posterior(log_joint, r))
 
@@ -85,48 +86,56 @@ class LatentModel(ParameterModule):
 
     def barrier(self) -> Tensor:
         """B(θ) = Σ log slack as a scalar: −inf outside the feasible set, 0 with no inequality."""
-        total = torch.zeros((), dtype=next(self.parameters()).dtype, device=self.device)
-        for constraint in self.inequalities():
-            with full_precision(self.device):
-                slack = constraint.slack(self)
-            inside = slack > 0
-            logs = torch.where(inside, slack, 1).log().masked_fill(~inside, -math.inf)
-            total = total + logs.sum()
+        dtype = torch.promote_types(next(self.parameters()).dtype, torch.float32)
+        total = torch.zeros((), dtype=dtype, device=self.device)
+        with full_precision(self.device):
+            for constraint in self.inequalities():
+                total = total + constraint.log_barrier(self).to(dtype)
         return total
 
     def loss(
-        self, batch: Any, r: float = 1.0, xi: float = 0.0, n_total: float | None = None
+        self,
+        batch: Any,
+        r: float | Tensor = 1.0,
+        xi: float | Tensor = 0.0,
+        n_total: float | Tensor | None = None,
+        *,
+        mask: Any = None,
     ) -> Tensor:
         """−(Q_r / rows + ξ · B / n_total) as a scalar, with the posterior detached.
 
         At r = 1 and ξ = 0 its gradient is that of the mean negative log-likelihood. It is +inf
-        outside the feasible set when ξ > 0; `keep_feasible` keeps an optimizer inside.
+        outside the feasible set when ξ > 0; `keep_feasible` keeps an optimizer inside. It checks
+        no value of the data: a NaN or inf without a meaning makes it and its gradient not finite.
 
         Args:
-            batch: one batch in memory. A "sample_weight" field weights its rows.
+            batch: one batch in memory. A "sample_weight" field weights its rows. A built-in family
+                takes leading dimensions, and a field "label" of known components, −1 if unknown.
             r: the inverse temperature, in (0, 1].
             xi: the weight of the barrier, at least 0.
             n_total: the size of the whole data set. The default is that of the batch.
+            mask: shaped like the leading dimensions, and False for padding, whatever that holds.
 
         Raises:
-            ValueError: for an option out of range, an empty batch, or as `log_prob` does.
+            ValueError: for an option out of range, an empty batch, or data of the wrong form.
         """
-        number_in("xi", xi, 0, math.inf, "[)")
-        batch, weight = one_batch(self, batch)
-        log_joint = evaluate(self, batch)
-        refuse_nan(self, log_joint.isnan().any(-1))
-        rows: Any = len(log_joint)
-        z = tempered_posterior(log_joint.detach(), r)
-        if weight is not None:
-            z, rows = z * weight.to(z.device)[:, None], weight.to(z.device).sum()
-        objective = expected_log_joint(z, log_joint) / rows
-        if xi > 0:
-            n = rows if n_total is None else number_in("n_total", n_total, 0, math.inf)
-            objective = objective + xi * self.barrier() / n
-        return -objective.to(log_joint.dtype)
+        return loss_of(self, batch, r, xi, n_total, mask)
 
+    def distribution(self, *inputs: Any, **named: Any) -> MixtureSameFamily:
+        """The law of a row, differentiable in the parameters. Only a conditional one has inputs."""
+        raise NotImplementedError(f"{type(self).__name__} has no torch distribution; use log_prob")
+
+    @torch.no_grad()
     def sample(self, n: int, generator: torch.Generator | None = None) -> Batch:
-        """Draw n rows in the form that `fit` takes, if the model can generate them."""
+        """Draw n rows in the form that `fit` takes, if the model can generate them.
+
+        They are drawn on the generator's device, and returned on the model's.
+        """
+        device = self.device if generator is None else generator.device
+        theta = {name: placed(value, device) for name, value in self.natural().items()}
+        return placed(self._draw(theta, n, generator), self.device)
+
+    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} cannot generate data")
 
     def _inner_models(self) -> Iterator[tuple[str, "LatentModel"]]:
@@ -174,18 +183,7 @@ class LatentModel(ParameterModule):
         """Check a batch's fields and shapes, reading no value, and return its standard form."""
         return batch
 
-    def check_rows(self, batch: Batch, first_row: int) -> None:
-        """Refuse values that the model cannot take: by default, NaN or inf that it does not use."""
-        if all(field.sum().isfinite() for field in fields_of(batch)):
-            return
-        with torch.no_grad():
-            try:
-                if evaluate(self, batch).logsumexp(-1).isfinite().all():
-                    return
-            except ValueError:  # torch.distributions has refused them already, less helpfully
-                pass
-        for field in fields_of(batch):
-            require_finite(field, first_row)
+    check_rows = check_used_cells
 
     def embed(self, batch: Batch) -> Tensor:
         """(N, any) coordinates in which nearby rows are likely to share a component."""

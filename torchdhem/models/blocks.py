@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.distributions import Categorical, Distribution, MixtureSameFamily
 
 SMALLEST = 1e-15  # EM cannot bring back a probability or a rate that has reached 0
 
@@ -83,6 +84,12 @@ def step_inside(value: Tensor, change: Tensor) -> Tensor:
     return torch.where(
         (moved > -SMALLEST) & (value > 0), moved.maximum(value.clamp_max(SMALLEST)), moved
     )
+
+
+def mixture_of(weights: Tensor, components: Distribution) -> MixtureSameFamily:
+    """It validates nothing, since that would wait for a device."""
+    choice = Categorical(logits=weights.log(), validate_args=False)
+    return MixtureSameFamily(choice, components, validate_args=False)
 
 
 def draw_components(weights: Tensor, n: int, generator: torch.Generator | None) -> Tensor:

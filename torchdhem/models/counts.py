@@ -7,6 +7,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.distributions import MixtureSameFamily, Poisson
 from torch.distributions.constraints import positive, simplex, unit_interval
 
 from torchdhem.constraints import Constraint, GreaterThan
@@ -16,9 +17,18 @@ from torchdhem.data.layout import Layout
 from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
-from torchdhem.models.blocks import SMALLEST, Block, Chances, Rates, Shares, draw_components
+from torchdhem.models.blocks import (
+    SMALLEST,
+    Block,
+    Chances,
+    Rates,
+    Shares,
+    draw_components,
+    mixture_of,
+)
 from torchdhem.models.linear import IMPOSSIBLE, LinearModel
 from torchdhem.models.parts import Partitions, Parts, Proposals, Statistics
+from torchdhem.numerics import wide
 from torchdhem.parameters.theta import Values
 
 
@@ -26,7 +36,8 @@ class _Counts(LinearModel):
     """Data of (N,) counts, with the features 1, y and −log y!."""
 
     def layout(self) -> Layout:
-        return Layout(scalar_rows=True, discrete=True, tally=Tensor.double)
+        least = getattr(self, "n_components", 1)
+        return Layout(least, scalar_rows=True, discrete=True, tally=wide, rows={"x": ()})
 
     def read_batch(self, batch: Batch) -> Tensor:
         return vector(one_field(batch), "counts")
@@ -39,7 +50,7 @@ class _Counts(LinearModel):
         return 2 * mean * math.log1p(mean)
 
     def features(self, batch: Tensor) -> Tensor:
-        y = batch.double()
+        y = wide(batch)
         return torch.stack([torch.ones_like(y), y, -torch.lgamma(y + 1)])
 
 
@@ -65,24 +76,24 @@ class PoissonMixture(_Counts):
         self.finish_construction()
 
     def coefficients(self, theta: Values) -> Tensor:
-        weights, rates = theta["weights"].double(), theta["rates"].double()
+        weights, rates = wide(theta["weights"]), wide(theta["rates"])
         return torch.stack([weights.log() - rates, rates.log(), torch.ones_like(rates)], dim=-1)
 
     def blocks(self, table: Tensor) -> dict[str, Block]:
         return {"weights": Shares(table[..., 0]), "rates": Rates(table[..., 1], table[..., 0])}
 
-    def layout(self) -> Layout:
-        return replace(super().layout(), least_rows=self.n_components)
-
     def parts(self, survey: Survey) -> Parts:
         return replace(super().parts(survey), starts=Partitions(softness=0.0, location="rates"))
 
     def embed(self, batch: Tensor) -> Tensor:
-        return batch.double().sqrt()[:, None]  # in which every Poisson has the same spread
+        return wide(batch).sqrt()[:, None]  # in which every Poisson has the same spread
 
-    @torch.no_grad()
-    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        return torch.poisson(self.rates[draw_components(self.weights, n, generator)], generator)
+    def distribution(self) -> MixtureSameFamily:
+        return mixture_of(self.weights, Poisson(self.rates, validate_args=False))
+
+    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
+        z = draw_components(theta["weights"], n, generator)
+        return torch.poisson(theta["rates"][z], generator)
 
 
 class ZeroInflatedPoisson(_Counts):
@@ -105,7 +116,7 @@ class ZeroInflatedPoisson(_Counts):
         self.finish_construction()
 
     def coefficients(self, theta: Values) -> Tensor:
-        p, rate = theta["zero_prob"].double(), theta["rate"].double()
+        p, rate = wide(theta["zero_prob"]), wide(theta["rate"])
         one = torch.ones_like(p)
         rows = [p.log(), one * IMPOSSIBLE, one, (-p).log1p() - rate, rate.log(), one]
         return torch.stack(rows, dim=-1).unflatten(-1, (2, 3))
@@ -113,6 +124,12 @@ class ZeroInflatedPoisson(_Counts):
     def blocks(self, table: Tensor) -> dict[str, Block]:
         zeros, _, _, others, events, _ = table.flatten(-2).unbind(-1)
         return {"zero_prob": Chances(zeros, others), "rate": Rates(events, others)}
+
+    def expected(self, statistics: Statistics) -> Tensor:
+        """A float32 pass leaves positive counts a trace of a share in the structural zero."""
+        table = statistics["table"].clone()
+        table[..., 0, 1] = 0
+        return super().expected({"table": table})
 
     def parts(self, survey: Survey) -> Parts:
         parts = replace(super().parts(survey), starts=Proposals(self._propose, count=2))
@@ -136,13 +153,17 @@ class ZeroInflatedPoisson(_Counts):
         return {"zero_prob": values[0], "rate": values[1]}
 
     def _propose(self, sample: Sample, generator: torch.Generator) -> Values:
-        y, weight = sample.batch.double(), sample.weight
+        y, weight = wide(sample.batch), sample.weight
         share = 0.6 + 0.35 * torch.rand((), generator=generator, dtype=torch.float64, device="cpu")
-        zero_prob = (share * (weight @ (y == 0).double()) / weight.sum()).clamp_min(0.01)
+        zero_prob = (share * (weight @ wide(y == 0)) / weight.sum()).clamp_min(0.01)
         rate = (weight @ y / weight.sum() / (1 - zero_prob)).clamp_min(1e-3)
         return {"zero_prob": zero_prob, "rate": rate}
 
-    @torch.no_grad()
-    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        poisson = torch.bernoulli((1 - self.zero_prob).expand(n), generator=generator)
-        return torch.poisson(poisson * self.rate, generator)
+    def distribution(self) -> MixtureSameFamily:
+        p, rate = self.zero_prob, self.rate
+        rates = torch.stack([torch.zeros_like(rate), rate])
+        return mixture_of(torch.stack([p, 1 - p]), Poisson(rates, validate_args=False))
+
+    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
+        poisson = torch.bernoulli((1 - theta["zero_prob"]).expand(n), generator=generator)
+        return torch.poisson(poisson * theta["rate"], generator)

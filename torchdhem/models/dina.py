@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Bernoulli, Independent, MixtureSameFamily
 from torch.distributions.constraints import simplex, unit_interval
 
 from torchdhem.constraints import Constraint
@@ -14,9 +15,10 @@ from torchdhem.data.fields import Batch, as_field, to_work
 from torchdhem.data.layout import Layout
 from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
-from torchdhem.models.blocks import Block, Chances, Shares, draw_components
+from torchdhem.models.blocks import Block, Chances, Shares, draw_components, mixture_of
 from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Parts, Proposals, Statistics
+from torchdhem.numerics import placed, wide
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Theta, Values
 
@@ -81,7 +83,7 @@ class DINA(LinearModel):
         return [_SkillsHelp()]
 
     def layout(self) -> Layout:
-        return Layout(discrete=True)
+        return Layout(discrete=True, rows={"x": (len(self.q_matrix),)}, gaps=True)
 
     def parts(self, survey: Survey) -> Parts:
         starts = Proposals(self._propose, count=8)
@@ -98,13 +100,13 @@ class DINA(LinearModel):
 
     def features(self, batch: Tensor) -> Tensor:
         right, wrong = batch.T == 1, batch.T == 0
-        return torch.cat([right.new_ones(1, len(batch)), right, wrong]).double()
+        return wide(torch.cat([right.new_ones(1, len(batch)), right, wrong]))
 
     def coefficients(self, theta: Values) -> Tensor:
-        slip, guess = (theta[name].double().unsqueeze(-2) for name in ("slip", "guess"))
+        slip, guess = (wide(theta[name]).unsqueeze(-2) for name in ("slip", "guess"))
         right = torch.where(self.able, (-slip).log1p(), guess.log())
         wrong = torch.where(self.able, slip.log(), (-guess).log1p())
-        return torch.cat([theta["weights"].double().log().unsqueeze(-1), right, wrong], dim=-1)
+        return torch.cat([wide(theta["weights"]).log().unsqueeze(-1), right, wrong], dim=-1)
 
     def blocks(self, table: Tensor) -> dict[str, Block]:
         right, wrong = table[..., 1:].chunk(2, dim=-1)
@@ -148,7 +150,11 @@ class DINA(LinearModel):
             "guess": 0.05 + 0.3 * guess,
         }
 
-    @torch.no_grad()
-    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        able = self.able[draw_components(self.weights, n, generator)]
-        return torch.bernoulli(torch.where(able, 1 - self.slip, self.guess), generator=generator)
+    def distribution(self) -> MixtureSameFamily:
+        right = Bernoulli(torch.where(self.able, 1 - self.slip, self.guess), validate_args=False)
+        return mixture_of(self.weights, Independent(right, 1, validate_args=False))
+
+    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
+        z = draw_components(theta["weights"], n, generator)
+        right = torch.where(placed(self.able, z.device)[z], 1 - theta["slip"], theta["guess"])
+        return torch.bernoulli(right, generator=generator)

@@ -1,20 +1,13 @@
 """Running a model's `log_joint` on one batch of a user's data, with checks."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
-from torchdhem.data.checks import require_weights, vector
-from torchdhem.data.fields import (
-    Batch,
-    count_rows,
-    each_field,
-    fields_of,
-    to_work,
-    work_dtype,
-)
-from torchdhem.data.reader import loader_item, whole_batch
-from torchdhem.numerics import readable
+from torchdhem.data.checks import refuse, refuse_first, require_finite
+from torchdhem.data.fields import Batch, count_rows, each_field, fields_of, work_dtype
+from torchdhem.numerics import placed, readable
 
 if TYPE_CHECKING:
     from torchdhem.models.base import LatentModel
@@ -42,34 +35,40 @@ def log_joint_of(model: "LatentModel", batch: Batch) -> Tensor:
 
 def refuse_nan(model: "LatentModel", bad: Tensor, first_row: int = 0) -> None:
     """Raise for the first row that the (N,) mask marks as having a NaN log-joint."""
-    if readable(bad) and bad.any():
-        row = first_row + int(bad.nonzero()[0])
-        raise ValueError(f"{type(model).__name__}.log_joint returned NaN at row {row}")
+    if readable(bad):
+        name = type(model).__name__
+        refuse_first(
+            bad, bad, lambda at, _: f"{name}.log_joint returned NaN at row {first_row + at[0]}"
+        )
 
 
 def evaluate(model: "LatentModel", batch: Batch) -> Tensor:
     """The (N, K) log-joint on the model's device, in the batch's dtype."""
     device = model.device
-    batch = each_field(lambda field: field.to(device), batch)
+    batch = each_field(lambda field: placed(field, device), batch)
+    layer = next((p for name, p in model.named_parameters() if "raw_" not in name), None)
+    if layer is not None and layer.dtype.itemsize == 2:  # it would refuse the batch's 32 bits
+        with torch.autocast(device.type, layer.dtype):
+            return log_joint_of(model, batch).to(work_dtype(batch))
     return log_joint_of(model, batch).to(work_dtype(batch))
 
 
-def one_batch(model: "LatentModel", data: Any) -> tuple[Batch, Tensor | None]:
-    """A checked batch of working tensors, and its weights or None."""
-    batch, weight = whole_batch(loader_item(data), model)
-    batch = model.read_batch(each_field(to_work, batch))
-    if count_rows(batch) == 0:
-        raise ValueError("expected at least 1 row; got 0 rows")
-    check_readable(model, batch, 0)
-    if weight is not None:
-        weight = vector(to_work(weight), "sample_weight")
-        if readable(weight):
-            require_weights(weight, 0)
-            if not weight.any():
-                raise ValueError("sample_weight must have a positive entry; got only zeros")
-    return batch, weight
+def check_used_cells(self: "LatentModel", batch: Batch, first_row: int) -> None:
+    """Refuse values that the model cannot take: by default, NaN or inf that it does not use."""
+    if all(field.sum().isfinite() for field in fields_of(batch)):
+        return
+    with torch.no_grad():
+        try:
+            if evaluate(self, batch).logsumexp(-1).isfinite().all():
+                return
+        except ValueError:  # torch.distributions has refused them already, less helpfully
+            pass
+    for field in fields_of(batch):
+        require_finite(field, first_row)
 
 
-def check_readable(model: "LatentModel", batch: Batch, first_row: int) -> None:
-    if readable(fields_of(batch)[0]):
-        model.check_rows(each_field(Tensor.detach, batch), first_row)
+def refuse_harmful_cells(batch: Batch, log_joint: Tensor, first_row: int) -> None:
+    """The same check where the log-joint is at hand, which needs no wait of its own."""
+    harmed = ~log_joint.amax(-1).isfinite().all()
+    for field in fields_of(batch):
+        refuse(~field.isfinite() & harmed, field, first_row, "data must be finite")

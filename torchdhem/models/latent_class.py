@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.distributions import Categorical, Independent, MixtureSameFamily
 from torch.distributions.constraints import simplex
 
 from torchdhem.constraints import Constraint
@@ -13,9 +14,10 @@ from torchdhem.data.fields import Batch
 from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
-from torchdhem.models.blocks import Block, Shares, draw_components
+from torchdhem.models.blocks import Block, Shares, draw_components, mixture_of
 from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Partitions, Parts
+from torchdhem.numerics import placed, wide
 from torchdhem.parameters.domains import Simplex
 from torchdhem.parameters.theta import Values
 
@@ -60,7 +62,7 @@ class LatentClass(LinearModel):
         self.finish_construction()
 
     def layout(self) -> Layout:
-        return Layout(least_rows=self.n_classes, discrete=True)
+        return Layout(self.n_classes, discrete=True, rows={"x": (len(self.n_levels),)}, gaps=True)
 
     def parts(self, survey: Survey) -> Parts:
         starts = Partitions(
@@ -72,7 +74,8 @@ class LatentClass(LinearModel):
         return matrix(one_field(batch), len(self.n_levels), "answers")
 
     def check_rows(self, batch: Tensor, first_row: int) -> None:
-        require_answers(batch, batch.new_tensor(self.n_levels), first_row)
+        levels = torch.tensor(self.n_levels, device="cpu")
+        require_answers(batch, placed(levels, batch.device), first_row)
 
     def work_width(self, batch: Tensor) -> int:
         return 2 * (self.used.numel() + self.n_classes)
@@ -80,11 +83,11 @@ class LatentClass(LinearModel):
     def features(self, batch: Tensor) -> Tensor:
         levels = torch.arange(self.used.shape[1], device=batch.device)
         chosen = (batch.T.unsqueeze(1) == levels[:, None]).flatten(0, 1)
-        return torch.cat([chosen.new_ones(1, len(batch)), chosen]).double()
+        return wide(torch.cat([chosen.new_ones(1, len(batch)), chosen]))
 
     def coefficients(self, theta: Values) -> Tensor:
-        probs = torch.where(self.used, theta["probs"].double(), 1).flatten(-2)
-        weights = theta["weights"].double().unsqueeze(-1)
+        probs = torch.where(self.used, wide(theta["probs"]), 1).flatten(-2)
+        weights = wide(theta["weights"]).unsqueeze(-1)
         return torch.cat([weights, probs], dim=-1).log().clamp_min(-750)
 
     def blocks(self, table: Tensor) -> dict[str, Block]:
@@ -94,8 +97,12 @@ class LatentClass(LinearModel):
     def embed(self, batch: Tensor) -> Tensor:
         return self.features(batch)[1:].T
 
-    @torch.no_grad()
-    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        probs = self.probs[draw_components(self.weights, n, generator)]
+    def distribution(self) -> MixtureSameFamily:
+        logits = torch.where(self.used, self.probs, 1).log().masked_fill(~self.used, -torch.inf)
+        answers = Categorical(logits=logits, validate_args=False)
+        return mixture_of(self.weights, Independent(answers, 1, validate_args=False))
+
+    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
+        probs = theta["probs"][draw_components(theta["weights"], n, generator)]
         answers = torch.multinomial(probs.flatten(0, 1), 1, generator=generator)
         return answers.view(probs.shape[:2]).to(probs.dtype)

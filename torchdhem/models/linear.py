@@ -1,8 +1,8 @@
 """Families of discrete data whose log-joint is linear in features of a row.
 
 With log p(x, z = k) = coefficients[k] · features(x), a pass is two matrix products, and all the
-statistics are the (K, F) table Σᵢ zᵢₖ features(xᵢ). The work is in float64 throughout: in float32
-a Poisson log-probability at rate 1e7 is off by more than 2.
+statistics are the (K, F) table Σᵢ zᵢₖ features(xᵢ). The work is in float64 where the device has
+it: in float32 a Poisson log-probability at rate 1e7 is off by more than 2.
 """
 
 from dataclasses import replace
@@ -16,20 +16,21 @@ from torchdhem.data.survey import Survey
 from torchdhem.models.blocks import Block, step_inside
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.parts import Kernel, Parts, Statistics
+from torchdhem.numerics import full_precision, wide
 from torchdhem.parameters.theta import Theta, Values
 
-IMPOSSIBLE = -1e200  # stands for −inf as a coefficient, so that it can multiply a feature of 0
+IMPOSSIBLE = -1e30  # stands for −inf as a coefficient, so that it can multiply a feature of 0
 
 
 class LinearModel(ClosedFormModel):
     """A subclass writes `features`, `coefficients` and `blocks`."""
 
     def features(self, batch: Batch) -> Tensor:
-        """(F, N), in float64."""
+        """(F, N), in the widest dtype."""
         raise NotImplementedError
 
     def coefficients(self, theta: Values) -> Tensor:
-        """(..., K, F), in float64."""
+        """(..., K, F), in the widest dtype."""
         raise NotImplementedError
 
     def blocks(self, table: Tensor) -> dict[str, Block]:
@@ -37,11 +38,13 @@ class LinearModel(ClosedFormModel):
         raise NotImplementedError
 
     def log_joint(self, batch: Batch) -> Tensor:
-        log_joint = (self.coefficients(self.natural()) @ self.features(self.read_batch(batch))).mT
+        features = self.features(self.read_batch(batch))
+        with full_precision(features.device):
+            log_joint = (self.coefficients(self.natural()) @ features).mT
         return log_joint.masked_fill(log_joint < IMPOSSIBLE / 2, -torch.inf)
 
     def statistics(self, batch: Batch, z: Tensor) -> Statistics:
-        return {"table": z.mT.double() @ self.features(batch).T}
+        return {"table": wide(z.mT) @ self.features(batch).T}
 
     def expected(self, statistics: Statistics) -> Tensor:
         coefficients = self.derived("coefficients", lambda: self.coefficients(self.natural()))

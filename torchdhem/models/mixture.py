@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Independent, MixtureSameFamily
 from torch.distributions.constraints import is_dependent, simplex
 
 from torchdhem.constraints import Constraint
@@ -17,11 +17,12 @@ from torchdhem.data.fields import Batch, row_width
 from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.models.base import LatentModel
-from torchdhem.models.blocks import draw_components
+from torchdhem.models.blocks import draw_components, mixture_of
 from torchdhem.models.limits import Ceiling, SpikeRanking
 from torchdhem.models.parts import Parts
-from torchdhem.numerics import readable
+from torchdhem.numerics import full_precision, placed, readable
 from torchdhem.parameters.module import as_tensor
+from torchdhem.parameters.theta import Values
 
 _LIMITING = "{name} rests on its limit of {limit:.2g}: the likelihood rises as it goes to infinity"
 
@@ -84,13 +85,21 @@ class Mixture(LatentModel):
             self.assign(weights=weights)
         for name, value in values.items():
             self._declare(name, value, components)
+        self._discrete = _is_discrete(components)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_discrete" not in state:  # a pickle from 0.1
+            self._discrete = _is_discrete(self.components())
 
     def _declare(self, name: str, value: Tensor, components: Distribution) -> None:
         domain = components.arg_constraints[name]
         if is_dependent(domain) or self.family.__name__ in ("Uniform", "Pareto"):
             raise ValueError(f"EM cannot fit {self.family.__name__}: its support moves with {name}")
         if domain.is_discrete:
-            self.register_buffer(name, value.clone())
+            if readable(value) and not domain.check(value).all():
+                raise ValueError(f"{name} must be in the domain {domain}; got {value.tolist()}")
+            self.register_buffer(name, value.long())  # which a cast to 16 bits leaves exact
             return
         self.register_constrained(name, value, domain)
         if value.ndim - domain.event_dim == len(components.batch_shape) and len(value) > 1:
@@ -98,34 +107,47 @@ class Mixture(LatentModel):
 
     def components(self) -> Distribution:
         """The K components, as one distribution with K first in its batch shape."""
-        arguments = {name: getattr(self, name) for name in self._arguments}
+        return self._components(self.natural(), self.device)
+
+    def _components(self, theta: Values, device: torch.device) -> Distribution:
+        given, dtype = dict(self.named_buffers()) | theta, theta["weights"].dtype
+        arguments = {name: placed(given[name], device, dtype) for name in self._arguments}
         return self.family(**arguments, **self._options, validate_args=False)
 
+    def distribution(self) -> MixtureSameFamily:
+        components = self.components()
+        if columns := len(components.batch_shape) - 1:
+            components = Independent(components, columns, validate_args=False)
+        return mixture_of(self.weights, components)
+
     def log_joint(self, batch: Batch) -> Tensor:
-        x = self.read_batch(batch).to(self.weights.dtype)
-        log_prob = self.components().log_prob(x.unsqueeze(1))
-        return self.weights.log() + log_prob.unsqueeze(-1).flatten(2).sum(-1)
+        weights = self.weights
+        x = self.read_batch(batch).to(weights.dtype)
+        with full_precision(x.device):
+            log_prob = self.components().log_prob(x.unsqueeze(1))
+        return weights.log() + log_prob.unsqueeze(-1).flatten(2).sum(-1)
 
     def layout(self) -> Layout:
-        support = self.components().support
-        discrete = bool(support and support.is_discrete)
-        return Layout(self.n_components, scalar_rows=not self._row_shape, discrete=discrete)
+        row = self._row_shape
+        return Layout(self.n_components, not row, discrete=self._discrete, rows={"x": row})
 
     def read_batch(self, batch: Batch) -> Tensor:
         x = one_field(batch)
         if not self._row_shape:
             return vector(x, "data")
         if tuple(x.shape[1:]) != self._row_shape:
-            raise ValueError(f"expected rows of shape {self._row_shape}; got {tuple(x.shape[1:])}")
+            raise ValueError(
+                f"expected rows of shape {self._row_shape}; got shape {tuple(x.shape)}"
+            )
         return x
 
     def check_rows(self, batch: Tensor, first_row: int) -> None:
         require_finite(batch, first_row)
-        support: Any = self.components().support
-        inside = support.check(batch.to(self.device).unsqueeze(1)).any(1)
+        batch = placed(batch, self.device) if batch.is_cpu else batch  # no copy goes to the host
+        support: Any = self._components(self.natural(), batch.device).support
+        inside = support.check(batch.unsqueeze(1)).any(1)
         if not readable(inside):
             return
-        inside = inside.to(batch.device)
         outside = ~inside.view(*inside.shape, *[1] * (batch.ndim - inside.ndim)).expand_as(batch)
         refuse(outside, batch, first_row, f"data must be in the support of {self.family.__name__}")
 
@@ -142,19 +164,25 @@ class Mixture(LatentModel):
     def parts(self, survey: Survey) -> Parts:
         own = sum(getattr(self, name)[0].numel() for name in self.component_parameters)
         # A density with a scale of its own has no bound on a single row.
-        scaled = len(self.component_parameters) > 2 and not self.layout().discrete
+        scaled = len(self.component_parameters) > 2 and not self._discrete
         return replace(super().parts(survey), ranking=SpikeRanking(own, spike=1.5 * scaled))
 
     def settings(self) -> dict[str, Any]:
         start = {name: getattr(self, name).detach() for name in self._arguments}
         return {"family": self.family, **start, **self._options}
 
-    @torch.no_grad()
-    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        z = draw_components(self.weights, n, generator)
-        device = self.device
-        # torch.distributions draws from the global generator only, so that one is borrowed.
-        seed = int(torch.randint(2**62, (), generator=generator, device=device))
-        with torch.random.fork_rng(range(torch.cuda.device_count())):
-            torch.manual_seed(seed)
-            return self.components().sample((n,))[torch.arange(n, device=device), z]
+    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
+        z, host = draw_components(theta["weights"], n, generator), torch.device("cpu")
+        # torch.distributions draws from the global generator only, so the host's is borrowed.
+        seed = int(torch.randint(2**62, (), generator=generator, device=z.device))
+        state = torch.get_rng_state()
+        try:
+            torch.default_generator.manual_seed(seed)
+            draws = self._components(theta, host).sample((n,))
+        finally:
+            torch.set_rng_state(state)
+        return draws[torch.arange(n, device=host), z.cpu()]
+
+
+def _is_discrete(components: Distribution) -> bool:
+    return bool(components.support and components.support.is_discrete)

@@ -12,12 +12,13 @@ from torch.nn.functional import logsigmoid
 from torchdhem.constraints import Constraint
 from torchdhem.data.checks import matrix, named_fields, require_counts, require_finite, vector
 from torchdhem.data.fields import Batch
+from torchdhem.data.layout import Layout
 from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
 from torchdhem.models.base import LatentModel
 from torchdhem.models.parts import Parts, Proposals, Statistics
-from torchdhem.numerics import inverse_on
+from torchdhem.numerics import full_precision, inverse_on, largest_exponent, wide
 from torchdhem.parameters.theta import Theta, Values
 
 
@@ -56,6 +57,11 @@ class ZeroInflatedPoissonRegression(LatentModel):
         self.register_constrained("zero_coef", [0.0] * (1 + self.n_zero_features), real)
         self.finish_construction()
 
+    def layout(self) -> Layout:
+        return Layout(
+            rows={"y": (), "x": (self.n_features,), "z": (self.n_zero_features,), "offset": ()}
+        )
+
     def read_batch(self, batch: Batch) -> Values:
         needs_z = self.n_zero_features not in (0, self.n_features)
         required = ("y", "x", "z") if needs_z else ("y", "x")
@@ -78,23 +84,24 @@ class ZeroInflatedPoissonRegression(LatentModel):
         return replace(parts, derivatives=self._derivatives, information=self, starts=starts)
 
     def _predictors(self, theta: Values, batch: Values) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """x and z in float64, log λ and logit π."""
-        x = batch["x"].double()
-        z = batch["z"].double() if "z" in batch else x[:, : self.n_zero_features]
-        count, zero = theta["count_coef"].double(), theta["zero_coef"].double()
-        log_rate = x @ count[1:] + (count[0] + batch.get("offset", count.new_zeros(1)).double())
-        return x, z, log_rate.clamp_max(300), z @ zero[1:] + zero[0]
+        """x and z in the widest dtype, log λ and logit π."""
+        x = wide(batch["x"])
+        z = wide(batch["z"]) if "z" in batch else x[:, : self.n_zero_features]
+        count, zero = wide(theta["count_coef"]), wide(theta["zero_coef"])
+        with full_precision(x.device):
+            log_rate = x @ count[1:] + (count[0] + wide(batch.get("offset", count.new_zeros(1))))
+            return x, z, log_rate.clamp_max(largest_exponent(x.dtype)), z @ zero[1:] + zero[0]
 
     def log_joint(self, batch: Batch) -> Tensor:
         batch = self.read_batch(batch)
-        y, (_, _, log_rate, logit) = batch["y"].double(), self._predictors(self.natural(), batch)
+        y, (_, _, log_rate, logit) = wide(batch["y"]), self._predictors(self.natural(), batch)
         log_zero = logsigmoid(logit)
         poisson = y * log_rate - log_rate.exp() - torch.lgamma(y + 1)
         return torch.stack([log_zero.masked_fill(y > 0, -math.inf), log_zero - logit + poisson]).T
 
     def _derivatives(self, theta: Theta, batch: Values, z: Tensor) -> Statistics:
-        y, (x, covariates, log_rate, logit) = batch["y"].double(), self._predictors(theta, batch)
-        zeros, others = z.double().unbind(1)
+        y, (x, covariates, log_rate, logit) = wide(batch["y"]), self._predictors(theta, batch)
+        zeros, others = wide(z).unbind(1)
         rate, log_zero, weight = log_rate.exp(), logsigmoid(logit), zeros + others
         p = log_zero.exp()
         q = weight @ log_zero + others @ (y * log_rate - rate - logit - torch.lgamma(y + 1))
@@ -115,10 +122,10 @@ class ZeroInflatedPoissonRegression(LatentModel):
 
     def _propose(self, sample: Sample, generator: torch.Generator) -> Values:
         batch, weight, _ = sample
-        y = batch["y"].double()
-        exposure = batch["offset"].double().exp() if "offset" in batch else torch.ones_like(y)
+        y = wide(batch["y"])
+        exposure = wide(batch["offset"]).exp() if "offset" in batch else torch.ones_like(y)
         share = 0.2 + 0.7 * torch.rand((), generator=generator, dtype=torch.float64, device="cpu")
-        zero_prob = (share * (weight @ (y == 0).double()) / weight.sum()).clamp_min(0.01)
+        zero_prob = (share * (weight @ wide(y == 0)) / weight.sum()).clamp_min(0.01)
         count, zero = y.new_zeros(1 + self.n_features), y.new_zeros(1 + self.n_zero_features)
         count[0] = (((weight @ y).clamp_min(1e-3) / (weight @ exposure)) / (1 - zero_prob)).log()
         zero[0] = zero_prob.logit()

@@ -1,14 +1,24 @@
 """A result for every row of data of any size, differentiable and in bounded memory."""
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from torchdhem.data.checks import deferred_checks
 from torchdhem.data.fields import Batch, count_rows, each_field, fields_of, take, to_work
-from torchdhem.data.reader import Reader, chunk_rows
-from torchdhem.models.evaluation import check_readable, evaluate, one_batch, refuse_nan
+from torchdhem.data.layout import Shape
+from torchdhem.data.reader import Reader, chunk_rows, loader_item, whole_batch
+from torchdhem.models.evaluation import (
+    check_used_cells,
+    evaluate,
+    refuse_harmful_cells,
+    refuse_nan,
+)
+from torchdhem.numerics import readable
+from torchdhem.parameters.theta import Theta
 
 if TYPE_CHECKING:
     from torchdhem.models.base import LatentModel
@@ -18,22 +28,51 @@ _ONE_GRAPH = 2**22  # the most working numbers that are taken at once, and that 
 
 
 def map_rows(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
-    """reduce(log_joint) for all rows."""
+    """reduce(log_joint) for all rows, with the data's leading dimensions."""
     if torch.compiler.is_compiling():  # the compiler fuses the work, and cannot read values
-        return reduce(evaluate(model, one_batch(model, data)[0]))
+        batch, leading = _flat(model, whole_batch(loader_item(data), model)[0])
+        return reduce(evaluate(model, _read(model, batch))).unflatten(0, leading)
+    if model.device.type == "cpu" or not _is_simple(model):
+        return _map_batches(model, data, reduce)
+    # What is derived from θ is then found once. The copy keeps other threads' calls out of it.
+    model = copy.copy(model)
+    with model.at(Theta(model.natural())):
+        return _map_batches(model, data, reduce)
+
+
+def _map_batches(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
     results, seen, load = [], 0, 0
-    for batch, _ in Reader(data, model).batches():
-        rows = _Rows(model, batch, reduce, seen)
-        seen, load = seen + rows.count, load + rows.load
-        results.append(rows.replayed() if load > _ONE_GRAPH and _can_replay(model) else rows.run())
+    with deferred_checks():
+        for given, _ in Reader(data, model).batches():
+            batch, leading = _flat(model, given)
+            rows = _Rows(model, batch, reduce, seen)
+            seen, load = seen + rows.count, load + rows.load
+            replays = load > _ONE_GRAPH and torch.is_grad_enabled() and _is_simple(model)
+            result = rows.replayed() if replays else rows.run()
+            results.append(result if len(leading) == 1 else result.unflatten(0, leading))
     if not results:
         raise ValueError("expected at least 1 batch; got none")
+    if len({result.shape[1:] for result in results}) > 1:
+        raise ValueError("expected sequences of one length in all batches; score each by itself")
     return results[0] if len(results) == 1 else torch.cat(results)
 
 
-def _can_replay(model: "LatentModel") -> bool:
-    tracing = torch._C._are_functorch_transforms_active()
-    return torch.is_grad_enabled() and model.pure and not any(model.children()) and not tracing
+def _is_simple(model: "LatentModel") -> bool:
+    return model.pure and not any(model.children())
+
+
+def _flat(model: "LatentModel", batch: Batch) -> tuple[Batch, Shape]:
+    layout = model.layout()
+    batch, _ = layout.without_label(batch)
+    leading = layout.leading_shape(batch)
+    return layout.flattened(batch, leading), leading
+
+
+def _read(model: "LatentModel", batch: Batch) -> Batch:
+    """Working tensors on the model's device. Those that are all on the host stay, to be checked."""
+    on_host = all(not isinstance(field, Tensor) or field.is_cpu for field in fields_of(batch))
+    device = None if on_host else model.device
+    return model.read_batch(each_field(lambda field: to_work(field, device), batch))
 
 
 class _Rows:
@@ -41,26 +80,32 @@ class _Rows:
 
     def __init__(self, model: "LatentModel", batch: Batch, reduce: Reduce, first_row: int) -> None:
         self.model, self.batch, self.reduce, self.first_row = model, batch, reduce, first_row
-        self.count, width = count_rows(batch), model.work_width(self._read(take(batch, slice(1))))
-        self.load = self.count * width
-        self.size = chunk_rows(width, model.device) if self.load > _ONE_GRAPH else self.count
-
-    def _read(self, chunk: Batch) -> Batch:
-        return self.model.read_batch(each_field(to_work, chunk))
+        self.count = n = count_rows(batch)
+        # One row, repeated at no cost, so that a refusal states the shape that was given.
+        like = each_field(lambda f: to_work(f[:1]).expand(n, *f.shape[1:]), batch)
+        width = model.work_width(model.read_batch(like))
+        self.load = n * width
+        self.size = chunk_rows(width, model.device) if self.load > _ONE_GRAPH else n
 
     def slices(self) -> Iterator[slice]:
         size = max(self.size, 1)
         return (slice(start, start + size) for start in range(0, max(self.count, 1), size))
 
-    def work(self, chunk: Batch, rows: slice) -> Tensor:
-        chunk = self._read(chunk)
-        check_readable(self.model, chunk, self.first_row + rows.start)
-        log_joint = evaluate(self.model, chunk)
-        refuse_nan(self.model, log_joint.detach().amax(-1).isnan(), self.first_row + rows.start)
+    def checked(self, rows: slice) -> Tensor:
+        model, first_row = self.model, self.first_row + rows.start
+        chunk = _read(model, take(self.batch, rows))
+        values, field = each_field(Tensor.detach, chunk), fields_of(chunk)[0]
+        afterwards = not field.is_cpu and type(model).check_rows is check_used_cells
+        if readable(field) and not afterwards:
+            model.check_rows(values, first_row)
+        log_joint = evaluate(model, chunk)
+        if readable(field) and afterwards:
+            refuse_harmful_cells(values, log_joint.detach(), first_row)
+        refuse_nan(model, log_joint.detach().amax(-1).isnan(), first_row)
         return self.reduce(log_joint)
 
     def run(self) -> Tensor:
-        parts = (self.work(take(self.batch, rows), rows) for rows in self.slices())
+        parts = map(self.checked, self.slices())
         first = next(parts)
         if self.size >= self.count:
             return first
@@ -74,7 +119,12 @@ class _Rows:
 
     def replayed(self) -> Tensor:
         """The same as `run`, but with a backward pass that does the work again."""
-        return _Replay.apply(self, *self.model.parameters(), *_tracked(self.batch))
+        try:
+            return _Replay.apply(self, *self.model.parameters(), *_tracked(self.batch))
+        except RuntimeError as error:
+            if "setup_context" not in str(error):
+                raise
+        return self.run()  # `torch.func`'s transforms have refused the replay, before any work
 
 
 def _tracked(batch: Batch) -> list[Tensor]:
@@ -99,7 +149,7 @@ class _Replay(torch.autograd.Function):
             with torch.enable_grad():
                 raw, chunk = [x.view_as(x).requires_grad_() for x in saved], take(rows.batch, part)
                 with rows.model.at(rows.model.from_raw(raw)):
-                    result = rows.work(chunk, part)
+                    result = rows.reduce(evaluate(rows.model, _read(rows.model, chunk)))
             found = torch.autograd.grad(
                 result,
                 [*raw, *_tracked(chunk)],

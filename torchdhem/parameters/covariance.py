@@ -152,7 +152,9 @@ class Full(Diagonal):
         return matrix.diagonal(dim1=-2, dim2=-1)
 
     def whiten(self, matrix: Tensor) -> Whitening:
-        root = cholesky(matrix)
+        return self.from_root(cholesky(matrix))
+
+    def from_root(self, root: Tensor) -> Whitening:
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
         return Whitening(root, inverse, inverse.mT @ inverse, self.variances(root).log().sum(-1))

@@ -8,12 +8,17 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints, transform_to
 
-from torchdhem.numerics import cholesky
+from torchdhem.numerics import cholesky, placed
 
 
 def _log(value: Tensor) -> Tensor:
     """A logarithm that keeps the edge of a closed domain finite."""
     return value.clamp_min(torch.finfo(value.dtype).tiny).log()
+
+
+def _single(raw: Tensor) -> Tensor:
+    """A parameter may be stored in 16 bits, in which weights do not even sum to 1."""
+    return raw.float() if raw.dtype.itemsize < 4 else raw
 
 
 class Domain:
@@ -26,7 +31,7 @@ class Domain:
         self.constraint = constraint
 
     def natural(self, raw: Tensor) -> Tensor:
-        return raw
+        return _single(raw)
 
     def raw(self, value: Tensor) -> Tensor:
         return value
@@ -61,7 +66,7 @@ class Domain:
     def distinct(self, value: Tensor) -> Tensor:
         """A mask of the entries that are neither padding nor mirror images."""
         used = torch.ones_like(value, dtype=torch.bool)
-        return used if self.support is None else used & self.support.to(value.device)
+        return used if self.support is None else used & placed(self.support, value.device)
 
     def interval(self, value: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
         """value ± margin, taken on a scale on which the ends stay in the domain."""
@@ -83,7 +88,7 @@ class Positive(Domain):
     interval = staticmethod(_log_interval)
 
     def natural(self, raw: Tensor) -> Tensor:
-        return raw.exp()
+        return _single(raw).exp()
 
     def raw(self, value: Tensor) -> Tensor:
         return _log(value)
@@ -94,8 +99,9 @@ class Probability(Domain):
     interval = staticmethod(_logit_interval)
 
     def natural(self, raw: Tensor) -> Tensor:
-        limits = torch.finfo(raw.dtype)
-        return raw.sigmoid().clamp(limits.tiny, 1 - limits.eps)
+        value = _single(raw).sigmoid()
+        limits = torch.finfo(value.dtype)
+        return value.clamp(limits.tiny, 1 - limits.eps)
 
     def raw(self, value: Tensor) -> Tensor:
         limits = torch.finfo(value.dtype)
@@ -115,12 +121,12 @@ class Simplex(Domain):
     def _used(self, like: Tensor) -> Tensor:
         if self.support is None:
             return torch.ones_like(like, dtype=torch.bool)
-        return self.support.to(like.device).expand_as(like)
+        return placed(self.support, like.device).expand_as(like)
 
     def natural(self, raw: Tensor) -> Tensor:
         if self.support is not None:
             raw = raw.masked_fill(~self._used(raw), -torch.inf)
-        return raw.softmax(-1)
+        return _single(raw).softmax(-1)
 
     def raw(self, value: Tensor) -> Tensor:
         return _log(value) if self.support is None else _log(value) * self._used(value)
@@ -135,8 +141,8 @@ class Simplex(Domain):
     def hold(self, raw: Tensor, fixed: Tensor, held: Tensor) -> Tensor:
         free, value = self._used(raw) & ~fixed, self.natural(held)
         left = _log((value * free).sum(-1, keepdim=True))
-        renormalised = torch.where(free, self._shares(raw, free) + left, self.raw(value))
-        return torch.where(free.any(-1, keepdim=True), renormalised, held)
+        renormalised = torch.where(free, self._shares(_single(raw), free) + left, self.raw(value))
+        return torch.where(free.any(-1, keepdim=True), renormalised.to(held.dtype), held)
 
     def tangent(self, gradient: Tensor, raw: Tensor, fixed: Tensor) -> Tensor:
         free = self._used(raw) & ~fixed
@@ -162,9 +168,14 @@ class Simplex(Domain):
 class PositiveDefinite(Domain):
     """Σ = L Lᵀ with L = diag(exp(d)) (I + strictly lower triangle), so only d carries units."""
 
-    def natural(self, raw: Tensor) -> Tensor:
+    def factor(self, raw: Tensor) -> Tensor:
+        """L."""
+        raw = _single(raw)
         unit = raw.tril(-1) + torch.eye(raw.shape[-1], dtype=raw.dtype, device=raw.device)
-        factor = unit * raw.diagonal(dim1=-2, dim2=-1).exp().unsqueeze(-1)
+        return unit * raw.diagonal(dim1=-2, dim2=-1).exp().unsqueeze(-1)
+
+    def natural(self, raw: Tensor) -> Tensor:
+        factor = self.factor(raw)
         return factor @ factor.mT
 
     def raw(self, value: Tensor) -> Tensor:
@@ -200,7 +211,7 @@ class Transformed(Domain):
         self.bounded = transform_to(constraint).codomain.event_dim == 0
 
     def natural(self, raw: Tensor) -> Tensor:
-        return transform_to(self.constraint)(raw)
+        return transform_to(self.constraint)(_single(raw))
 
     def raw(self, value: Tensor) -> Tensor:
         return transform_to(self.constraint).inv(value).nan_to_num(torch.nan, 80, -80)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
 
-from torchdhem.numerics import readable
+from torchdhem.numerics import placed, readable, wide, widest
 from torchdhem.parameters.domains import Domain, domain_of
 from torchdhem.parameters.theta import At, Theta, Values
 
@@ -24,9 +24,9 @@ class Slot(NamedTuple):
 
 
 def as_tensor(value: Any) -> Tensor:
-    """A detached tensor; anything but a floating tensor becomes float64."""
+    """A detached tensor; anything but a floating tensor takes the widest dtype."""
     if isinstance(value, Tensor):
-        return value.detach() if value.is_floating_point() else value.double()
+        return value.detach() if value.is_floating_point() else wide(value)
     if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
         return torch.stack([as_tensor(item) for item in value])
     return torch.as_tensor(np.array(value, dtype=np.float64))
@@ -121,12 +121,13 @@ class ParameterModule(nn.Module):
             if name not in slots:
                 raise ValueError(f"unknown parameter {name!r}; the parameters are {list(slots)}")
             raw, domain = slots[name]
-            value = as_tensor(given).to(raw.device, torch.float64)
+            exact = raw.device if widest(raw.device) == torch.float64 else torch.device("cpu")
+            value = placed(as_tensor(given), exact, torch.float64)
             shape = domain.natural(raw).shape
             if value.shape != shape:
                 raise ValueError(f"{name} must have shape {tuple(shape)}; got {tuple(value.shape)}")
             _require_inside(name, value, domain)
-            updates[name] = domain.raw(value).clone()
+            updates[name] = placed(domain.raw(value).clone(), raw.device)
         return updates
 
     def at(self, theta: Theta) -> At:
@@ -147,6 +148,22 @@ class ParameterModule(nn.Module):
         """compute(), which θ remembers while the module is `at` it."""
         shown = None if torch.compiler.is_compiling() else self.__dict__.get("_theta")
         return compute() if shown is None else shown.derived(key, compute)
+
+    def measured(self, key: str, compute: Callable[[], Tensor]) -> float | None:
+        """A number that is `derived`, or None if reading it would wait for a device every time."""
+
+        def read() -> float | None:
+            with torch.no_grad():
+                value = compute()
+            return value.item() if readable(value) else None
+
+        if torch.compiler.is_compiling():
+            return None
+        return self.derived(key, read) if self.device.type == "cpu" or self.is_at_theta else None
+
+    @property
+    def is_at_theta(self) -> bool:
+        return "_theta" in self.__dict__
 
 
 def _require_inside(name: str, value: Tensor, domain: Domain) -> None:

@@ -3,13 +3,17 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchdhem.numerics import readable
+from torchdhem.numerics import widest
 from torchdhem.parameters.covariance import Form, Whitening
 from torchdhem.parameters.theta import Theta
 
 LOG_2PI = math.log(2 * math.pi)
+WORTH_EXPANDING = 512  # entries of the means, from which a matrix product beats subtracting each
+# The size of the terms that may cancel in that product: in float64, and in float32 for each column.
+_DOUBLE, _SINGLE = 1e6, 32
 
 
 class Components(NamedTuple):
@@ -38,32 +42,43 @@ def components_at(form: Form, theta: Theta) -> Components:
     return theta.derived("components", factor)
 
 
-def complete_log_joint(components: Components, x: Tensor) -> Tensor:
+def offsets_from(means: Tensor, x: Tensor) -> Tensor:
+    """(..., K, D, N). A mean is subtracted in two parts, so float32 loses nothing far from 0."""
+    head = means.to(x.dtype)
+    offsets = x.T.contiguous() - head.unsqueeze(-1)
+    if x.dtype.itemsize < means.dtype.itemsize:
+        offsets -= (means - head).detach().to(x.dtype).unsqueeze(-1)
+    return offsets
+
+
+def complete_log_joint(components: Components, x: Tensor, expansion: torch.dtype | None) -> Tensor:
     """(K, N) for rows with no missing cell, in their dtype."""
     form, means, whitening, log_peaks = components
-    if can_expand(components):
-        distances = _expanded_distances(x.double(), means.double(), whitening.precision.double())
+    if expansion is None:
+        white = form.apply(whitening.inverse.to(x.dtype), offsets_from(means, x))
+        distances = (white * white).sum(-2)
     else:
-        # A mean is subtracted in two parts, so float32 loses nothing far from the origin.
-        head = means.to(x.dtype)
-        offsets = x.T - head.unsqueeze(-1)
-        if x.dtype != means.dtype:
-            offsets = offsets - (means - head).detach().to(x.dtype).unsqueeze(-1)
-        distances = form.apply(whitening.inverse.to(x.dtype), offsets).square().sum(-2)
+        distances = _expanded_distances(x.to(expansion), means, whitening.precision)
     return log_peaks.unsqueeze(-1).to(distances.dtype).add(distances, alpha=-0.5).to(x.dtype)
 
 
-def can_expand(components: Components) -> bool:
-    """Whether many diagonal components lie close enough together for a matrix product."""
-    form, means, whitening, _ = components
-    if form.matrices or means.numel() < 512 or not readable(means):
-        return False
-    offsets = (means - means.mean(0)).square() * whitening.precision
-    return bool(offsets.sum(-1).max() < 1e6)
+def cancellation(components: Components) -> Tensor:
+    """The size of the terms that cancel if diagonal distances are expanded into products."""
+    means, precision = components.means, components.whitening.precision
+    return ((means - means.mean(0)).square() * precision).sum(-1).max()
+
+
+def expansion_dtype(size: float | None, x: Tensor, device: torch.device) -> torch.dtype | None:
+    """That in which to expand, given the `cancellation`, or None where it would be inaccurate."""
+    if size is None:
+        return None
+    if device.type == "cpu" or x.dtype == widest(device) == torch.float64:
+        return torch.float64 if size < _DOUBLE else None
+    return torch.float32 if size < _SINGLE * x.shape[1] else None
 
 
 def _expanded_distances(x: Tensor, means: Tensor, precision: Tensor) -> Tensor:
-    centre = means.detach().mean(0)
-    x, means = (x - centre).T, means - centre
+    centre = means.detach().mean(0).to(x.dtype)
+    x, means, precision = (x - centre).T, (means - centre).to(x.dtype), precision.to(x.dtype)
     pulled = precision * means
     return precision @ x.square() - 2 * pulled @ x + (pulled * means).sum(-1, keepdim=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Independent, MixtureSameFamily, MultivariateNormal, Normal
 from torch.distributions.constraints import real, simplex
 
 from torchdhem.constraints import Constraint
@@ -14,20 +15,23 @@ from torchdhem.data.fields import Batch
 from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, one_of, whole_number
-from torchdhem.models.blocks import Shares, draw_components
+from torchdhem.models.blocks import Shares, draw_components, mixture_of
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.gaussian.density import (
+    WORTH_EXPANDING,
     Components,
-    can_expand,
+    cancellation,
     complete_log_joint,
+    expansion_dtype,
     factored,
 )
-from torchdhem.models.gaussian.missing import complete
+from torchdhem.models.gaussian.missing import complete, filling_dtype, inflation
 from torchdhem.models.gaussian.moments import blend, moments
 from torchdhem.models.gaussian.parts import gaussian_parts
 from torchdhem.models.parts import Parts, Statistics
-from torchdhem.numerics import full_precision
-from torchdhem.parameters.covariance import FORMS, whitening_of
+from torchdhem.numerics import full_precision, placed, widest
+from torchdhem.parameters.covariance import FORMS, Full, Whitening, whitening_of
+from torchdhem.parameters.domains import PositiveDefinite
 from torchdhem.parameters.theta import Values
 
 
@@ -82,28 +86,55 @@ class GaussianMixture(ClosedFormModel):
 
     def _components(self) -> Components:
         return self.derived(
-            "components", lambda: factored(self.form, self.weights, self.means, whitening_of(self))
+            "components", lambda: factored(self.form, self.weights, self.means, self._whitening())
         )
+
+    def _whitening(self) -> Whitening:
+        form, domain = self.form, self._domains["covariances"]
+        if isinstance(form, Full) and isinstance(domain, PositiveDefinite) and not self.is_at_theta:
+            # The stored factor is cheaper, and in float32 more accurate, than that of its square.
+            return form.from_root(form.expand(domain.factor(self.raw_covariances), self.n_features))
+        return whitening_of(self)
+
+    def _expansion(self, x: Tensor, components: Components | None = None) -> torch.dtype | None:
+        if self.form.matrices or self.n_components * self.n_features < WORTH_EXPANDING:
+            return None
+        size = self.measured("cancellation", lambda: cancellation(components or self._components()))
+        return expansion_dtype(size, x, self.device)
 
     def log_joint(self, batch: Batch) -> Tensor:
         x = self.read_batch(batch)
         with full_precision(x.device):
-            if self.missing:
-                return complete(self._components(), x).log_joint.T
-            return complete_log_joint(self._components(), x).T
+            components = self._components()
+            if not self.missing:
+                return complete_log_joint(components, x, self._expansion(x, components)).T
+            if x.dtype != torch.float64:
+                x = x.to(
+                    filling_dtype(self.measured("inflation", lambda: inflation(components)), x)
+                )
+            return complete(components, x).log_joint.T
 
-    @torch.no_grad()
-    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        z = draw_components(self.weights, n, generator)
-        x = self.means[z]
+    def distribution(self) -> MixtureSameFamily:
+        with full_precision(self.device):
+            means, root = self.means, self._whitening().root
+        if self.form.matrices:
+            full = MultivariateNormal(means, scale_tril=root, validate_args=False)
+            return mixture_of(self.weights, full)
+        columns = Normal(means, root, validate_args=False)
+        return mixture_of(self.weights, Independent(columns, 1, validate_args=False))
+
+    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
+        form, z = self.form, draw_components(theta["weights"], n, generator)
+        x = theta["means"][z]
         noise = torch.empty_like(x).normal_(generator=generator)
-        roots = whitening_of(self).root
+        roots = form.whiten(form.expand(theta["covariances"], self.n_features)).root
         for k in range(self.n_components):
-            x[z == k] += self.form.apply(roots[k % len(roots)], noise[z == k].T).T
+            x[z == k] += form.apply(roots[k % len(roots)], noise[z == k].T).T
         return x
 
     def layout(self) -> Layout:
-        return Layout(self.n_components, scalar_rows=self.n_features == 1)
+        d = self.n_features
+        return Layout(self.n_components, scalar_rows=d == 1, rows={"x": (d,)}, gaps=self.missing)
 
     def read_batch(self, batch: Batch) -> Tensor:
         return matrix(one_field(batch), self.n_features)
@@ -118,14 +149,18 @@ class GaussianMixture(ClosedFormModel):
         k, d = self.n_components, self.n_features
         if self.missing:
             return 4 * k * d * (d if self.form.matrices else 1)
-        return k + d if can_expand(self._components()) else k * (d + 1)
+        return k * (d + 1) if self._expansion(batch) is None else k + d
 
     def embed(self, batch: Tensor) -> Tensor:
         return torch.where(batch.isnan(), batch.nanmean(0), batch).nan_to_num(0)
 
     def statistics(self, batch: Tensor, z: Tensor) -> Statistics:
         """Counts, means and scatters about them. A missing cell counts as its column's mean."""
-        return moments(self.form, self.embed(batch) if self.missing else batch, z)
+        x = self.embed(batch) if self.missing else batch
+        if widest(x.device) == torch.float64:
+            return moments(self.form, x, z)
+        on_host = moments(self.form, x.cpu(), z.cpu())  # their differences need float64
+        return {name: placed(value, x.device) for name, value in on_host.items()}
 
     def expected(self, statistics: Statistics) -> Tensor:
         form, means, whitening, log_peaks = self._components()

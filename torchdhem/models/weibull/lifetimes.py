@@ -1,7 +1,7 @@
 """Exact and censored lifetimes, and their Weibull log-likelihood with its derivatives.
 
-Everything is in log space and float64: a fitted scale^(−shape) can be as small as 1e-150. The
-log cumulative hazard is u = shape · y, with y = log(time / scale). Shapes are (K, N).
+Everything is in log space and the widest dtype: a fitted scale^(−shape) can be as small as 1e-150.
+The log cumulative hazard is u = shape · y, with y = log(time / scale). Shapes are (K, N).
 """
 
 import math
@@ -11,9 +11,8 @@ from torch import Tensor
 
 from torchdhem.data.checks import named_fields, refuse, require_finite, vector
 from torchdhem.data.fields import Batch
+from torchdhem.numerics import largest_exponent, wide
 from torchdhem.parameters.theta import Values
-
-_LARGEST = 300.0  # of u: the survival is 0 long before, and products of exp(u) stay finite
 
 
 def read_lifetimes(batch: Batch) -> Values:
@@ -50,7 +49,7 @@ def failures(batch: Values) -> Tensor:
 
 def typical_log_time(batch: Values) -> Tensor:
     """One finite log time for each row, for starts."""
-    time = batch["time"].double()
+    time = wide(batch["time"])
     if "upper" in batch:
         time = torch.where(failures(batch), (time + batch["upper"]) / 2, time)
     return torch.where(time > 0, time, time.max()).log()
@@ -60,25 +59,25 @@ class Terms:
     """The log-likelihood of each row under each component."""
 
     def __init__(self, batch: Values, shapes: Tensor, scales: Tensor) -> None:
-        time = batch["time"].double()
-        self.shapes, log_scales = shapes.double()[:, None], scales.double().log()[:, None]
-        started = time > 0
+        time = wide(batch["time"])
+        self.shapes, log_scales = wide(shapes)[:, None], wide(scales).log()[:, None]
+        started, largest = time > 0, largest_exponent(time.dtype)
         log_time = torch.where(started, time, 1).log()
         self.y = log_time - log_scales
         u = self.shapes * self.y
-        self.hazard = u.clamp(-2 * _LARGEST, _LARGEST).exp() * started
+        self.hazard = u.clamp(-2 * largest, largest).exp() * started
         self.exact = time == batch["upper"] if "upper" in batch else failures(batch)
         self.value = torch.where(self.exact, u + (self.shapes.log() - log_time), 0) - self.hazard
         self.bracketed = failures(batch) & ~self.exact if "upper" in batch else None
         if self.bracketed is None:
             return
         # Failing in (time, upper] adds log(1 − exp(−Δ)), where Δ is the hazard spent in between.
-        upper = torch.where(self.bracketed, batch["upper"].double(), 2 * time + 1)
+        upper = torch.where(self.bracketed, wide(batch["upper"]), 2 * time + 1)
         self.y_upper = upper.log() - log_scales
         width = self.shapes * ((upper - time) / torch.where(started, time, 1)).log1p()
-        self.width = torch.where(started, width, 2 * _LARGEST).clamp_max(2 * _LARGEST)
+        self.width = torch.where(started, width, 2 * largest).clamp_max(2 * largest)
         log_spent = self.shapes * self.y_upper + (-(-self.width).expm1()).log()
-        self.spent = log_spent.clamp(-30, math.log(_LARGEST)).exp()
+        self.spent = log_spent.clamp(-30, math.log(largest)).exp()
         fails = torch.where(log_spent < -30, log_spent, (-(-self.spent).expm1()).log())
         self.value = self.value + fails * self.bracketed
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.distributions import MixtureSameFamily, Weibull
 from torch.distributions.constraints import positive, simplex
 
 from torchdhem.constraints import Constraint, Fixed, GreaterThan, Interval
@@ -15,7 +16,7 @@ from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, whole_number
 from torchdhem.models.base import LatentModel
-from torchdhem.models.blocks import draw_components
+from torchdhem.models.blocks import draw_components, mixture_of
 from torchdhem.models.limits import Ceiling, Ceilings, SpikeRanking
 from torchdhem.models.parts import Partitions, Parts
 from torchdhem.models.weibull.lifetimes import (
@@ -26,7 +27,7 @@ from torchdhem.models.weibull.lifetimes import (
     typical_log_time,
 )
 from torchdhem.models.weibull.newton import WeibullNewton
-from torchdhem.numerics import readable
+from torchdhem.numerics import largest_exponent, placed, readable, wide
 from torchdhem.parameters.module import as_tensor
 from torchdhem.parameters.theta import Values
 
@@ -34,6 +35,10 @@ _SPIKE = (
     "the {name} of components {entries} rest on max_shape={limit:g}: "
     "each is a spike on tied or too few times"
 )
+
+
+def _huge(like: Tensor) -> float:
+    return math.exp(2 * largest_exponent(like.dtype))
 
 
 class WeibullMixture(LatentModel):
@@ -84,7 +89,7 @@ class WeibullMixture(LatentModel):
 
     def log_joint(self, batch: Batch) -> Tensor:
         terms = Terms(self.read_batch(batch), self.shapes, self.scales)
-        return terms.value.T + self.weights.double().log()
+        return terms.value.T + wide(self.weights).log()
 
     def survival(self, t: Any) -> Tensor:
         """S(t), shaped like t. Raises ValueError for a negative or NaN time."""
@@ -94,7 +99,7 @@ class WeibullMixture(LatentModel):
     def hazard(self, t: Any) -> Tensor:
         """−d log S(t) / dt, shaped like t. Raises ValueError for a negative or NaN time."""
         t, dtype = self._argument("t", t, math.inf)
-        log_hazards = torch.xlogy(self.shapes - 1, t / self.scales).clamp_max(1e200)
+        log_hazards = torch.xlogy(self.shapes - 1, t / self.scales).clamp_max(_huge(t))
         log_shares = self._log_surviving(t).log_softmax(-1)
         return (self.shapes / self.scales * (log_shares + log_hazards).exp()).sum(-1).to(dtype)
 
@@ -112,35 +117,45 @@ class WeibullMixture(LatentModel):
                 low, high = torch.where(early, middle, low), torch.where(early, high, middle)
         failed, slope = self._failed(high)
         excess = failed - share  # a Newton step of length 0 gives the root its gradient
-        log_time = high - (excess - excess.detach()) / slope.detach().clamp_min(1e-100)
+        log_time = high - (excess - excess.detach()) / slope.detach().clamp_min(1 / _huge(p))
         return log_time.exp().where(inside, (p / (1 - p)).detach()).squeeze(-1).to(dtype)
 
     def _failed(self, log_time: Tensor) -> tuple[Tensor, Tensor]:
         """1 − S and its slope in the log time, each (..., 1)."""
-        hazards = (self.shapes * (log_time - self.scales.log())).clamp_max(300).exp()
+        u = self.shapes * (log_time - self.scales.log())
+        hazards = u.clamp_max(largest_exponent(u.dtype)).exp()
         terms = -(-hazards).expm1(), self.shapes * hazards * (-hazards).exp()
         failed, slope = ((self.weights * term).sum(-1, keepdim=True) for term in terms)
         return failed, slope
 
-    @torch.no_grad()
-    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        z = draw_components(self.weights, n, generator)
-        hazards = self.scales.new_empty(n).exponential_(generator=generator)
-        return self.scales[z] * hazards ** (1 / self.shapes[z])
+    def distribution(self) -> MixtureSameFamily:
+        return mixture_of(self.weights, Weibull(self.scales, self.shapes, validate_args=False))
+
+    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
+        z = draw_components(theta["weights"], n, generator)
+        hazards = theta["scales"].new_empty(n).exponential_(generator=generator)
+        return theta["scales"][z] * hazards ** (1 / theta["shapes"][z])
 
     def _argument(self, name: str, given: Any, largest: float) -> tuple[Tensor, torch.dtype]:
         floating = isinstance(given, Tensor) and given.is_floating_point()
         value = given if floating else as_tensor(given)
         if readable(value) and not ((value >= 0) & (value <= largest)).all():
             raise ValueError(f"{name} must be in [0, {largest:g}]; got {given}")
-        dtype = torch.promote_types(value.dtype, torch.float32)
-        return value.to(self.device, torch.float64).unsqueeze(-1), dtype
+        work = placed(value, self.device, torch.float64).unsqueeze(-1)
+        return work, work.dtype if value.dtype == torch.float64 else torch.float32
 
     def _log_surviving(self, t: Tensor) -> Tensor:
-        return self.weights.log() - ((t / self.scales) ** self.shapes).clamp_max(1e300)
+        return self.weights.log() - ((t / self.scales) ** self.shapes).clamp_max(_huge(t))
 
     def layout(self) -> Layout:
-        return Layout(self.n_components, scalar_rows=True, columns_are_fields=True, tally=failures)
+        return Layout(
+            self.n_components,
+            scalar_rows=True,
+            columns_are_fields=True,
+            tally=failures,
+            rows={"time": (), "event": (), "upper": ()},
+            unbounded="upper",
+        )
 
     def read_batch(self, batch: Batch) -> Values:
         return read_lifetimes(batch)

@@ -9,7 +9,7 @@ from torchdhem.models.blocks import Shares, step_inside
 from torchdhem.models.limits import Ceiling
 from torchdhem.models.parts import Statistics
 from torchdhem.models.weibull.lifetimes import Terms, failures, typical_log_time
-from torchdhem.numerics import inverse_on
+from torchdhem.numerics import inverse_on, wide
 from torchdhem.parameters.theta import Theta, Values
 
 
@@ -20,7 +20,7 @@ class WeibullNewton:
         self.ceiling = ceiling  # of the shapes
 
     def derivatives(self, theta: Theta, batch: Values, z: Tensor) -> Statistics:
-        terms, z = Terms(batch, theta["shapes"], theta["scales"]), z.T.double()
+        terms, z = Terms(batch, theta["shapes"], theta["scales"]), wide(z.T)
         gradient, information = terms.derivatives(z)
         counts = z.sum(1)
         q = (z * terms.value).sum() + counts @ theta["weights"].log()
@@ -54,10 +54,11 @@ class WeibullNewton:
 
     def guess(self, batch: Values, z: Tensor) -> Values:
         """Shapes from the spread of the log times, and the scales that go with them."""
-        y, z = typical_log_time(batch)[:, None], z.double() + 1e-100
+        y = typical_log_time(batch)[:, None]
+        z = wide(z) + (1e-100 if y.dtype == torch.float64 else 1e-30)
         counts = z.sum(0)
         variance = (z * (y - (z * y).sum(0) / counts) ** 2).sum(0) / counts
         shapes = (math.pi / (6 * variance).sqrt()).clamp(0.05, min(self.ceiling.limit, 50))
-        events = (failures(batch).double() @ z).maximum(1e-3 * counts)
+        events = (wide(failures(batch)) @ z).maximum(1e-3 * counts)
         scales = (((z.log() + shapes * y).logsumexp(0) - events.log()) / shapes).exp()
         return {"weights": Shares(counts).maximum(), "shapes": shapes, "scales": scales}
