@@ -1,24 +1,27 @@
 """Tests on a stand-in for a GPU, which counts launches and waits, and can refuse float64.
 
-Installing that device cannot be undone, so each such test runs in a fork of the test process:
+Installing that device cannot be undone, so each such test runs in a process of its own:
 
     @on_stand_in
     def test_something(gpu, case):
         with stand_in().without_float64(), stand_in().counting() as counts: ...
 """
 
+import contextlib
 import functools
 import importlib.util
 import inspect
+import io
 import multiprocessing
+import os
 import sys
-import traceback
 from pathlib import Path
 
 import pytest
 
 _SOURCE = Path(__file__).parents[2] / "shared" / "simulated_gpu.py"
 _PATIENCE = 900  # seconds, after which a child has hung
+_INSIDE = "TORCHDHEM_TEST_IS_ALONE"
 
 
 @functools.cache
@@ -32,42 +35,44 @@ def stand_in():
     return module
 
 
-def in_a_fork(work):
-    """Call `work` in a process of its own, and fail with its traceback if it raises."""
-    if "fork" not in multiprocessing.get_all_start_methods():
-        pytest.skip("this test needs a forked process")
-    context = multiprocessing.get_context("fork")
+def _run_inside(node, sender):
+    os.environ.update({_INSIDE: "1", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTEST_ADDOPTS": ""})
+    with contextlib.redirect_stdout(io.StringIO()) as report:
+        code = pytest.main([node, "-q", "--tb=short", "-p", "no:cacheprovider"])
+    sender.send(report.getvalue() if code else "")
+
+
+def _run_alone(node):
+    """A plain fork would not do: after one backward pass, autograd takes no new device."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torchdhem", "tests.support"])
     receiver, sender = context.Pipe(duplex=False)
-
-    def run():
-        try:
-            work()
-        except BaseException:  # pytest's own failures are no Exceptions
-            sender.send(traceback.format_exc())
-        else:
-            sender.send("")
-
-    child = context.Process(target=run)
+    child = context.Process(target=_run_inside, args=(node, sender))
     child.start()
     sender.close()  # so that a crash ends the wait
     try:
-        failure = receiver.recv() if receiver.poll(_PATIENCE) else "the child process hung"
+        return receiver.recv() if receiver.poll(_PATIENCE) else "the child process hung"
     except EOFError:
-        failure = "the child process crashed"
+        return "the child process crashed"
     finally:
         child.kill()
         child.join()
-    if failure:
-        pytest.fail(failure, pytrace=False)
 
 
 def on_stand_in(test):
-    """Run a test in a fork, with the device as its first argument. The rest are pytest's."""
+    """Run a test alone, with the device as its first argument. The rest are pytest's."""
+    signature = inspect.signature(functools.partial(test, None))
 
     @functools.wraps(test)
-    def forked(**arguments):
+    def alone(request, **arguments):
         module = stand_in()
-        in_a_fork(lambda: test(module.install(), **arguments))
+        if os.environ.get(_INSIDE):
+            test(module.install(), **arguments)
+        elif "forkserver" not in multiprocessing.get_all_start_methods():
+            pytest.skip("this platform cannot fork a process for the stand-in device")
+        elif failure := _run_alone(f"{request.node.path}::{request.node.name}"):
+            pytest.fail(failure, pytrace=False)
 
-    forked.__signature__ = inspect.signature(functools.partial(test, None))
-    return forked
+    first = inspect.Parameter("request", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    alone.__signature__ = signature.replace(parameters=[first, *signature.parameters.values()])
+    return alone

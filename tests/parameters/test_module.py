@@ -42,3 +42,14 @@ def test_assign_sets_all_or_nothing(values, message):
     with pytest.raises(ValueError, match=message):
         model.assign(means=[[7.0], [8.0]], **values)
     assert_same(model, dh.GaussianMixture(2, 1), 0)
+
+
+@pytest.mark.parametrize(("domain", "value"), DOMAINS[:-1], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+def test_a_parameter_stored_in_16_bits_reads_in_32_and_can_be_assigned_back(domain, value, dtype):
+    model = dh.LatentModel()
+    model.register_constrained("noise", value, domain)
+    narrow = model.to(dtype).estimates()
+    assert model.assign(**narrow).raw_noise.dtype == dtype
+    exact = model.double().estimates()["noise"].float()
+    torch.testing.assert_close(narrow["noise"], exact, rtol=0.01, atol=0)

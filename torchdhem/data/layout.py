@@ -29,9 +29,10 @@ class Layout:
 
     def without_label(self, batch: Batch) -> tuple[Batch, Any]:
         """The fields that are the family's own, and its known components or None."""
-        if self.rows is None or not isinstance(batch, dict) or len(batch) == 1:
+        if self.rows is None or not isinstance(batch, dict) or "label" not in batch:
             return batch, None
-        return {name: f for name, f in batch.items() if name != "label"}, batch.get("label")
+        own = {name: field for name, field in batch.items() if name != "label"}
+        return own["x"] if list(own) == ["x"] else own or batch, batch["label"]
 
     def leading_shape(self, batch: Batch) -> Shape:
         """The axes that count rows: (N,), or (B, T) for a batch of sequences."""
