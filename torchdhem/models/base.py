@@ -138,6 +138,11 @@ class LatentModel(ParameterModule):
     def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} cannot generate data")
 
+    @property
+    def is_simple(self) -> bool:
+        """Whether it is `pure`, and has no module inside."""
+        return self.pure and next(self.children(), None) is None
+
     def _inner_models(self) -> Iterator[tuple[str, "LatentModel"]]:
         return (
             (path, m) for path, m in self.named_modules() if path and isinstance(m, LatentModel)

@@ -26,10 +26,12 @@ from torchdhem.models.blocks import (
     draw_components,
     mixture_of,
 )
-from torchdhem.models.linear import IMPOSSIBLE, LinearModel
+from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Partitions, Parts, Proposals, Statistics
 from torchdhem.numerics import wide
 from torchdhem.parameters.theta import Values
+
+_IMPOSSIBLE = -1e30  # stands for −inf as a coefficient, so that it can multiply a count of 0
 
 
 class _Counts(LinearModel):
@@ -118,12 +120,16 @@ class ZeroInflatedPoisson(_Counts):
     def coefficients(self, theta: Values) -> Tensor:
         p, rate = wide(theta["zero_prob"]), wide(theta["rate"])
         one = torch.ones_like(p)
-        rows = [p.log(), one * IMPOSSIBLE, one, (-p).log1p() - rate, rate.log(), one]
+        rows = [p.log(), one * _IMPOSSIBLE, one, (-p).log1p() - rate, rate.log(), one]
         return torch.stack(rows, dim=-1).unflatten(-1, (2, 3))
 
     def blocks(self, table: Tensor) -> dict[str, Block]:
         zeros, _, _, others, events, _ = table.flatten(-2).unbind(-1)
         return {"zero_prob": Chances(zeros, others), "rate": Rates(events, others)}
+
+    def log_joint(self, batch: Batch) -> Tensor:
+        log_joint = super().log_joint(batch)
+        return log_joint.masked_fill(log_joint < _IMPOSSIBLE / 2, -torch.inf)
 
     def expected(self, statistics: Statistics) -> Tensor:
         """A float32 pass leaves positive counts a trace of a share in the structural zero."""

@@ -46,7 +46,8 @@ def evaluate(model: "LatentModel", batch: Batch) -> Tensor:
     """The (N, K) log-joint on the model's device, in the batch's dtype."""
     device = model.device
     batch = each_field(lambda field: placed(field, device), batch)
-    layer = next((p for name, p in model.named_parameters() if "raw_" not in name), None)
+    plain = () if model.is_simple else model.named_parameters()
+    layer = next((parameter for name, parameter in plain if "raw_" not in name), None)
     if layer is not None and layer.dtype.itemsize == 2:  # it would refuse the batch's 32 bits
         with torch.autocast(device.type, layer.dtype):
             return log_joint_of(model, batch).to(work_dtype(batch))

@@ -19,8 +19,6 @@ from torchdhem.models.parts import Kernel, Parts, Statistics
 from torchdhem.numerics import full_precision, wide
 from torchdhem.parameters.theta import Theta, Values
 
-IMPOSSIBLE = -1e30  # stands for −inf as a coefficient, so that it can multiply a feature of 0
-
 
 class LinearModel(ClosedFormModel):
     """A subclass writes `features`, `coefficients` and `blocks`."""
@@ -40,8 +38,7 @@ class LinearModel(ClosedFormModel):
     def log_joint(self, batch: Batch) -> Tensor:
         features = self.features(self.read_batch(batch))
         with full_precision(features.device):
-            log_joint = (self.coefficients(self.natural()) @ features).mT
-        return log_joint.masked_fill(log_joint < IMPOSSIBLE / 2, -torch.inf)
+            return (self.coefficients(self.natural()) @ features).mT
 
     def statistics(self, batch: Batch, z: Tensor) -> Statistics:
         return {"table": wide(z.mT) @ self.features(batch).T}

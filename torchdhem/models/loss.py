@@ -22,16 +22,17 @@ def loss_of(model: "LatentModel", data: Any, r: Any, xi: Any, n_total: Any, mask
     r, xi = option("r", r, device, 1, "(]"), option("xi", xi, device, math.inf, "[)")
     batch, weight, label = _read(model, layout, data, mask)
     log_joint = evaluate(model, batch).T  # the softmax is faster with few components first
+    logits = log_joint.detach()
     if label is not None:
-        components = torch.arange(len(log_joint), device=device).unsqueeze(1)
-        log_joint = log_joint.masked_fill((label != components) & (label != -1), -math.inf)
-    z = (r * log_joint.detach()).softmax(0)
+        components = torch.arange(len(logits), device=device).unsqueeze(1)
+        logits = logits.masked_fill((label != components) & (label != -1), -math.inf)
+    z = (r * logits).softmax(0)
     rows: Any = z.shape[1]
     if weight is not None:
         z, rows = z * weight.to(z.dtype), weight.to(z.dtype).sum()
-    if layout.rows is not None:  # a family's clamps and comparisons could hide an overflow
-        z = torch.where(_is_finite(layout, batch), z, math.nan)
-    loss = (z * log_joint.masked_fill(z == 0, 0)).sum() / -rows
+    # A family's clamps and comparisons could hide an overflow from the loss and its gradient.
+    divisor = -rows if layout.rows is None else _zero_if_finite(layout, batch) - rows
+    loss = (z * log_joint.masked_fill(z == 0, 0)).sum() / divisor
     if isinstance(xi, Tensor) or xi > 0:
         n = rows if n_total is None else option("n_total", n_total, device, math.inf, "()")
         barrier = model.barrier()
@@ -78,10 +79,11 @@ def _read(
     return each_field(unpadded, batch), weight, None if label is None else unpadded(label)
 
 
-def _is_finite(layout: Layout, batch: Batch) -> Tensor:
-    """Whether the batch is free of NaN and inf, but for those that the family gives a meaning."""
+def _zero_if_finite(layout: Layout, batch: Batch) -> Tensor:
+    """0, or NaN if the batch has a NaN or inf to which the family gives no meaning."""
     sums = []
     for name, field in batch.items() if isinstance(batch, dict) else [("", batch)]:
         field = field.detach().clamp_max(0) if name == layout.unbounded else field.detach()
         sums.append(field.nan_to_num(0, math.inf, math.inf).sum() if layout.gaps else field.sum())
-    return sum(sums[1:], sums[0]).abs() < math.inf
+    total = sum(sums[1:], sums[0])
+    return total - total

@@ -110,8 +110,10 @@ class Mixture(LatentModel):
         return self._components(self.natural(), self.device)
 
     def _components(self, theta: Values, device: torch.device) -> Distribution:
-        given, dtype = dict(self.named_buffers()) | theta, theta["weights"].dtype
-        arguments = {name: placed(given[name], device, dtype) for name in self._arguments}
+        given = {
+            name: theta[name] if name in theta else getattr(self, name) for name in self._arguments
+        }
+        arguments = {name: placed(v, device, theta["weights"].dtype) for name, v in given.items()}
         return self.family(**arguments, **self._options, validate_args=False)
 
     def distribution(self) -> MixtureSameFamily:
@@ -121,11 +123,13 @@ class Mixture(LatentModel):
         return mixture_of(self.weights, components)
 
     def log_joint(self, batch: Batch) -> Tensor:
-        weights = self.weights
-        x = self.read_batch(batch).to(weights.dtype)
+        theta = self.natural()
+        x = self.read_batch(batch).to(theta["weights"].dtype)
         with full_precision(x.device):
-            log_prob = self.components().log_prob(x.unsqueeze(1))
-        return weights.log() + log_prob.unsqueeze(-1).flatten(2).sum(-1)
+            log_prob = self._components(theta, x.device).log_prob(x.unsqueeze(1))
+        return theta["weights"].log() + (
+            log_prob.flatten(2).sum(-1) if log_prob.ndim > 2 else log_prob
+        )
 
     def layout(self) -> Layout:
         row = self._row_shape

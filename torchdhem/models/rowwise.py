@@ -32,7 +32,7 @@ def map_rows(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
     if torch.compiler.is_compiling():  # the compiler fuses the work, and cannot read values
         batch, leading = _flat(model, whole_batch(loader_item(data), model)[0])
         return reduce(evaluate(model, _read(model, batch))).unflatten(0, leading)
-    if model.device.type == "cpu" or not _is_simple(model):
+    if model.device.type == "cpu" or not model.is_simple:
         return _map_batches(model, data, reduce)
     # What is derived from θ is then found once. The copy keeps other threads' calls out of it.
     model = copy.copy(model)
@@ -47,7 +47,7 @@ def _map_batches(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
             batch, leading = _flat(model, given)
             rows = _Rows(model, batch, reduce, seen)
             seen, load = seen + rows.count, load + rows.load
-            replays = load > _ONE_GRAPH and torch.is_grad_enabled() and _is_simple(model)
+            replays = load > _ONE_GRAPH and torch.is_grad_enabled() and model.is_simple
             result = rows.replayed() if replays else rows.run()
             results.append(result if len(leading) == 1 else result.unflatten(0, leading))
     if not results:
@@ -55,10 +55,6 @@ def _map_batches(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
     if len({result.shape[1:] for result in results}) > 1:
         raise ValueError("expected sequences of one length in all batches; score each by itself")
     return results[0] if len(results) == 1 else torch.cat(results)
-
-
-def _is_simple(model: "LatentModel") -> bool:
-    return model.pure and not any(model.children())
 
 
 def _flat(model: "LatentModel", batch: Batch) -> tuple[Batch, Shape]:
