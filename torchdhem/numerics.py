@@ -14,7 +14,7 @@ EPS = torch.finfo(torch.float64).eps
 _WORTH_PINNING = 2**16  # elements; the driver stages a smaller copy without waiting
 _LOOSE = ("tf32", "bf16")
 _backends: Any = torch.backends
-_PRODUCTS = (
+_PRODUCTS: tuple[Any, ...] = (
     (_backends.cuda.matmul, _backends.mkldnn.matmul) if hasattr(_backends, "fp32_precision") else ()
 )
 
@@ -77,6 +77,8 @@ def largest_exponent(dtype: torch.dtype) -> float:
 def placed(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """On a device, as float32 where that has no float64. A copy from the host does not wait."""
     dtype = dtype or tensor.dtype
+    if tensor.dtype == dtype and tensor.device == device:
+        return tensor
     dtype = widest(device) if dtype == torch.float64 else dtype
     if tensor.device == device or not tensor.is_cpu:
         return tensor.to(device).to(dtype)  # in two steps, since only one side may have float64
@@ -107,7 +109,7 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 def _loose() -> bool:
     if not _PRODUCTS:
         return torch.get_float32_matmul_precision() != "highest"
-    return any(product.fp32_precision in _LOOSE for product in _PRODUCTS)
+    return _PRODUCTS[0].fp32_precision in _LOOSE or _PRODUCTS[1].fp32_precision in _LOOSE
 
 
 @contextmanager

@@ -110,10 +110,10 @@ class Mixture(LatentModel):
         return self._components(self.natural(), self.device)
 
     def _components(self, theta: Values, device: torch.device) -> Distribution:
-        given = {
-            name: theta[name] if name in theta else getattr(self, name) for name in self._arguments
-        }
-        arguments = {name: placed(v, device, theta["weights"].dtype) for name, v in given.items()}
+        arguments: dict[str, Any] = {}
+        for name in self._arguments:
+            value = theta[name] if name in theta else getattr(self, name)
+            arguments[name] = placed(value, device, theta["weights"].dtype)
         return self.family(**arguments, **self._options, validate_args=False)
 
     def distribution(self) -> MixtureSameFamily:

@@ -88,13 +88,14 @@ class ZeroInflatedPoissonRegression(LatentModel):
         x = wide(batch["x"])
         z = wide(batch["z"]) if "z" in batch else x[:, : self.n_zero_features]
         count, zero = wide(theta["count_coef"]), wide(theta["zero_coef"])
-        with full_precision(x.device):
-            log_rate = x @ count[1:] + (count[0] + wide(batch.get("offset", count.new_zeros(1))))
-            return x, z, log_rate.clamp_max(largest_exponent(x.dtype)), z @ zero[1:] + zero[0]
+        log_rate = x @ count[1:] + (count[0] + wide(batch.get("offset", count.new_zeros(1))))
+        return x, z, log_rate.clamp_max(largest_exponent(x.dtype)), z @ zero[1:] + zero[0]
 
     def log_joint(self, batch: Batch) -> Tensor:
         batch = self.read_batch(batch)
-        y, (_, _, log_rate, logit) = wide(batch["y"]), self._predictors(self.natural(), batch)
+        y = wide(batch["y"])
+        with full_precision(y.device):
+            _, _, log_rate, logit = self._predictors(self.natural(), batch)
         log_zero = logsigmoid(logit)
         poisson = y * log_rate - log_rate.exp() - torch.lgamma(y + 1)
         return torch.stack([log_zero.masked_fill(y > 0, -math.inf), log_zero - logit + poisson]).T
