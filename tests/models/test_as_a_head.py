@@ -127,7 +127,7 @@ def test_an_overflow_reaches_the_loss_and_its_gradient(name, value):
         spoilt = data | {field: data[field].clone()}
         spoilt[field].view(-1)[3] = value
         gap = math.isnan(value) and name in ("missing", "latent-class", "dina")
-        meant = gap or (field == "upper" and value == math.inf)
+        meant = (gap and field == "x") or (field == "upper" and value == math.inf)
         loss, gradients = with_gradient(model, model.loss(spoilt))
         assert loss.isfinite() == all(g.isfinite().all() for g in gradients) == meant, field
 

@@ -113,3 +113,10 @@ def test_the_regression_fits_at_the_edge(y):
     result = fit(dh.ZeroInflatedPoissonRegression(1), {"y": y, "x": x})
     wanted = sm.Poisson(y, sm.add_constant(x)).fit(disp=False).llf if y.any() else 0
     assert result.log_likelihood == pytest.approx(wanted, abs=1e-4) and result.converged
+
+
+def test_the_least_share_of_a_float32_pass_leaves_q_as_it_is():
+    model, y = dh.ZeroInflatedPoisson(), torch.tensor([0.0, 3.0, 40.0])
+    z = model.posterior(y)
+    q = model.expected(model.statistics(y, z.clamp_min(np.exp(-60))))
+    assert q.item() == pytest.approx((z * model.log_joint(y)).nansum().item(), abs=1e-6)

@@ -31,7 +31,9 @@ from torchdhem.models.parts import Partitions, Parts, Proposals, Statistics
 from torchdhem.numerics import wide
 from torchdhem.parameters.theta import Values
 
-_IMPOSSIBLE = -1e30  # stands for −inf as a coefficient, so that it can multiply a count of 0
+# Stands for −inf as a coefficient, so that it can multiply a count of 0. It is below any real
+# log-probability, and still negligible times the least share that a float32 pass gives, e⁻⁶⁰.
+_IMPOSSIBLE = -1e16
 
 
 class _Counts(LinearModel):
@@ -130,12 +132,6 @@ class ZeroInflatedPoisson(_Counts):
     def log_joint(self, batch: Batch) -> Tensor:
         log_joint = super().log_joint(batch)
         return log_joint.masked_fill(log_joint < _IMPOSSIBLE / 2, -torch.inf)
-
-    def expected(self, statistics: Statistics) -> Tensor:
-        """A float32 pass leaves positive counts a trace of a share in the structural zero."""
-        table = statistics["table"].clone()
-        table[..., 0, 1] = 0
-        return super().expected({"table": table})
 
     def parts(self, survey: Survey) -> Parts:
         parts = replace(super().parts(survey), starts=Proposals(self._propose, count=2))
