@@ -8,7 +8,7 @@ from torchdhem import numerics
 from torchdhem.numerics import full_precision, readable
 
 CPU, BACKENDS = torch.device("cpu"), torch.backends
-LEVELS = (BACKENDS, BACKENDS.cudnn, BACKENDS.cuda.matmul, BACKENDS.mkldnn.matmul)
+LEVELS = (BACKENDS, BACKENDS.cudnn, BACKENDS.cuda.matmul, getattr(BACKENDS.mkldnn, "matmul", None))
 has_levels = pytest.mark.skipif(not hasattr(BACKENDS, "fp32_precision"), reason="torch before 2.9")
 
 

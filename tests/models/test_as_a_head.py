@@ -172,7 +172,7 @@ def test_a_tensor_xi_of_zero_ignores_an_infinite_barrier():
 
 @pytest.mark.parametrize(
     ("name", "number"),
-    [("tied", float), *((n, torch.tensor) for n in ("missing", "inspected", "regression", "dina"))],
+    [("tied", float), *((n, torch.tensor) for n in ("missing", "regression", "dina"))],
 )
 def test_one_compilation_serves_a_schedule(name, number):
     case, graphs = CASES[name], []

@@ -130,7 +130,6 @@ def test_scoring_waits_no_more_for_more_batches_or_chunks(gpu, monkeypatch):
 
 @on_stand_in
 def test_checks_that_were_put_off_name_the_first_bad_row(gpu):
-    td.Distribution.set_default_validate_args(False)
     for name, case in CASES.items():
         data = case.data(30)
         main = data.get("time", data.get("y")) if isinstance(data, dict) else data
@@ -140,6 +139,10 @@ def test_checks_that_were_put_off_name_the_first_bad_row(gpu):
         with pytest.raises(ValueError) as on_the_device:
             case.build(()).to(gpu).predict(batches(moved(data, gpu), 3))
         assert str(on_the_device.value) == str(on_the_host.value), name
+    with pytest.raises(
+        ValueError, match="NaN at row 1"
+    ):  # which torch's own validation meets first
+        CASES["custom"].build(()).to(gpu).predict([0.0, torch.nan])
 
 
 def _clusters(covariance, missing, d, far, n=600):
@@ -164,6 +167,13 @@ def test_float32_gaussian_rows_are_scored_accurately_in_float32(gpu):
                 counts.append(count.float64_elements)
             close(found, wanted, rtol=0)
             assert counts[0] == counts[1]
+
+
+@on_stand_in
+def test_scores_of_many_diagonal_components_are_differentiable(gpu):
+    model, x = _clusters("diag", False, d=32, far=1, n=40)
+    wanted = torch.autograd.grad(model(x.double()).mean(), list(model.parameters()))
+    close(torch.autograd.grad(model.to(gpu)(x).mean(), list(model.parameters())), wanted)
 
 
 def _pass(kernel, x):

@@ -68,8 +68,23 @@ def check_used_cells(self: "LatentModel", batch: Batch, first_row: int) -> None:
         require_finite(field, first_row)
 
 
-def refuse_harmful_cells(batch: Batch, log_joint: Tensor, first_row: int) -> None:
-    """The same check where the log-joint is at hand, which needs no wait of its own."""
-    harmed = ~log_joint.amax(-1).isfinite().all()
-    for field in fields_of(batch):
-        refuse(~field.isfinite() & harmed, field, first_row, "data must be finite")
+def checked_log_joint(model: "LatentModel", batch: Batch, first_row: int) -> Tensor:
+    """`evaluate`, with every check of values, of which none needs a wait of its own."""
+    values = each_field(Tensor.detach, batch)
+    if not readable(fields_of(batch)[0]):
+        return evaluate(model, batch)
+    if model.device.type == "cpu" or type(model).check_rows is not check_used_cells:
+        model.check_rows(values, first_row)
+        log_joint = evaluate(model, batch)
+    else:  # the default check is made afterwards, which spares it an evaluation and a wait
+        try:
+            log_joint = evaluate(model, batch)
+        except ValueError:
+            model.check_rows(values, first_row)
+            raise
+        harmed = ~log_joint.detach().amax(-1).isfinite().all()
+        for field in fields_of(values) if readable(harmed) else ():
+            field = placed(field, harmed.device)
+            refuse(~field.isfinite() & harmed, field, first_row, "data must be finite")
+    refuse_nan(model, log_joint.detach().amax(-1).isnan(), first_row)
+    return log_joint

@@ -11,13 +11,7 @@ from torchdhem.data.checks import deferred_checks
 from torchdhem.data.fields import Batch, count_rows, each_field, fields_of, take, to_work
 from torchdhem.data.layout import Shape
 from torchdhem.data.reader import Reader, chunk_rows, loader_item, whole_batch
-from torchdhem.models.evaluation import (
-    check_used_cells,
-    evaluate,
-    refuse_harmful_cells,
-    refuse_nan,
-)
-from torchdhem.numerics import readable
+from torchdhem.models.evaluation import checked_log_joint, evaluate
 from torchdhem.parameters.theta import Theta
 
 if TYPE_CHECKING:
@@ -88,17 +82,8 @@ class _Rows:
         return (slice(start, start + size) for start in range(0, max(self.count, 1), size))
 
     def checked(self, rows: slice) -> Tensor:
-        model, first_row = self.model, self.first_row + rows.start
-        chunk = _read(model, take(self.batch, rows))
-        values, field = each_field(Tensor.detach, chunk), fields_of(chunk)[0]
-        afterwards = not field.is_cpu and type(model).check_rows is check_used_cells
-        if readable(field) and not afterwards:
-            model.check_rows(values, first_row)
-        log_joint = evaluate(model, chunk)
-        if readable(field) and afterwards:
-            refuse_harmful_cells(values, log_joint.detach(), first_row)
-        refuse_nan(model, log_joint.detach().amax(-1).isnan(), first_row)
-        return self.reduce(log_joint)
+        chunk = _read(self.model, take(self.batch, rows))
+        return self.reduce(checked_log_joint(self.model, chunk, self.first_row + rows.start))
 
     def run(self) -> Tensor:
         parts = map(self.checked, self.slices())

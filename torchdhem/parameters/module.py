@@ -153,8 +153,7 @@ class ParameterModule(nn.Module):
         """A number that is `derived`, or None if reading it would wait for a device every time."""
 
         def read() -> float | None:
-            with torch.no_grad():
-                value = compute()
+            value = compute()  # not under no_grad, since θ keeps whatever this derives
             return value.item() if readable(value) else None
 
         if torch.compiler.is_compiling():
