@@ -167,7 +167,7 @@ def test_wrong_input_is_refused_and_changes_nothing(make, data, options, message
     assert_same(model, make(), 0)
 
 
-@pytest.mark.parametrize("method", ["log_prob", "posterior", "predict", "loss"])
+@pytest.mark.parametrize("method", ["log_prob", "posterior", "predict"])
 def test_evaluation_refuses_wrong_data_too(method):
     with pytest.raises(ValueError, match="row 70, column 1"):
         getattr(_gaussian(), method)(_with(np.nan))

@@ -74,7 +74,9 @@ class Shortcut:
         if rotating:  # it has seen every row
             settled = exhausted
         elif self._sample is not None:  # which bends as all rows do, so one run gains nearly all
-            settled = (exhausted or self._reach == _MOST_REACH) and max(gain, promised) <= tolerance / 2
+            settled = (exhausted or self._reach == _MOST_REACH) and max(
+                gain, promised
+            ) <= tolerance / 2
         else:
             settled = _left(max(gain, promised), self._gain) <= tolerance
         if settled:

@@ -15,7 +15,7 @@ from torchdhem.data.survey import Survey
 from torchdhem.models.blocks import Block, step_inside
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.parts import Kernel, Parts, Statistics
-from torchdhem.numerics import full_precision, wide
+from torchdhem.numerics import full_precision, placed, wide
 from torchdhem.parameters.theta import Theta, Values
 
 
@@ -66,8 +66,8 @@ class LinearModel(ClosedFormModel):
         return 0.0
 
     def parts(self, survey: Survey) -> Parts:
-        def kernel(theta: Theta, _: Source) -> Kernel:
-            return _LinearKernel(self, theta, self.cancellation(survey))
+        def kernel(theta: Theta, source: Source) -> Kernel:
+            return _LinearKernel(self, theta, self.cancellation(survey), source.device)
 
         return replace(super().parts(survey), fast_pass=kernel, information=self)
 
@@ -75,9 +75,13 @@ class LinearModel(ClosedFormModel):
 class _LinearKernel(Kernel):
     key = "features"
 
-    def __init__(self, model: LinearModel, theta: Theta, conditioning: float) -> None:
+    def __init__(
+        self, model: LinearModel, theta: Theta, conditioning: float, device: torch.device
+    ) -> None:
         self.model, self.conditioning = model, conditioning
-        self.coefficients = theta.derived("coefficients", lambda: model.coefficients(theta))
+        exact = theta.derived("coefficients", lambda: model.coefficients(theta))
+        self.coefficients = placed(exact, device)
+        self.dtype, self.magnitude = self.coefficients.dtype, conditioning
         self.width = self.coefficients.shape[:-1].numel() + self.coefficients.shape[-1]
 
     def encode(self, batch: Batch) -> Tensor:

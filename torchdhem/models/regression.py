@@ -21,6 +21,8 @@ from torchdhem.models.parts import Parts, Proposals, Statistics
 from torchdhem.numerics import full_precision, inverse_on, largest_exponent, wide
 from torchdhem.parameters.theta import Theta, Values
 
+_SATURATED = 30.0  # a logit
+
 
 class ZeroInflatedPoissonRegression(LatentModel):
     """p(y) = π · [y = 0] + (1 − π) · Poisson(y | λ), with covariates in both parts.
@@ -105,11 +107,14 @@ class ZeroInflatedPoissonRegression(LatentModel):
         zeros, others = wide(z).unbind(1)
         rate, log_zero, weight = log_rate.exp(), logsigmoid(logit), zeros + others
         p = log_zero.exp()
+        # A saturated gate has no curvature. With this least one, a step about undoes it.
+        pull = zeros - weight * p
+        bend = (weight * p * (1 - p)).maximum(pull.abs() / logit.abs().clamp_min(_SATURATED))
         q = weight @ log_zero + others @ (y * log_rate - rate - logit - torch.lgamma(y + 1))
         return {
             "q": q,
             "count_coef": _normal_equations(x, others * (y - rate), others * rate),
-            "zero_coef": _normal_equations(covariates, zeros - weight * p, weight * p * (1 - p)),
+            "zero_coef": _normal_equations(covariates, pull, bend),
         }
 
     def score(self, theta: Theta, statistics: Statistics) -> Values:
