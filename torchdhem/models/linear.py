@@ -7,6 +7,7 @@ it: in float32 a Poisson log-probability at rate 1e7 is off by more than 2.
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchdhem.data.fields import Batch
