@@ -61,7 +61,7 @@ class FitResult:
         kkt, p = stationarity(here, climb.path.xi), space.degrees_of_freedom
         violated = _names(space.owners(~(space.slack(here.theta) > 0)))
         return cls(
-            model=space.model,
+            model=space.owner,
             log_likelihood=here.log_likelihood,
             status=status_of(ending, here, climb.path, kkt, None if pace.settled else pace.tol),
             history=history,
@@ -73,7 +73,7 @@ class FitResult:
             n_parameters=p,
             n_rows=here.n,
             icl=p * math.log(here.n) - 2 * here.log_likelihood + 2 * max(here.entropy, 0),
-            _estimates=space.model.estimates(),
+            _estimates=space.owner.estimates(),
             _violated=violated,
             validation_log_likelihood=validation,
         )

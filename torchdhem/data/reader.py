@@ -1,12 +1,13 @@
 """One way to read whatever the user passed: in memory, on disk or from a loader."""
 
+import functools
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, SequentialSampler
 
 from torchdhem.data.checks import vector
 from torchdhem.data.fields import (
@@ -15,22 +16,35 @@ from torchdhem.data.fields import (
     as_field,
     count_rows,
     each_field,
+    fields_of,
     is_table,
     row_width,
     take,
     to_work,
 )
 from torchdhem.data.layout import Schema
+from torchdhem.data.loaders import Checksum, padding_from
+from torchdhem.numerics import placed, wide
+
+_DEVICE_NUMBERS = 2**25  # in a chunk, on a device whose memory is not known
+_BYTES_A_NUMBER = 128  # of its memory, which leaves room for temporaries, the data and a network
 
 
 def chunk_rows(width: int, device: torch.device) -> int:
     """How many rows of `width` working numbers make a chunk: the cores' caches, or a GPU's fill."""
     if device.type != "cpu":
-        return max(2**25 // width, 1)
+        return max(_working_numbers(device) // width, 1)
     blocks = chunk_blocks(device)
     rows = min(max(7 * 2**15 // width, 256), 2**22 // (width * blocks))
     # An odd multiple of 16 keeps a block's columns aligned, and out of one another's cache sets.
     return blocks * (16 * (rows // 16 | 1) if rows >= 48 else max(rows, 1))
+
+
+def _working_numbers(device: torch.device) -> int:
+    """They follow from all of a GPU's memory and not from what is free, so that runs repeat."""
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return _DEVICE_NUMBERS
+    return min(torch.cuda.get_device_properties(device).total_memory // _BYTES_A_NUMBER, 2**29)
 
 
 def chunk_blocks(device: torch.device) -> int:
@@ -71,10 +85,18 @@ def is_stream(data: Any, schema: Schema) -> bool:
 
 
 class Reader:
-    """Cuts data into pieces of working tensors, each with its weights or None."""
+    """Cuts data into pieces of working tensors, each with its weights or None.
 
-    def __init__(self, data: Any, schema: Schema, sample_weight: Any = None) -> None:
-        self.schema = schema
+    A `shard` is one rank's part of the data, and leaves out a row that another rank has too.
+    """
+
+    checksum: Checksum | None = None  # of a loader's first pass, until a second has matched it
+    _padding: int | None = None
+
+    def __init__(
+        self, data: Any, schema: Schema, sample_weight: Any = None, shard: bool = False
+    ) -> None:
+        self.schema, self._padding = schema, padding_from(data) if shard else None
         self.streamed = is_stream(data, schema)
         self._data = data if self.streamed else whole_batch(data, schema)
         if sample_weight is None:
@@ -99,7 +121,7 @@ class Reader:
 
         def gathered(field: Tensor | np.ndarray) -> Tensor:
             if isinstance(field, Tensor):
-                return to_work(field.detach().index_select(0, rows.to(field.device)).cpu())
+                return to_work(field.detach().index_select(0, placed(rows, field.device)).cpu())
             return to_work(field[rows.numpy()])
 
         return self.schema.read_batch(each_field(gathered, self._data[0]))
@@ -112,34 +134,44 @@ class Reader:
                 "fitting needs several passes over the data, and a generator gives only one; "
                 "pass a DataLoader or a list of batches, or use OnlineDHEM for a stream"
             )
-        if isinstance(data, DataLoader) and data.drop_last and data.batch_size:
-            sampler: Any = data.sampler
-            shuffled = hasattr(sampler, "__len__") and not isinstance(sampler, SequentialSampler)
-            if shuffled and len(sampler) % data.batch_size:
-                raise ValueError(
-                    "a shuffling loader with drop_last=True gives other rows on every pass; "
-                    "set drop_last=False"
-                )
 
     def pieces(self, size: int | None) -> Iterator[tuple[Batch, Tensor | None]]:
-        """Pieces of at most `size` rows (None: a cache-friendly size), on the data's device."""
+        """Pieces of at most `size` rows, by default what suits the device on which they lie."""
         for batch, weight in self.batches():
-            rows = size or chunk_rows(row_width(batch) + 4, torch.device("cpu"))
+            tensors = [f for f in (*fields_of(batch), weight) if isinstance(f, Tensor)]
+            device = next((f.device for f in tensors if not f.is_cpu), torch.device("cpu"))
+            rows = size or chunk_rows(row_width(batch) + 4, device)
             for start in range(0, max(count_rows(batch), 1), rows):
                 part = slice(start, start + rows)
-                piece = each_field(lambda field, part=part: to_work(field[part]), batch)
-                yield self.schema.read_batch(piece), _weights(weight, part)
+                piece = each_field(functools.partial(to_work, device=device), take(batch, part))
+                yield self.schema.read_batch(piece), _weights(weight, part, device)
 
     def batches(self) -> Iterator[tuple[Batch, Any]]:
         """The batches as they come, uncopied, each with its weights or None."""
         if not self.streamed:
             yield self._data
             return
-        for item in self._data:
-            yield whole_batch(loader_item(item), self.schema)
+        batches = (whole_batch(loader_item(item), self.schema) for item in self._data)
+        if self._padding is None:
+            yield from batches
+        elif self._data.batch_sampler is None:  # each sample is a whole batch
+            yield from itertools.islice(batches, self._padding)
+        else:
+            yield from _first_rows(batches, self._padding)
 
 
-def _weights(weight: Any, part: slice) -> Tensor | None:
+def _first_rows(batches: Iterable[tuple[Batch, Any]], count: int) -> Iterator[tuple[Batch, Any]]:
+    for batch, weight in batches:
+        kept, count = slice(max(count, 0)), count - count_rows(batch)
+        if count < -1:
+            raise ValueError(
+                "a DistributedSampler pads the ranks' shares with a repeated sample, which cannot "
+                "be left out where samples are not rows; give the sampler drop_last=True"
+            )
+        yield take(batch, kept), None if weight is None else weight[kept]
+
+
+def _weights(weight: Any, part: slice, device: torch.device) -> Tensor | None:
     if weight is None:
         return None
-    return vector(to_work(weight[part]).detach().double(), "sample_weight")
+    return vector(wide(to_work(weight[part], device).detach()), "sample_weight")

@@ -4,7 +4,6 @@ A row's chance comes from a hash of its values, and the distinct rows of lowest 
 Repeated rows merge into weights, so data with few distinct rows is its own exact sample.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,35 +13,12 @@ from torch import Tensor
 
 from torchdhem.data.fields import (
     Batch,
-    as_matrix,
     concatenate,
-    count_rows,
     each_field,
-    fields_of,
-    row_width,
-    take,
 )
+from torchdhem.numerics import placed, wide
 
-_HASHED_CELLS = 2**16  # at once, which a core's cache holds
-
-
-@functools.lru_cache(maxsize=8)
-def _multipliers(columns: int) -> Tensor:
-    generator = torch.Generator().manual_seed(0)
-    return torch.randint(-(2**62), 2**62, (columns,), generator=generator, device="cpu") * 2 + 1
-
-
-def hash_rows(batch: Batch) -> Tensor:
-    """An int64 for each row; the same numbers give the same hash in any dtype."""
-    count, size = count_rows(batch), max(_HASHED_CELLS // row_width(batch), 1)
-    if count > size and fields_of(batch)[0].is_cpu:
-        return torch.cat(
-            [hash_rows(take(batch, slice(i, i + size))) for i in range(0, count, size)]
-        )
-    bits = (as_matrix(batch) + 0.0).view(torch.int64)  # the sum turns −0 into 0
-    mixed = (bits >> 32).bitwise_xor_(bits).mul_(_multipliers(bits.shape[1]).to(bits.device))
-    key = mixed.sum(1).add_(0x2545F4914F6CDD1D)
-    return key.bitwise_xor_(key >> 29).mul_(0x5851F42D4C957F2D)
+_MOST_PARTS = 256
 
 
 def _gathered(batch: Batch, rows: Tensor) -> Batch:
@@ -64,6 +40,26 @@ class Rows(NamedTuple):
         return Rows(each_field(Tensor.cpu, self.batch), *(column.cpu() for column in self[1:]))
 
 
+def _joined(parts: list[Rows]) -> Rows:
+    batches, *columns = zip(*parts, strict=True)
+    return Rows(concatenate(batches), *map(torch.cat, columns))
+
+
+def _lowest(rows: Rows, count: int) -> Rows:
+    """So many distinct rows of lowest priority, with their repeats merged, found without reading
+    a value. Where there are fewer, the rest have a weight of 0."""
+    order = rows.key.argsort()
+    order = order[rows.priority[order].argsort(stable=True)]
+    key = rows.key[order]
+    group = torch.cat([key.new_zeros(1), (key[1:] != key[:-1]).cumsum(0)])
+    weight = rows.weight.new_zeros(count + 1)
+    weight = weight.index_add_(0, group.clamp_max(count), rows.weight[order])[:count]
+    first = torch.searchsorted(group, torch.arange(count, device=key.device))
+    chosen = rows.select(order[first.clamp_max(len(key) - 1)])
+    priority = chosen.priority.masked_fill(weight == 0, math.inf)
+    return chosen._replace(weight=weight, priority=priority)
+
+
 class Sample(NamedTuple):
     """Distinct rows, weighted to stand for all the data; `complete` if none was left out."""
 
@@ -73,7 +69,7 @@ class Sample(NamedTuple):
 
 
 def _uniform(key: Tensor) -> Tensor:
-    return key.double().abs_().mul_(2.0**-63)
+    return wide(key).abs_().mul_(2.0**-63)
 
 
 class Reserve(NamedTuple):
@@ -82,6 +78,7 @@ class Reserve(NamedTuple):
     rows: Rows
     cutoff: float  # the priority of the best row that was turned away
     total_weight: float
+    frequent: Tensor | None = None  # the keys of rows that were kept for being much repeated
 
     @property
     def size(self) -> int:
@@ -106,30 +103,44 @@ class Reserve(NamedTuple):
 class Sampler:
     """Keeps at most `limit` distinct rows, each with a chance proportional to its importance."""
 
-    def __init__(self, limit: int) -> None:
-        self.limit = limit
+    def __init__(self, limit: int, frequent: Tensor | None = None) -> None:
+        self.limit, self.frequent = limit, frequent
         self.cutoff = math.inf  # the priority of the best row that was turned away
         self._held: list[Rows] = []
+        self._on_device: list[Rows] = []  # which come to the host once, at the end
 
     def offer(
         self, batch: Batch, weight: Tensor | None, key: Tensor, importance: Tensor | None = None
     ) -> None:
         priority = _uniform(key) if importance is None else _uniform(key) / importance
-        wanted = priority < self.cutoff
-        if weight is None:
-            weight = priority.new_ones(()).expand(len(key))
+        if self.frequent is not None:
+            priority.masked_fill_(torch.isin(key, placed(self.frequent, key.device)), 0)
+        if weight is None:  # counts, which float32 would stop adding up
+            weight = (priority if key.is_cpu else key).new_ones(()).expand(len(key))
         else:
-            wanted &= weight > 0
-        self._held.append(Rows(batch, weight, key, priority).select(wanted.nonzero()[:, 0]).cpu())
-        if len(self._held) > 256 or sum(len(rows.key) for rows in self._held) > 2 * self.limit:
+            priority.masked_fill_(weight == 0, math.inf)
+        rows = Rows(batch, weight, key, priority)
+        if not key.is_cpu:
+            self._on_device.append(rows)
+            if self._crowded(self._on_device):
+                self._on_device = [_lowest(_joined(self._on_device), self.limit + 1)]
+            return
+        self._held.append(rows.select((priority < self.cutoff).nonzero()[:, 0]))
+        if self._crowded(self._held):
             self.compact()
+
+    def _crowded(self, parts: list[Rows]) -> bool:
+        return len(parts) > _MOST_PARTS or sum(len(rows.key) for rows in parts) > 2 * self.limit
 
     def compact(self) -> "Sampler":
         """Merge repeated rows and drop those beyond the limit."""
+        if self._on_device:
+            rows, self._on_device = _joined(self._on_device).cpu(), []
+            rows = rows._replace(weight=rows.weight.double(), priority=rows.priority.double())
+            self._held.append(rows.select(rows.weight.nonzero()[:, 0]))
         if not self._held:
             return self
-        batches, *columns = zip(*self._held, strict=True)
-        rows = Rows(concatenate(batches), *map(torch.cat, columns))
+        rows = _joined(self._held)
         keys, group = rows.key.unique(return_inverse=True)
         first = torch.empty_like(keys).scatter_(0, group, torch.arange(len(group), device="cpu"))
         weight = rows.weight.new_zeros(len(keys)).index_add_(0, group, rows.weight)
@@ -154,4 +165,4 @@ class Sampler:
             merged.cutoff = min(sampler.cutoff for sampler in samplers)
             merged._held = [rows for sampler in samplers for rows in sampler._held]
             merged.compact()
-        return Reserve(merged._held[0], merged.cutoff, total_weight)
+        return Reserve(merged._held[0], merged.cutoff, total_weight, samplers[0].frequent)

@@ -10,13 +10,18 @@ from torch import Tensor
 
 from torchdhem.data.fields import Batch, count_rows, each_field, row_width, take, work_dtype
 from torchdhem.data.group import Group
+from torchdhem.data.hashing import hash_rows
+from torchdhem.data.loaders import DIFFERENT_ROWS, Checksum
 from torchdhem.data.reader import Reader, chunk_rows
-from torchdhem.data.sampling import Reserve, Sample, Sampler, hash_rows
+from torchdhem.data.sampling import Reserve, Sample, Sampler
+from torchdhem.data.sums import DeviceSums, Sums
 from torchdhem.data.survey import SAMPLE_CELLS, SAMPLE_ROWS, Survey
-from torchdhem.numerics import on_device
+from torchdhem.numerics import on_device, placed, wide, widest
 
 T = TypeVar("T")
 MEMO_CELLS = 2**23  # the most that may be remembered about a small data set between passes
+HOST = torch.device("cpu")
+_WORTH_A_DEVICE = 2**23  # multiply-adds, which take the host about as long as a pass's launches
 
 
 @dataclass(eq=False, slots=True)
@@ -41,11 +46,15 @@ class Chunk:
         """(n, K) values times the rows' weights."""
         return values if self.weight is None else values * self.weight[:, None]
 
+    def part(self, rows: slice) -> "Chunk":
+        weight = None if self.weight is None else self.weight[rows]
+        return Chunk(take(self.batch, rows), weight, self.first_row + rows.start)
+
     def total(self, values: Tensor) -> Tensor:
-        """The weighted float64 sum of (..., n) values."""
+        """The weighted sum of (..., n) values, in the widest dtype."""
         if self.weight is None:
-            return values.sum(-1, dtype=torch.float64)
-        return values.double() @ self.weight
+            return values.sum(-1, dtype=widest(values.device))
+        return wide(values) @ self.weight
 
 
 @dataclass
@@ -57,6 +66,9 @@ class Odometer:
 
 class Source:
     """Sums any function of a chunk over all rows of all shards."""
+
+    offloaded = False  # whether the device only takes passes, and their sums come to the host
+    row_work = 0  # about the multiply-adds that a pass then spends on a row
 
     def __init__(
         self,
@@ -81,10 +93,27 @@ class Source:
             {} if small and not reader.streamed else None
         )
 
-    def over(self, sample: Sample, shared: bool = False) -> "Source":
+    @property
+    def home(self) -> torch.device:
+        """Where θ and the sums are."""
+        return HOST if self.offloaded else self.device
+
+    @property
+    def work_dtype(self) -> torch.dtype:
+        """That of the chunks."""
+        return torch.float32 if self.survey.dtype == torch.float32 else widest(self.device)
+
+    def move(self, device: torch.device, offloaded: bool, row_work: int) -> None:
+        """Follow a model, which may have gone to another device."""
+        if (device, offloaded) != (self.device, self.offloaded):
+            self._sums, self._resident = {}, None if self._resident is None else {}
+        self.device, self.offloaded, self.row_work = device, offloaded, row_work
+
+    def over(self, sample: Sample, shared: bool = False, members: int = 1) -> "Source":
         """A source of the sample alone, on which a sweep counts as its share.
 
-        It is whole on this rank, unless it is `shared` out among the ranks.
+        It is whole on this rank, unless it is `shared` out among the ranks. It stays on the
+        host if passes for so many `members` would not be worth a device's launches.
         """
         group, rows = self.group if shared else Group(), len(sample.weight)
         mine = slice(group.rank, None, group.size)
@@ -93,7 +122,11 @@ class Source:
         survey = replace(self.survey, rows=rows, has_zero_weights=False, dtype=dtype, sample=sample)
         share = self.share * (1.0 if sample.complete else rows / self.survey.rows)
         local_rows, size = len(sample.weight[mine]), self._chunk_size if shared else None
-        return Source(reader, survey, local_rows, self.device, group, size, self.odometer, share)
+        light = rows * members * self.row_work < _WORTH_A_DEVICE and not group.distributed
+        device = self.home if light else self.device
+        source = Source(reader, survey, local_rows, device, group, size, self.odometer, share)
+        source.move(device, self.offloaded, self.row_work)
+        return source
 
     @property
     def streamed(self) -> bool:
@@ -119,25 +152,23 @@ class Source:
     def total(
         self, visit: Callable[[Chunk], Sequence[Tensor]], width: int, passes: float = 1
     ) -> list[Tensor]:
-        """The float64 sums of what `visit` returns, which needs `width` numbers a row."""
-        sums: list[Tensor] = []
-        failure = None
+        """The sums of what `visit` returns, which needs `width` numbers a row.
+
+        They are in the widest dtype, at `home`. Bringing them there is a pass's only wait.
+        """
+        sums, failure = Sums() if self.device.type == "cpu" else DeviceSums(), None
         try:
             for chunk in self.chunks(width):
-                parts = visit(chunk)
-                if sums:
-                    torch._foreach_add_(sums, list(parts))
-                else:
-                    sums = [part.to(torch.float64, copy=True) for part in parts]
+                sums.add(visit(chunk))
         except Exception as error:
             if not self.group.distributed:
                 raise
             failure = error
-        if not sums:  # an empty or failed shard still owes the others a buffer of the right shape
-            weight = torch.zeros(1, dtype=torch.float64, device=self.device)
-            sums = [part.double() for part in visit(Chunk(self.spare_row(), weight, 0))]
+        if not sums.parts:  # an empty or failed shard still owes the others its buffer
+            weight = torch.zeros(1, dtype=widest(self.device), device=self.device)
+            sums.add(visit(Chunk(self.spare_row(), weight, 0)))
         self.odometer.passes += self.share * passes
-        return self.group.sum(sums, failure)
+        return sums.read(self.group.sum(sums.parts, failure), self.home)
 
     def remember(
         self, key: Hashable, visit: Callable[[Chunk], Sequence[Tensor]], width: int
@@ -154,13 +185,13 @@ class Source:
         result, self.odometer.passes = self.group.from_first(
             lambda: (on_device(work(), "cpu"), self.odometer.passes)
         )
-        return on_device(result, self.device)
+        return on_device(result, self.home)
 
     def resample(self, importance: Callable[[Batch], Tensor], limit: int, width: int) -> Reserve:
         """One pass: a reserve that favours important and heavy rows, and weights them down."""
 
         def sample_shard() -> Sampler:
-            sampler = Sampler(limit)
+            sampler = Sampler(limit, self.survey.reserve.frequent)
             for chunk in self.chunks(width):
                 score = importance(chunk.batch)
                 score = score if chunk.weight is None else score * chunk.weight
@@ -186,12 +217,15 @@ class Source:
         return self._resident[size]
 
     def _read(self, size: int) -> Iterator[Chunk]:
-        seen = 0
+        seen, first = 0, self._reader.checksum
+        checksum = first and Checksum()
         spare = self.spare_row() if self.survey.has_zero_weights else None
         for batch, weight in self._reader.pieces(size):
             rows = count_rows(batch)
             if rows == 0:
                 continue
+            if checksum is not None:
+                checksum.add(batch)
             batch = each_field(self._place, batch)
             weight = None if weight is None else self._place(weight)
             if spare is not None and weight is not None:
@@ -201,11 +235,14 @@ class Source:
         if seen != self._local_rows:
             raise ValueError(
                 f"the data gave {self._local_rows} rows on the first pass and {seen} on a later "
-                "one; fitting needs several passes over the same rows (OnlineDHEM takes a stream)"
+                f"one; {DIFFERENT_ROWS}"
             )
+        if first is not None and checksum is not None:
+            checksum.require_same_as(first)
+            self._reader.checksum = None
 
     def _place(self, field: Tensor) -> Tensor:
-        field = field.detach().to(self.device, self.dtype)
+        field = placed(field.detach(), self.device, self.dtype)
         return field.clone() if field.is_inference() else field
 
     def spare_row(self) -> Batch:

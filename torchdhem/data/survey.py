@@ -1,19 +1,25 @@
 """The first pass: check every row, count them, and keep a sample."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchdhem.data.checks import require_weights
+from torchdhem.data.checks import deferred_checks, require_weights
 from torchdhem.data.fields import count_rows, each_field, row_width, work_dtype
 from torchdhem.data.group import Group
+from torchdhem.data.hashing import hash_rows
+from torchdhem.data.loaders import Checksum
 from torchdhem.data.reader import Reader
-from torchdhem.data.sampling import Reserve, Sample, Sampler, hash_rows
+from torchdhem.data.sampling import Reserve, Sample, Sampler
 
 SAMPLE_ROWS = 16384
 SAMPLE_CELLS = 2**21  # wide rows make for a smaller sample
 RESERVE_ROWS, RESERVE_CELLS = 2**16, 2**24  # the most that are held in memory for larger ones
+_PROBED, _RECURRING = 4096, 8  # a row that is one in 500 of the data is found by its repeats
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,7 @@ class _Shard:
     fingerprint: int = 0
     dtype: torch.dtype = torch.float32
     sampler: Sampler | None = None
+    frequent: tuple[int, ...] = ()  # the keys of rows that seem to be much repeated
 
 
 def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
@@ -56,6 +63,10 @@ def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
             f"expected at least {least_rows} rows, one for each component; got {kept} rows"
         )
     reserve = Sampler.merge([s.sampler for s in shards if s.sampler], weight)
+    keys = sorted({key for shard in shards for key in shard.frequent})
+    if keys and reserve.cutoff < math.inf:  # chance would miss those rows, or overrate them
+        again = group.gather(lambda: _survey_shard(reader, torch.tensor(keys, device="cpu")))
+        reserve = Sampler.merge([s.sampler for s in again if s.sampler], weight)
     sample = reserve.sample(
         min(SAMPLE_ROWS, max(SAMPLE_CELLS // row_width(reserve.rows.batch), 512))
     )
@@ -83,48 +94,93 @@ def _unit(shards: list[_Shard], reserve: Reserve, mean: float) -> float:
         return 1.0
     lightest = min(shard.lightest for shard in shards)
     counts = reserve.rows.weight / lightest
-    return (
-        lightest
-        if ((counts - counts.round()).abs() < 1e-4).all() and mean < 1e3 * lightest
-        else mean
-    )
+    are_counts = ((counts - counts.round()).abs() < 1e-4).all() and mean < 1e3 * lightest
+    return lightest if are_counts else mean
 
 
-def _survey_shard(reader: Reader) -> _Shard:
-    shard = _Shard()
+def _survey_shard(reader: Reader, frequent: Tensor | None = None) -> _Shard:
+    """Nothing in its loop waits for a device."""
     reader.require_repeatable()
-    tally_of = reader.schema.layout().tally
-    for batch, weight in reader.pieces(None):
-        rows = count_rows(batch)
-        if rows == 0:
-            continue
-        batch = each_field(torch.Tensor.detach, batch)
-        reader.schema.check_rows(batch, shard.rows)
-        key = hash_rows(batch)
-        if weight is None:
-            shard.kept += rows
-            shard.weight += rows
-            shard.fingerprint += int(key.sum())
-        else:
-            weight = weight.to(key.device)
-            require_weights(weight, shard.rows)
-            shard.kept += int(weight.count_nonzero())
-            shard.weight += weight.sum().item()
-            shard.lightest = min(shard.lightest, weight.where(weight > 0, math.inf).min().item())
-            shard.whole &= weight.equal(weight.round())
-            shard.fingerprint += int((key * (hash_rows(weight) | 1)).sum())
-        if tally_of is not None:
-            tally = tally_of(batch)
-            shard.tally += (tally if weight is None else tally * (weight > 0)).sum().item()
-        if shard.sampler is None:
-            shard.sampler = Sampler(reserve_rows(row_width(batch)))
-        # Rows that can be fetched later are not copied until it is known which are kept.
-        places = torch.arange(shard.rows, shard.rows + rows, device=key.device)
-        shard.sampler.offer(batch if reader.streamed else places, weight, key)
-        shard.dtype = torch.promote_types(shard.dtype, work_dtype(batch))
-        shard.rows += rows
+    shard, totals, probe = _Shard(), _Totals(), _Probe()
+    tally_of, reader.checksum = (
+        reader.schema.layout().tally,
+        Checksum() if reader.streamed else None,
+    )
+    with deferred_checks():
+        for batch, weight in reader.pieces(None):
+            rows = count_rows(batch)
+            if rows == 0:
+                continue
+            batch = each_field(Tensor.detach, batch)
+            reader.schema.check_rows(batch, shard.rows)
+            if weight is not None:
+                require_weights(weight, shard.rows)
+            key = hash_rows(batch)
+            totals.add(key, weight, tally_of(batch) if tally_of else None)
+            probe.add(key, shard.rows)
+            shard.sampler = shard.sampler or Sampler(reserve_rows(row_width(batch)), frequent)
+            if reader.checksum is not None:
+                reader.checksum.add(batch)
+                shard.sampler.offer(batch, weight, key)
+            else:  # rows that can be fetched later are not copied until it is known which are kept
+                places = torch.arange(shard.rows, shard.rows + rows, device=key.device)
+                shard.sampler.offer(places, weight, key)
+            shard.dtype = torch.promote_types(shard.dtype, work_dtype(batch))
+            shard.rows += rows
     if shard.sampler is not None:
+        totals.fill(shard)
         shard.sampler.compact()
+        shard.frequent = probe.frequent() if shard.rows > _PROBED else ()
         if not reader.streamed:
             shard.sampler.replace_rows(reader.fetch)
     return shard
+
+
+class _Totals:
+    """A few numbers for each piece of a shard, which stay on its device until the end."""
+
+    def __init__(self) -> None:
+        self._plain_rows, self._terms = 0, defaultdict[str, list[Tensor]](list)
+
+    def add(self, key: Tensor, weight: Tensor | None, tally: Tensor | None) -> None:
+        terms = self._terms
+        if weight is None:
+            self._plain_rows += len(key)
+        else:
+            key = key * (hash_rows(weight) | 1)
+            terms["kept"].append(weight.count_nonzero())
+            terms["weight"].append(weight.sum())
+            terms["lightest"].append(weight.masked_fill(weight == 0, math.inf).min())
+            terms["fractional"].append((weight != weight.round()).any())
+        terms["fingerprint"].append(key.sum())
+        if tally is not None:
+            terms["tally"].append((tally if weight is None else tally * (weight > 0)).sum())
+
+    def _read(self, name: str) -> list[Any]:
+        terms = self._terms[name]
+        return torch.stack([term.to(terms[0].device) for term in terms]).tolist() if terms else []
+
+    def fill(self, shard: _Shard) -> None:
+        shard.kept = self._plain_rows + sum(self._read("kept"))
+        shard.weight = float(self._plain_rows + sum(self._read("weight")))
+        shard.lightest = min(self._read("lightest"), default=math.inf)
+        shard.whole = not any(self._read("fractional"))
+        shard.fingerprint, shard.tally = sum(self._read("fingerprint")), sum(self._read("tally"))
+
+
+class _Probe:
+    """The keys of evenly spaced rows. One that recurs among them is a large share of the data."""
+
+    def __init__(self) -> None:
+        self._keys, self._stride = list[Tensor](), 1
+
+    def add(self, key: Tensor, first_row: int) -> None:
+        picked = key[-first_row % self._stride :: self._stride]
+        if len(picked):
+            self._keys.append(picked.to(self._keys[0].device if self._keys else None, copy=True))
+        while (first_row + len(key)) // self._stride > 2 * _PROBED:
+            self._keys, self._stride = [torch.cat(self._keys)[::2]], 2 * self._stride
+
+    def frequent(self) -> tuple[int, ...]:
+        keys, counts = torch.cat(self._keys).cpu().unique(return_counts=True)
+        return tuple(keys[counts >= _RECURRING].tolist())

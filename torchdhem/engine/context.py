@@ -11,8 +11,10 @@ from torchdhem.data.group import Group
 from torchdhem.data.reader import Reader
 from torchdhem.data.source import Odometer, Source
 from torchdhem.data.survey import survey
+from torchdhem.engine.space import Space
+from torchdhem.engine.twin import host_twin
 from torchdhem.errors import whole_number
-from torchdhem.models.base import LatentModel
+from torchdhem.models.base import LatentModel, parts_of
 from torchdhem.numerics import full_precision
 
 
@@ -73,6 +75,14 @@ def open_source(
     return source.collapsed() if layout.discrete else source
 
 
+def open_space(model: LatentModel, source: Source) -> Space:
+    """The space of a run on this source, which then follows the model to its device."""
+    twin = host_twin(model)
+    space = Space(twin, parts_of(twin, source.survey), owner=model)
+    space.attach(source)
+    return space
+
+
 def survey_source(
     model: LatentModel,
     data: Any,
@@ -85,7 +95,7 @@ def survey_source(
     if chunk_size is not None:
         whole_number("chunk_size", chunk_size)
     group = Group(process_group)
-    reader = group.each(lambda: Reader(data, model, sample_weight))
+    reader = group.each(lambda: Reader(data, model, sample_weight, group.distributed))
     found, rows = survey(reader, group, least_rows)
     return Source(reader, found, rows, model.device, group, chunk_size, Odometer(passes=1))
 

@@ -16,7 +16,7 @@ from torchdhem.engine.sweep import DensePass, Pass
 from torchdhem.homotopy import Change
 from torchdhem.models.evaluation import log_joint_of, refuse_nan
 from torchdhem.models.parts import Statistics
-from torchdhem.numerics import EPS, expected_log_joint
+from torchdhem.numerics import EPS, expected_log_joint, wide, widest
 from torchdhem.parameters.theta import Theta, choose
 
 Numbers: TypeAlias = Any  # a float for a single θ, and a NumPy vector for a batch
@@ -198,13 +198,14 @@ class Recomputed(Expectation):
     def __init__(self, space: Space, source: Source, theta: Theta, r: float) -> None:
         super().__init__(space, source, theta, r)
         self.width = space.model.work_width(source.survey.sample.batch)
+        self.model = space.working_on(source)
         self._log_joints: dict[Chunk, Tensor] = {}
 
     def log_joint(self, chunk: Chunk, theta: Theta) -> Tensor:
         if theta is self.theta and chunk in self._log_joints:
             return self._log_joints[chunk]
-        with self.space.model.at(theta):
-            return log_joint_of(self.space.model, chunk.batch)
+        with self.model.at(theta.to(self.source.device)):
+            return log_joint_of(self.model, chunk.batch)
 
     def posterior(self, chunk: Chunk) -> Tensor:
         return chunk.weighted(_softmax(self.log_joint(chunk, self.theta), self.r))
@@ -215,7 +216,7 @@ class Recomputed(Expectation):
         def visit(chunk: Chunk) -> list[Tensor]:
             raw = self.log_joint(chunk, self.theta)
             eps = max(torch.finfo(raw.dtype).eps, self.space.resolution)
-            log_joint = raw.double()
+            log_joint = wide(raw)
             if chunk.memo is not None:
                 self._log_joints[chunk] = log_joint
             rows = log_joint.T.logsumexp(0)
@@ -223,7 +224,7 @@ class Recomputed(Expectation):
             size = chunk.total(rows.abs() + 1)
             sums = [chunk.total(rows), q1, rounding_error(eps, 1, self.source.survey.rows) * size]
             if before is not None:
-                old = before.log_joint(chunk, before.theta).double()
+                old = wide(before.log_joint(chunk, before.theta))
                 for r in dict.fromkeys((before.r, 1)):
                     z = chunk.weighted(_softmax(old, r))
                     sums.append(expected_log_joint(z, log_joint - old))
@@ -240,11 +241,11 @@ class Recomputed(Expectation):
         return other
 
     def value(self, theta: Theta) -> tuple[float, Statistics]:
-        derivatives, names = self.space.parts.derivatives, list[str]()
+        derivatives, names = self.space.parts_on(self.source).derivatives, list[str]()
         assert derivatives is not None, "only a family with derivatives takes Newton steps"
 
         def visit(chunk: Chunk) -> list[Tensor]:
-            sums = derivatives(theta, chunk.batch, self.posterior(chunk))
+            sums = derivatives(theta.to(self.source.device), chunk.batch, self.posterior(chunk))
             names[:] = sums
             return list(sums.values())
 
@@ -256,7 +257,7 @@ class Recomputed(Expectation):
         def visit(chunk: Chunk) -> list[Tensor]:
             z = self.posterior(chunk)
             with torch.enable_grad():
-                tracked, leaves = self.space.tracked(theta)
+                tracked, leaves = self.space.tracked(theta, self.source.device)
                 q = expected_log_joint(z, self.log_joint(chunk, tracked))
                 return [q.detach(), *gradients_of(q, leaves)]
 
@@ -271,7 +272,7 @@ class Recomputed(Expectation):
 
 def _softmax(log_joint: Tensor, r: float) -> Tensor:
     """Over the components, in the layout that is fast when they are few."""
-    return (log_joint.T if r == 1 else r * log_joint.T).softmax(0, dtype=torch.float64).T
+    return (log_joint.T if r == 1 else r * log_joint.T).softmax(0, dtype=widest(log_joint.device)).T
 
 
 def expect(
@@ -297,7 +298,7 @@ def expect_finite(
 
 def refuse_impossible(space: Space, source: Source, theta: Theta) -> NoReturn:
     """Raise, on every rank, for the first row whose likelihood is not finite."""
-    model = space.model
+    model, width = space.working_on(source), space.model.work_width(source.survey.sample.batch)
     lost = [name for name, value in theta.items() if value.isnan().any()]
     if lost:
         raise ValueError(
@@ -306,8 +307,8 @@ def refuse_impossible(space: Space, source: Source, theta: Theta) -> NoReturn:
         )
 
     def look() -> None:
-        for chunk in source.chunks(model.work_width(source.survey.sample.batch)):
-            with model.at(theta):
+        for chunk in source.chunks(width):
+            with model.at(theta.to(source.device)):
                 log_joint = log_joint_of(model, chunk.batch)
             refuse_nan(model, log_joint.isnan().any(-1), chunk.first_row)
             rows = log_joint.logsumexp(-1)

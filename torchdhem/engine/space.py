@@ -12,10 +12,12 @@ from torch import Tensor
 
 from torchdhem.constraints import Constraint
 from torchdhem.constraints.fixed import FixedEntries, fixed_entries
+from torchdhem.data.source import Source
 from torchdhem.engine.gradients import pull_back
-from torchdhem.models.base import LatentModel
+from torchdhem.engine.twin import for_twin
+from torchdhem.models.base import LatentModel, parts_of
 from torchdhem.models.parts import ClosedForm, Parts
-from torchdhem.numerics import EPS
+from torchdhem.numerics import EPS, placed, wide
 from torchdhem.parameters.theta import Theta, Values
 
 NO_SLACKS = np.empty(0)
@@ -34,14 +36,24 @@ def log_barrier(slack: np.ndarray) -> float:
 
 
 class Space:
-    """Makes and measures values of θ for one model. Only `write` changes the model."""
+    """Makes and measures values of θ for one model. Only `write` changes the user's model.
 
-    def __init__(self, model: LatentModel, parts: Parts = _NO_PARTS) -> None:
+    Args:
+        owner: the user's model, if `model` is its twin on the host.
+    """
+
+    def __init__(
+        self, model: LatentModel, parts: Parts = _NO_PARTS, owner: LatentModel | None = None
+    ) -> None:
         self.model, self.parts, self.slots = model, parts, model.slots()
+        self.owner, self._stored = (model, self.slots) if owner is None else (owner, owner.slots())
         if not self.slots:
             raise ValueError(f"{type(model).__name__} has no parameters to fit")
         self.resolution = model.resolution
         self.inequalities = model.inequalities()
+        if self.owner is not model:
+            pairs = zip(self.inequalities, self.owner.inequalities(), strict=True)
+            self.inequalities = [for_twin(*pair, model, self.owner) for pair in pairs]
         fixed = fixed_entries(model.all_constraints(), self.slots)
         for name, (raw, domain) in self.slots.items():
             if not raw.requires_grad:
@@ -53,6 +65,7 @@ class Space:
         # Without sums of its own, a model is run as it is stored. With them, θ is in float64.
         self.is_generic = not (parts.closed_form or parts.derivatives)
         self._storage = self._identify()
+        self._owner_parts: Parts | None = None
 
     def _fix(self, fixed: dict[str, FixedEntries]) -> None:
         self.fixed, self.free = fixed, {name: ~entries.mask for name, entries in fixed.items()}
@@ -85,21 +98,48 @@ class Space:
 
     # The module.
 
+    def attach(self, source: Source) -> None:
+        """Have a source take its passes where the user's model is."""
+        size = sum(slot.raw.numel() for slot in self.slots.values())
+        source.move(self.owner.device, self.owner is not self.model, size)
+
+    def working_on(self, source: Source) -> LatentModel:
+        """The model that is on the source's device."""
+        return self.model if source.device == source.home else self.owner
+
+    def parts_on(self, source: Source) -> Parts:
+        """The parts that work on rows there, for a family with no pass of its own."""
+        if source.device == source.home:
+            return self.parts
+        self._owner_parts = self._owner_parts or parts_of(self.owner, source.survey)
+        return self._owner_parts
+
     def _identify(self) -> list[tuple[int, bool]]:
-        return [(raw.data_ptr(), raw.requires_grad) for raw, _ in self.slots.values()]
+        return [(raw.data_ptr(), raw.requires_grad) for raw, _ in self._stored.values()]
+
+    def _held(self) -> Values:
+        """The stored tensors, or copies on the twin's host, for which one wait is enough."""
+        raw = {name: slot.raw.detach() for name, slot in self._stored.items()}
+        if self.owner is self.model:
+            return raw
+        flat = torch.cat([value.flatten() for value in raw.values()]).cpu()
+        pairs = zip(raw.items(), flat.split([v.numel() for v in raw.values()]), strict=True)
+        return {name: part.view(like.shape).to(like.dtype) for (name, like), part in pairs}
 
     def read(self) -> Theta:
         """What the model holds, whether or not its fixed entries are right."""
-        return self._of({name: slot.raw.detach().clone() for name, slot in self.slots.items()})
+        return self._of({name: value.clone() for name, value in self._held().items()})
 
     def write(self, theta: Theta) -> None:
         for name, value in self.raw(theta).items():
-            self.slots[name].raw.detach().copy_(value)
+            stored = self._stored[name].raw.detach()
+            stored.copy_(placed(value, stored.device))
 
     def holds(self, theta: Theta) -> bool:
         """Whether the model has these values, in the same storage, and as free as before."""
-        pairs = ((self.slots[name].raw, value) for name, value in self.raw(theta).items())
-        return self._identify() == self._storage and all(torch.equal(*pair) for pair in pairs)
+        if self._identify() != self._storage:
+            return False
+        return all(map(torch.equal, self._held().values(), self.raw(theta).values()))
 
     def hold_at(self, held: Values) -> None:
         """Take the fixed entries from these raw values, as an earlier run had them."""
@@ -112,7 +152,7 @@ class Space:
     def _of(self, raw: Values, batch: int | None = None) -> Theta:
         values = {name: self.slots[name].domain.natural(value) for name, value in raw.items()}
         if not self.is_generic:
-            values = {name: value.double() for name, value in values.items()}
+            values = {name: wide(value) for name, value in values.items()}
         return Theta(values, raw, batch)
 
     def from_raw(self, raw: Values, batch: int | None = None) -> Theta:
@@ -238,9 +278,12 @@ class Space:
         held = {name: held.expand(leading + held.shape) for name, (_, held) in self.fixed.items()}
         return self.from_raw(held | self.unflatten(flat), leading[0] if leading else None)
 
-    def tracked(self, theta: Theta) -> tuple[Theta, list[Tensor]]:
+    def tracked(
+        self, theta: Theta, device: torch.device | None = None
+    ) -> tuple[Theta, list[Tensor]]:
         """θ for autograd, and the raw tensors that can move, which are its leaves."""
-        raw = {n: v.detach().requires_grad_(n in self.moving) for n, v in self.raw(theta).items()}
+        raw = {n: placed(v.detach(), device or v.device) for n, v in self.raw(theta).items()}
+        raw = {name: value.requires_grad_(name in self.moving) for name, value in raw.items()}
         return self._of(raw), [raw[name] for name in self.moving]
 
     def tangent(self, name: str, gradient: Tensor, raw: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -12,7 +12,8 @@ from torchdhem.data.reader import chunk_blocks
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.space import Space
 from torchdhem.models.evaluation import log_joint_of
-from torchdhem.models.parts import Kernel, Statistics
+from torchdhem.models.parts import ClosedForm, Kernel, Statistics
+from torchdhem.numerics import wide, widest
 from torchdhem.parameters.theta import Theta
 
 # Logits are clamped here before exp. What lies below cannot change a sum, and would pass through
@@ -20,6 +21,8 @@ from torchdhem.parameters.theta import Theta
 _NEGLIGIBLE = {torch.float32: -60.0, torch.float64: -600.0}
 Look = Callable[[Chunk, Tensor], None]  # at a chunk's log-joints, less each row's best
 _WORTH_FOLDING = 2**17  # working numbers in a chunk
+_LONGEST_SUM, _LONGEST_UNFOLDED = 2**15, 2**18  # rows in a float32 sum; whitened ones cancel less
+_BLOCK = 2**12  # rows, in a chunk that is longer
 
 
 class Sweep(NamedTuple):
@@ -64,9 +67,10 @@ class _PlainKernel(Kernel):
     """For a family with no pass of its own: its `log_joint`, and then its `statistics`."""
 
     def __init__(self, space: Space, source: Source, theta: Theta) -> None:
-        self.model, self.closed_form, self.theta = space.model, space.closed_form, theta
-        self.dtype = source.survey.dtype
-        self.width = self.model.work_width(source.survey.sample.batch)
+        self.model, self.theta = space.working_on(source), theta.to(source.device)
+        self.closed_form = cast(ClosedForm, space.parts_on(source).closed_form)
+        self.dtype = source.work_dtype
+        self.width = space.model.work_width(source.survey.sample.batch)
 
     def log_joint(self, coded: Batch) -> Tensor:
         with self.model.at(self.theta):
@@ -84,23 +88,36 @@ class _PlainKernel(Kernel):
 def _total(
     kernel: Kernel, source: Source, temperatures: list[float], passes: int, look: Look | None
 ) -> list[Tensor]:
-    """With blocks of rows for each thread, every operation divides the work alike, and nothing
-    crosses from one core's cache to another's. That halves the time of a pass."""
-    blocks = chunk_blocks(source.device) if kernel.folds else 1
+    """Chunks are folded into blocks of rows.
 
-    def fold(field: Tensor) -> Tensor:
-        return field.unflatten(0, (blocks, -1))
+    On the host each thread keeps to its own, and nothing crosses between the cores' caches,
+    which halves the time of a pass. In a long chunk, blocks keep the float32 sums short.
+    """
+    threads = chunk_blocks(source.device) if kernel.folds else 1
+    longest = threads * _LONGEST_SUM if kernel.folds else _LONGEST_UNFOLDED
+
+    def in_blocks(chunk: Chunk, blocks: int) -> list[Tensor]:
+        seen = functools.partial(look, chunk) if look else None
+        if blocks == 1:
+            coded = chunk.remember(kernel.key, kernel.encode)
+            return _sums(kernel, coded, chunk.weight, temperatures, seen)
+        key = None if kernel.key is None else (kernel.key, blocks)
+        coded = chunk.remember(key, lambda x: kernel.encode(x.unflatten(0, (blocks, -1))))
+        weight = None if chunk.weight is None else chunk.weight.view(blocks, -1)
+        sums = _sums(kernel, coded, weight, temperatures, seen)
+        if blocks == threads:
+            return [functools.reduce(Tensor.add_, by_block) for by_block in sums]
+        return [by_block.sum(0, dtype=widest(source.device)) for by_block in sums]
 
     def visit(chunk: Chunk) -> list[Tensor]:
-        rows, weight = count_rows(chunk.batch), chunk.weight
-        seen = functools.partial(look, chunk) if look else None
-        if blocks == 1 or rows % blocks or rows * kernel.width < _WORTH_FOLDING:
-            return _sums(
-                kernel, chunk.remember(kernel.key, kernel.encode), weight, temperatures, seen
-            )
-        coded = chunk.remember((kernel.key, blocks), lambda x: kernel.encode(fold(x)))
-        sums = _sums(kernel, coded, None if weight is None else fold(weight), temperatures, seen)
-        return [functools.reduce(Tensor.add_, by_block) for by_block in sums]
+        rows = count_rows(chunk.batch)
+        if rows <= longest or kernel.dtype == torch.float64:
+            folds = rows % threads == 0 and rows * kernel.width >= _WORTH_FOLDING
+            return in_blocks(chunk, threads if folds else 1)
+        size = rows // _BLOCK * _BLOCK if kernel.folds else longest
+        pieces = (chunk.part(slice(first, first + size)) for first in range(0, rows, size))
+        each = [in_blocks(p, max(count_rows(p.batch) // _BLOCK * kernel.folds, 1)) for p in pieces]
+        return [functools.reduce(torch.add, map(wide, terms)) for terms in zip(*each, strict=True)]
 
     return source.total(visit, kernel.width, passes)
 
@@ -124,7 +141,8 @@ def _sums(
         z, total = _softmax_(logits if r == 1 else logits * r, weight)
         sums += kernel.collect(coded, z)
     rows = total.log_().add_(peak)
-    return [(rows if weight is None else rows * weight).sum((-2, -1), dtype=torch.float64), *sums]
+    rows = rows if weight is None else rows * weight
+    return [rows.sum((-2, -1), dtype=widest(rows.device)), *sums]
 
 
 def _softmax_(logits: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -86,7 +86,7 @@ class Checkpoint(Monitor):
             job.options = dataclasses.replace(job.options, tol=min(job.options.tol, run["tol"]))
         if run["tol"] != job.options.tol:
             run["engine"]["status"] = None
-        job.space.model.load_state_dict(saved["state"])
+        job.space.owner.load_state_dict(saved["state"])
         job.load_state_dict(run, _steps(run["history"], job.source.survey.rows))
         job.source.odometer.passes = run["passes"]
 

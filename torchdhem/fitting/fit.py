@@ -8,11 +8,10 @@ from collections.abc import Iterable
 from typing import Any, Literal, TypeVar
 
 from torchdhem.data.source import Source
-from torchdhem.engine.context import open_source, require_model, seeded, working
+from torchdhem.engine.context import open_source, open_space, require_model, seeded, working
 from torchdhem.engine.dhem import ConvergedWhen, check_options, warn_of_ignored
 from torchdhem.engine.interior import make_startable
 from torchdhem.engine.mstep import MakeOptimizer
-from torchdhem.engine.space import Space
 from torchdhem.engine.status import STATUSES
 from torchdhem.engine.stopping import default_tol
 from torchdhem.errors import FitWarning, number_in, one_of, whole_number
@@ -24,7 +23,7 @@ from torchdhem.fitting.progress import Progress
 from torchdhem.fitting.tensorboard import Logger, check_log_dir
 from torchdhem.fitting.validation import Validation
 from torchdhem.homotopy import AdaptiveHomotopy, Homotopy, as_scheduler
-from torchdhem.models.base import LatentModel, parts_of
+from torchdhem.models.base import LatentModel
 from torchdhem.result import FitResult
 from torchdhem.search.start import INITS
 
@@ -55,7 +54,7 @@ def initialize(
     one_of("init", init, INITS)
     with seeded(seed), working(model):
         source = open_source(model, data, sample_weight, None, process_group)
-        space = Space(model, parts_of(model, source.survey))
+        space = open_space(model, source)
         options = Options(AdaptiveHomotopy(), True, "auto", init, True, 0.0, 0, seed)
         space.write(make_startable(space, Job(space, source, options, False).start(), True))
     return model
@@ -150,7 +149,7 @@ def fit(
     with seeded(seed), contextlib.ExitStack() as stack:
         with working(model):
             source = open_source(model, data, sample_weight, chunk_size, process_group)
-            space = Space(model, parts_of(model, source.survey))
+            space = open_space(model, source)
             held_out = None if validation is None else Validation(model, validation, process_group)
             accelerate = path.adaptive if accelerate == "auto" else accelerate
             stop = default_tol(space, source) if tol is None else float(tol)

@@ -53,7 +53,7 @@ def follow(
     job: Job, monitors: Sequence[Monitor], callbacks: Sequence[Callback], deadline: Deadline
 ) -> tuple[Run, Ending]:
     """Take a job's steps to their end. The model is written only where someone can see it."""
-    model, group, events = job.space.model, job.source.group, job.steps()
+    model, group, events = job.space.owner, job.source.group, job.steps()
     shared = group.distributed and any(group.gather(lambda: bool(callbacks)))
     try:
         while True:
@@ -85,6 +85,6 @@ def follow(
 def _call_back(run: Run, callbacks: Sequence[Callback], step: Step) -> None:
     """An error in one rank's callback ends every rank."""
     run.space.write(run.theta)
-    run.source.group.each(lambda: [callback(run.space.model, step) for callback in callbacks])
-    with working(run.space.model):
+    run.source.group.each(lambda: [callback(run.space.owner, step) for callback in callbacks])
+    with working(run.space.owner):
         run.notice_edits()

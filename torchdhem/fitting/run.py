@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from torchdhem.data.sampling import Reserve
 from torchdhem.data.source import Source
 from torchdhem.engine.climb import Climb, Pace
+from torchdhem.engine.context import open_space
 from torchdhem.engine.dhem import user_test
 from torchdhem.engine.shortcut import Shortcut
 from torchdhem.engine.space import Space
@@ -14,7 +15,6 @@ from torchdhem.engine.step import Outcome, Step
 from torchdhem.engine.stopping import LEVEL_STEPS
 from torchdhem.fitting.options import Options, PathKind
 from torchdhem.homotopy import Homotopy
-from torchdhem.models.base import parts_of
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.plateau import way_off_plateau, way_round_boundary
 from torchdhem.search.race import Steps
@@ -108,8 +108,7 @@ class Run:
     def notice_edits(self) -> None:
         """Take parameters that the user has changed as a new start, at the present r and ξ."""
         if not self.space.holds(self.theta):
-            model = self.space.model
-            self.space = Space(model, parts_of(model, self.source.survey))
+            self.space = open_space(self.space.owner, self.source)
             self._begin(self.space.read(), self.climb.path)
 
     def leave_sample(self) -> None:

@@ -26,6 +26,6 @@ class Validation:
         def visit(chunk: Chunk) -> list[Tensor]:
             return [chunk.total(log_joint_of(self._model, chunk.batch).logsumexp(-1))]
 
-        with self._model.at(theta), torch.random.fork_rng(devices=[]):
+        with self._model.at(theta.to(self._model.device)), torch.random.fork_rng(devices=[]):
             width = self._model.work_width(self._source.survey.sample.batch)
             return self._source.total(visit, width)[0].item()

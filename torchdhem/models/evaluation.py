@@ -56,6 +56,11 @@ def evaluate(model: "LatentModel", batch: Batch) -> Tensor:
 
 def check_used_cells(self: "LatentModel", batch: Batch, first_row: int) -> None:
     """Refuse values that the model cannot take: by default, NaN or inf that it does not use."""
+    on_device = not fields_of(batch)[0].is_cpu and self.device.type != "cpu"
+    if on_device and type(self).check_rows is check_used_cells:  # a look at the cells would wait
+        with torch.no_grad():
+            checked_log_joint(self, batch, first_row)
+        return
     if all(field.sum().isfinite() for field in fields_of(batch)):
         return
     with torch.no_grad():

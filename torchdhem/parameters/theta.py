@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchdhem.numerics import placed
+
 T = TypeVar("T")
 Values = dict[str, Tensor]
 _ABSENT = object()
@@ -47,6 +49,14 @@ class Theta(dict[str, Tensor]):
     @property
     def device(self) -> torch.device:
         return next(iter(self.values())).device
+
+    def to(self, device: torch.device) -> "Theta":
+        """Differentiably, and in float32 if the device has no float64."""
+
+        def move() -> Theta:
+            return _map(lambda value: placed(value, device), [self], self.batch)
+
+        return self if device == self.device else self.derived(device, move)
 
     def members(self) -> list["Theta"]:
         """Those of a batch. A single θ is its own only member."""

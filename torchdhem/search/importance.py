@@ -8,6 +8,7 @@ from torchdhem.data.source import Source
 from torchdhem.data.survey import reserve_rows
 from torchdhem.engine.space import Space
 from torchdhem.models.evaluation import evaluate
+from torchdhem.numerics import placed
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.pool import Pool
 
@@ -22,17 +23,18 @@ def important_rows(space: Space, source: Source, theta: Theta) -> Reserve:
     rows = log_joint.logsumexp(0)
     typical = rows.median()
     spread = (rows.clamp_min(rows.quantile(0.01)) - typical).square().mean().sqrt().clamp_min(1e-6)
-    certain = max(4 / pool.source.share, 4)
+    certain, model = max(4 / pool.source.share, 4), space.working_on(source)
+    rarity, typical, spread = (placed(t, source.device) for t in (rarity, typical, spread))
 
     def importance(batch: Batch) -> Tensor:
-        log_joint = evaluate(space.model, batch).T
+        log_joint = evaluate(model, batch).T
         peak = log_joint.amax(0)
         z = (log_joint - peak).clamp_min_(-60).exp_()
         total = z.sum(0)
         surprise = ((typical - peak - total.log()) / spread).clamp_min(0).square()
         score = 2 + 0.5 * surprise + rarity.to(z.dtype) @ z / total
-        return score.double().nan_to_num(certain).clamp_max(certain)
+        return score.nan_to_num(certain).clamp_max(certain)
 
-    with space.model.at(theta):
-        width = space.model.work_width(pool.batch)
+    width = space.model.work_width(pool.batch)
+    with model.at(theta.to(source.device)):
         return source.resample(importance, reserve_rows(source.row_width), width)

@@ -15,6 +15,7 @@ from torchdhem.engine.space import Space
 from torchdhem.engine.sweep import kernel_at
 from torchdhem.models.evaluation import evaluate
 from torchdhem.models.parts import Partitions
+from torchdhem.numerics import placed
 from torchdhem.parameters.theta import Theta
 
 _EXACT_CELLS = 2**17  # past this many, rows are clustered in float32
@@ -26,13 +27,13 @@ def count_components(space: Space, source: Source) -> int:
 
 
 class Pool:
-    """A sample on the model's device, with the coordinates in which its rows are clustered."""
+    """A sample beside θ, with the coordinates in which its rows are clustered."""
 
-    def __init__(self, space: Space, source: Source, sample: Sample) -> None:
-        self.model, self.source, self.complete = space.model, source.over(sample), sample.complete
-        self.space = space
-        self.batch: Batch = each_field(lambda field: field.to(source.device), sample.batch)
-        self.weight, survey = sample.weight.to(source.device), source.survey
+    def __init__(self, space: Space, source: Source, sample: Sample, starts: int = 1) -> None:
+        self.space, self.model, self.complete = space, space.model, sample.complete
+        self.source = source.over(sample, members=starts)
+        self.batch: Batch = each_field(lambda field: field.to(source.home), sample.batch)
+        self.weight, survey = sample.weight.to(source.home), source.survey
         # A sum over the weighted rows, times `scale`, is evidence from as many rows as are here.
         self.scale = 1 / survey.unit if self.complete else len(self.weight) / survey.weight
         # A row that was sampled for its rarity weighs little, but is a whole observation.
@@ -44,15 +45,15 @@ class Pool:
 
     def log_joint(self, theta: Theta, relative: bool = False) -> Tensor:
         """(K, n), at a single θ. If `relative`, it may lack a term that all components share."""
+        source, model = self.source, self.space.working_on(self.source)
         if self.space.parts.fast_pass is not None and relative:
-            kernel = kernel_at(self.space, self.source, theta)
-            chunks = self.source.chunks(kernel.width)
-            return torch.cat(
-                [kernel.log_joint(kernel.encode(chunk.batch)) for chunk in chunks], dim=1
-            )
-        with self.model.at(theta):
-            chunks = self.source.chunks(self.model.work_width(self.batch))
-            return torch.cat([evaluate(self.model, chunk.batch).T for chunk in chunks], dim=1)
+            kernel = kernel_at(self.space, source, theta)
+            parts = [kernel.log_joint(kernel.encode(c.batch)) for c in source.chunks(kernel.width)]
+        else:
+            with model.at(theta.to(source.device)):
+                chunks = source.chunks(self.model.work_width(self.batch))
+                parts = [evaluate(model, chunk.batch).T for chunk in chunks]
+        return torch.cat(parts, dim=1).to(source.home)
 
     def sizes(self, space: Space, theta: Theta) -> Tensor:
         """(..., K): the rows that each component explains."""
@@ -63,7 +64,8 @@ class Pool:
         def visit(chunk: Chunk) -> list[Tensor]:
             logits = kernel.log_joint(chunk.remember(kernel.key, kernel.encode))
             z = logits.sub_(logits.amax(-2, keepdim=True)).clamp_min_(-60).exp_()
-            counts = self.counts[chunk.first_row : chunk.first_row + z.shape[-1]].to(z)
+            rows = slice(chunk.first_row, chunk.first_row + z.shape[-1])
+            counts = placed(self.counts[rows], z.device, z.dtype)
             return [(z @ (counts / z.sum(-2)).unsqueeze(-1)).squeeze(-1)]
 
         return self.source.total(visit, kernel.width, passes=0)[0]
@@ -139,4 +141,5 @@ class _Given(Recomputed):
 
     def posterior(self, chunk: Chunk) -> Tensor:
         possible = self.log_joint(chunk, self.theta) > -math.inf
-        return self.z[chunk.first_row : chunk.first_row + len(possible)] * possible
+        z = self.z[chunk.first_row : chunk.first_row + len(possible)]
+        return placed(z, possible.device) * possible

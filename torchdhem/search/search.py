@@ -48,7 +48,7 @@ class Search:
         self.origin, self.reserve = space.stored(space.read()), source.survey.reserve
         self.components = count_components(space, source)
         self.budget = budget(space, source, self.components, thorough)
-        self.pool = Pool(space, source, self.reserve.sample(self.budget.rows))
+        self.pool = self._new_pool()
         if self.pool.complete and not thorough:
             self.budget = self.budget.with_bar(
                 to_beat * self.pool.scale, self.pool.counts.sum().item()
@@ -60,6 +60,10 @@ class Search:
         self._standing = Standing(torch.Generator().manual_seed(seed).get_state())
         self._portfolio: Portfolio | None = None
         self._refinery: Refinery | None = None
+
+    def _new_pool(self) -> Pool:
+        sample = self.reserve.sample(self.budget.rows)
+        return Pool(self.space, self.source, sample, max(self.budget.starts, 1))
 
     @property
     def standing(self) -> Standing:
@@ -112,7 +116,7 @@ class Search:
     def choose_rows(self) -> None:
         if self.pilot is not None and self._resamples:
             self.reserve = important_rows(self.space, self.source, self.pilot)
-            self.pool = Pool(self.space, self.source, self.reserve.sample(self.budget.rows))
+            self.pool = self._new_pool()
 
     def _pilot_fit(self) -> Steps[dict[str, Any]]:
         generator = torch.Generator().manual_seed(self.seed)

@@ -14,10 +14,10 @@ from torchdhem.data.source import Source
 from torchdhem.data.survey import SAMPLE_ROWS
 from torchdhem.models.gaussian.density import Components, components_at
 from torchdhem.models.gaussian.frame import Frame
-from torchdhem.models.gaussian.kernels import FeatureKernel, Features, WhitenedKernel
+from torchdhem.models.gaussian.kernels import FeatureKernel, Features, WhitenedKernel, Work
 from torchdhem.models.gaussian.wide import DiagonalKernel, FullKernel, TiedKernel
 from torchdhem.models.parts import Kernel, PairKernel
-from torchdhem.numerics import readable
+from torchdhem.numerics import readable, widest
 from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta
 
@@ -36,51 +36,68 @@ class Kernels:
 
     def __init__(self, form: Form, frame: Frame) -> None:
         self.form, self.frame, self.features = form, frame, Features(frame, form)
-        ordinary = frame.unit.clamp(*_UNSCALED).equal(frame.unit)
-        self.row_major = len(frame.unit) >= _ROW_MAJOR and ordinary
+        self.row_major = len(frame.unit) >= _ROW_MAJOR and frame.unit.clamp(*_UNSCALED).equal(
+            frame.unit
+        )
         if self.row_major and (frame.centre / frame.spread).square().mean() < _NEAR_ORIGIN**2:
             self.frame = frame._replace(centre=torch.zeros_like(frame.centre))
 
     def __call__(self, theta: Theta, source: Source) -> Kernel:
         form, survey, components = self.form, source.survey, components_at(self.form, theta)
         k, d = components.means.shape[-2:]
-        work = survey.rows * k * d * (d if form.matrices else 1)
-        little = survey.sample.complete and survey.rows <= SAMPLE_ROWS and work < _LITTLE_WORK
-        single = bool(theta.batch) or (survey.dtype == torch.float32 and not little)
-        frame = self.frame
+        cost = survey.rows * k * d * (d if form.matrices else 1)
+        little = survey.sample.complete and survey.rows <= SAMPLE_ROWS and cost < _LITTLE_WORK
+        little &= source.device.type == "cpu"
+        single = bool(theta.batch) or (source.work_dtype == torch.float32 and not little)
+        frame, narrow, root = self.frame, Work(torch.float32, source.device), math.sqrt(d)
+        exact = Work(widest(source.device), source.device)
         kappa, conditioning = self._sizes(theta, components, frame)
-        if self.row_major and not form.matrices and kappa >= _SINGLE * math.sqrt(d):
+        if self.row_major and not form.matrices and kappa >= _SINGLE * root:
             frame = _recentred(frame, components)
             kappa = self._sizes(theta, components, frame)[0]
-        if form.shared and self.row_major:
-            tied = self._tied(theta, components, source, single, conditioning)
-            if tied is not None:
-                return tied
-        whitens = form.matrices and self.row_major  # where that is cheaper than float64 features
-        features_serve = kappa < _SINGLE * math.sqrt(d) and not (form.matrices and d >= _WIDE)
-        if single and (features_serve or whitens and kappa < _SINGLE_WHITENED * math.sqrt(d)):
-            dtype = torch.float32
-        else:
-            dtype, limit = torch.float64, _DOUBLE_FOR_SINGLE * d if single else _DOUBLE
-            features_serve = kappa < limit and not (form.matrices and d >= _WIDE)
+        # On the host float64 features are the next best thing. A GPU's float64 is slow, or absent.
+        double = _DOUBLE if not single else _DOUBLE_FOR_SINGLE * d * (source.device.type == "cpu")
         kernel: Kernel
-        if not features_serve:
-            kernel = (FullKernel if whitens else WhitenedKernel)(components, self.frame, dtype)
-            kernel.magnitude, kernel.conditioning = math.sqrt(kappa * d), conditioning
-            return kernel
-        if self.row_major and not form.matrices:
-            kernel = DiagonalKernel(components, frame, dtype)
+        if form.shared and self.row_major:
+            size = self._tied_size(theta, components)
+            if single and size < _SINGLE * root or size < double:
+                work = narrow if single and size < _SINGLE * root else exact
+                kernel = TiedKernel(components, frame, work, source)
+                kernel.magnitude, kernel.conditioning = size, conditioning
+                if not kernel.coefficients.is_cpu and work == narrow:  # so is its sum of squares
+                    kernel.magnitude = max(size, kappa)
+                return kernel
+        stacks = form.matrices and self.row_major  # where that is cheaper than float64 features
+        featured = not (form.matrices and d >= _WIDE)
+        if single and featured and kappa < _SINGLE * root:
+            return self._featured(components, frame, narrow, kappa)
+        if single and stacks and kappa < _SINGLE_WHITENED * root:
+            kernel = FullKernel(components, frame, narrow)
+        elif featured and kappa < double:
+            return self._featured(components, frame, exact, kappa)
+        elif stacks and double > 0:
+            kernel = FullKernel(components, frame, exact)
         else:
-            kernel = FeatureKernel(components, self.features, dtype)
+            serves = double == 0 and conditioning < _SINGLE_WHITENED * root
+            kernel, kappa = WhitenedKernel(components, narrow if serves else exact), conditioning
+        kernel.magnitude, kernel.conditioning = math.sqrt(kappa * d), conditioning
+        return kernel
+
+    def _featured(self, components: Components, frame: Frame, work: Work, kappa: float) -> Kernel:
+        kernel: Kernel
+        if self.row_major and not self.form.matrices:
+            kernel = DiagonalKernel(components, frame, work)
+        else:
+            kernel = FeatureKernel(components, self.features, work)
         kernel.magnitude = kappa
         return kernel
 
     def of_pairs(self, theta: Theta, source: Source) -> PairKernel:
-        components, dtype = components_at(self.form, theta), source.survey.dtype
+        components = components_at(self.form, theta)
         kernel = None if self.form.matrices else self(theta, source)
         if isinstance(kernel, DiagonalKernel):
             return kernel
-        whitened = WhitenedKernel(components, self.frame, dtype)
+        whitened = WhitenedKernel(components, Work(source.work_dtype, source.device))
         whitened.conditioning = self._sizes(theta, components, self.frame)[1]
         return whitened
 
@@ -93,27 +110,12 @@ class Kernels:
         ).nansum(-1)
         return _largest(own + (offsets.square() * precision).nansum(-1)), _largest(own)
 
-    def _tied(
-        self,
-        theta: Theta,
-        components: Components,
-        source: Source,
-        single: bool,
-        conditioning: float,
-    ) -> Kernel | None:
+    def _tied_size(self, theta: Theta, components: Components) -> float:
         """Its products with a row are linear, so only those cancel in the dtype of the work."""
         form, offsets = self.form, components.means - self.frame.centre
         spreads = form.variances(theta["covariances"]).sqrt().unsqueeze(-2)
         pulls = form.times(components.whitening.precision, offsets)
-        size = _largest((pulls.abs() * (offsets.abs() + spreads)).nansum(-1))
-        if size >= (_DOUBLE_FOR_SINGLE if single else _DOUBLE):
-            return None
-        narrow = single and size < _SINGLE * math.sqrt(offsets.shape[-1])
-        kernel = TiedKernel(
-            components, self.frame, torch.float32 if narrow else torch.float64, source
-        )
-        kernel.magnitude, kernel.conditioning = size, conditioning
-        return kernel
+        return _largest((pulls.abs() * (offsets.abs() + spreads)).nansum(-1))
 
 
 def _recentred(frame: Frame, components: Components) -> Frame:

@@ -1,12 +1,22 @@
 """Gaussian passes for any covariance: on quadratic features, or on whitened rows."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchdhem.models.gaussian.density import Components
 from torchdhem.models.gaussian.frame import Frame
 from torchdhem.models.parts import Kernel, PairKernel, Pairs, Statistics
+from torchdhem.numerics import placed
 from torchdhem.parameters.covariance import Form
+
+
+class Work(NamedTuple):
+    """How and where a kernel works on rows. Its θ and its finished sums may be elsewhere."""
+
+    dtype: torch.dtype
+    device: torch.device
 
 
 def summarise(form: Form, counts: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
@@ -29,10 +39,7 @@ class Features:
         self.d = d = len(frame.centre)
         self.shifts = shifts = d // 2 if form.matrices else 0
         self.count = d + 1 + (shifts + 1) * d
-        self._maps = {
-            dtype: ((-frame.centre * frame.unit).to(dtype)[:, None], frame.unit.to(dtype)[:, None])
-            for dtype in (torch.float32, torch.float64)
-        }
+        self._maps: dict[tuple[torch.dtype, torch.device], list[Tensor]] = {}
         columns = torch.arange(d, device=frame.unit.device)
         i = columns.repeat(shifts + 1)
         j = (i - columns[: shifts + 1].flip(0).repeat_interleave(d)) % d
@@ -48,11 +55,17 @@ class Features:
             self.place[i, j] = order
         self.place = self.place + d + 1
 
+    def _map(self, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+        if (dtype, device) not in self._maps:
+            parts = -self.frame.centre * self.frame.unit, self.frame.unit
+            self._maps[dtype, device] = [placed(part[:, None], device, dtype) for part in parts]
+        return self._maps[dtype, device]
+
     def __call__(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         d, shifts, (*blocks, rows, _) = self.d, self.shifts, x.shape
         buffer = x.new_empty(*blocks, shifts + self.count, rows, dtype=dtype)
         wrapped, scaled, ones, products = buffer.split([shifts, d, 1, (shifts + 1) * d], dim=-2)
-        shift, unit = self._maps[torch.promote_types(x.dtype, dtype)]
+        shift, unit = self._map(torch.promote_types(x.dtype, dtype), x.device)
         torch.addcmul(shift, x.mT, unit, out=scaled)
         wrapped.copy_(scaled[..., d - shifts :, :])
         ones.fill_(1)
@@ -86,10 +99,11 @@ class FeatureKernel(Kernel):
 
     folds = True
 
-    def __init__(self, components: Components, features: Features, dtype: torch.dtype) -> None:
+    def __init__(self, components: Components, features: Features, work: Work) -> None:
+        dtype, device = work
         self.features, self.dtype, self.key = features, dtype, (features, dtype)
         self.exact = features.coefficients(components)
-        self.coefficients = self.exact.to(dtype)
+        self.coefficients = placed(self.exact, device, dtype)
         self.width = (self.exact.shape[:-1].numel() + features.count) * dtype.itemsize // 4
 
     def encode(self, batch: Tensor) -> Tensor:
@@ -114,24 +128,26 @@ class FeatureKernel(Kernel):
         """Rounding the coefficients shifts all rows alike, and the statistics say by how much."""
         if self.dtype == torch.float64:
             return 0.0
-        return ((self.exact - self.coefficients) * self._table(sums)).sum((-2, -1))
+        return ((self.exact - self.exact.to(self.dtype)) * self._table(sums)).sum((-2, -1))
 
 
 class WhitenedKernel(PairKernel):
     """Takes each row to each component's own coordinates, where nothing cancels."""
 
-    def __init__(self, components: Components, frame: Frame, dtype: torch.dtype) -> None:
+    def __init__(self, components: Components, work: Work) -> None:
         self.form, self.means, self.whitening, log_peaks = components
-        self.centre, self.dtype, self.width = frame.centre, dtype, 2 * self.means.numel()
-        self.components, inverse = self.means.shape[-2], self.whitening.inverse
-        self.shift = -self.form.apply(inverse, (self.means - frame.centre).unsqueeze(-1)).to(dtype)
-        self.inverse = inverse.to(dtype).contiguous()
-        self.constant = log_peaks.to(dtype).unsqueeze(-1)
+        (dtype, device), inverse = work, self.whitening.inverse
+        self.dtype, self.width, self.components = dtype, 2 * self.means.numel(), log_peaks.shape[-1]
+        self.inverse = placed(inverse, device, dtype).contiguous()
+        self.constant = placed(log_peaks, device, dtype).unsqueeze(-1)
+        # A mean is subtracted in two parts, so float32 loses nothing far from the origin.
+        head = self.means.to(dtype).unsqueeze(-1)
+        self.head = placed(head, device)
+        self.tail = placed(self.form.apply(inverse, head - self.means.unsqueeze(-1)), device, dtype)
 
     def encode(self, batch: Tensor) -> Tensor:
-        centre = self.centre.to(torch.promote_types(batch.dtype, self.dtype))
-        centred = (batch - centre).to(self.dtype).T
-        return self.form.apply(self.inverse, centred) + self.shift
+        offsets = (batch.T.contiguous() - self.head).to(self.dtype)
+        return self.form.apply(self.inverse, offsets).add_(self.tail)
 
     def log_joint(self, coded: Tensor) -> Tensor:
         return torch.add(self.constant, coded.square().sum(-2), alpha=-0.5)
@@ -154,14 +170,9 @@ class WhitenedKernel(PairKernel):
         )
 
     def log_joint_of_pairs(self, coded: tuple[Tensor, ...], pairs: Pairs) -> Tensor:
-        head, inverse = (
-            self.means.to(self.dtype),
-            self.inverse.expand(self.components, *self.inverse.shape[1:]),
-        )
-        # The mean is subtracted in two parts, so float32 loses nothing far from the origin.
-        tails = self.form.apply(inverse, (head - self.means).to(self.dtype).unsqueeze(-1))
-        parts = zip(coded, head, inverse, tails, strict=True)
-        self._white = [self.form.apply(i, (x - mean).T).add_(tail) for x, mean, i, tail in parts]
+        inverse = self.inverse.expand(self.components, *self.inverse.shape[1:])
+        parts = zip(coded, self.head, inverse, self.tail, strict=True)
+        self._white = [self.form.apply(i, (x - mean.T).T).add_(tail) for x, mean, i, tail in parts]
         logits = torch.cat(
             [c - 0.5 * w.square().sum(0) for c, w in zip(self.constant, self._white, strict=True)]
         )

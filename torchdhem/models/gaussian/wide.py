@@ -9,11 +9,13 @@ from torch.nn.functional import embedding_bag
 from torchdhem.data.source import Chunk, Source
 from torchdhem.models.gaussian.density import Components
 from torchdhem.models.gaussian.frame import Frame
-from torchdhem.models.gaussian.kernels import WhitenedKernel
+from torchdhem.models.gaussian.kernels import WhitenedKernel, Work
 from torchdhem.models.parts import Kernel, PairKernel, Pairs, Statistics
+from torchdhem.numerics import placed, wide
 
 _NEGLIGIBLE = 0.01  # of a rounding error: a share of a component this small changes no sum
 _MANY_COLUMNS = 192  # from which it pays to look for the few rows that matter to a component
+_SHORT_SUM = 2**14  # rows in a float32 sum of squares
 _PAIR_COST = 5  # summing one of those costs as much as this many in a matrix product
 
 
@@ -35,17 +37,22 @@ class _RowKernel(Kernel):
 
     folds = True
 
-    def __init__(self, frame: Frame, dtype: torch.dtype, exact: Tensor, constant: Tensor) -> None:
-        self.centre, self.dtype, self.exact, self.constant = frame.centre, dtype, exact, constant
-        self.coefficients = exact.flatten(0, -2).to(dtype)
-        self.offsets = constant.reshape(-1, 1).to(dtype)
+    def __init__(self, frame: Frame, work: Work, exact: Tensor, constant: Tensor) -> None:
+        self.centre, (dtype, device), self.exact, self.constant = (
+            frame.centre,
+            work,
+            exact,
+            constant,
+        )
+        self.dtype, self.coefficients = dtype, placed(exact.flatten(0, -2), device, dtype)
+        self.offsets = placed(constant.reshape(-1, 1), device, dtype)
         self.width = sum(self.coefficients.shape) * dtype.itemsize // 4
-        self._shifts = bool(frame.centre.any())
+        self._shift = placed(frame.centre, device) if frame.centre.any() else None
         self.key = (type(self), dtype, frame.centre.numpy(force=True).tobytes())
 
     def centred(self, x: Tensor) -> Tensor:
-        if self._shifts:
-            x = x - self.centre.to(torch.promote_types(x.dtype, self.dtype))
+        if self._shift is not None:
+            x = x - self._shift.to(torch.promote_types(x.dtype, self.dtype))
         return x.to(self.dtype)
 
     def log_joint(self, coded: list[Tensor]) -> Tensor:
@@ -65,22 +72,21 @@ class _RowKernel(Kernel):
 
     def correction(self, sums: list[Tensor]) -> Tensor | float:
         """Rounding the coefficients shifts all rows alike, and the statistics say by how much."""
-        shifts = (
-            (self.exact.flatten(0, -2) - self.coefficients).mul_(torch.cat(sums[1:], -1)).sum(-1)
-        )
-        shifts += (self.constant.flatten() - self.offsets[:, 0]) * sums[0]
+        exact, constant = self.exact.flatten(0, -2), self.constant.flatten()
+        shifts = (exact - exact.to(self.dtype)).mul_(torch.cat(sums[1:], -1)).sum(-1)
+        shifts += (constant - constant.to(self.dtype)) * sums[0]
         return shifts.view(self.constant.shape).sum(-1)
 
 
 class DiagonalKernel(_RowKernel, PairKernel):
     """φ(x) = (x, x²), of centred rows."""
 
-    def __init__(self, components: Components, frame: Frame, dtype: torch.dtype) -> None:
+    def __init__(self, components: Components, frame: Frame, work: Work) -> None:
         self.form, precision = components.form, components.whitening.precision
         self.components, offsets = components.means.shape[-2], components.means - frame.centre
         linear = precision * offsets
         constant = components.log_peaks.add((linear * offsets).sum(-1), alpha=-0.5)
-        super().__init__(frame, dtype, torch.cat([linear, -0.5 * precision], dim=-1), constant)
+        super().__init__(frame, work, torch.cat([linear, -0.5 * precision], dim=-1), constant)
 
     def encode(self, batch: Tensor) -> list[Tensor]:
         x = self.centred(batch)
@@ -128,23 +134,28 @@ class TiedKernel(_RowKernel):
     """φ(x) = x. The term in x xᵀ is the same for all components, so the posterior does without it,
     and the likelihood and the scatter need only its sum, which is taken once for a whole fit."""
 
-    def __init__(
-        self, components: Components, frame: Frame, dtype: torch.dtype, source: Source
-    ) -> None:
+    def __init__(self, components: Components, frame: Frame, work: Work, source: Source) -> None:
         self.form, self.precision = components.form, components.whitening.precision
         offsets = components.means - frame.centre
         linear = self.form.times(self.precision, offsets)
         constant = components.log_peaks.add((linear * offsets).sum(-1), alpha=-0.5)
-        super().__init__(frame, dtype, linear, constant)
+        super().__init__(frame, work, linear, constant)
         self._source = source
 
     @property
     def second(self) -> Tensor:
-        def visit(chunk: Chunk) -> list[Tensor]:
-            x = chunk.batch - self.centre
-            return [chunk.weighted(x).T @ x]
+        dtype = torch.float64 if self.coefficients.is_cpu else self.dtype
 
-        return self._source.remember(self.centre, visit, 4 * len(self.centre))[0]
+        def visit(chunk: Chunk) -> list[Tensor]:
+            x = chunk.batch if self._shift is None else chunk.batch - self._shift.to(dtype)
+            x = x.to(dtype)
+            weighted = chunk.weighted(x).to(dtype)
+            if dtype == torch.float64:
+                return [weighted.T @ x]
+            blocks = zip(weighted.split(_SHORT_SUM), x.split(_SHORT_SUM), strict=True)
+            return [functools.reduce(torch.add, (wide(a.T @ b) for a, b in blocks))]
+
+        return self._source.remember((self.centre, dtype), visit, 4 * len(self.centre))[0]
 
     def encode(self, batch: Tensor) -> list[Tensor]:
         return [self.centred(batch)]
@@ -164,18 +175,20 @@ class FullKernel(WhitenedKernel):
     """Whitens a row for all components in one product. In many columns a row is negligible to all
     but a few of them, and the sums leave it out there."""
 
-    def __init__(self, components: Components, frame: Frame, dtype: torch.dtype) -> None:
-        super().__init__(components, frame, dtype)
-        inverse = self.inverse.expand(*self.means.shape, -1)
-        self._stacked, self.width = (
-            inverse.flatten(0, -2).T,
+    def __init__(self, components: Components, frame: Frame, work: Work) -> None:
+        super().__init__(components, work)
+        (dtype, device), offsets = work, (frame.centre - self.means).unsqueeze(-1)
+        self._shift = placed((self.whitening.inverse @ offsets).flatten(), device, dtype)
+        self._stacked = self.inverse.expand(*self.means.shape, -1).flatten(0, -2).T
+        self._centre, self.width = (
+            placed(frame.centre, device),
             self.means.numel() * dtype.itemsize // 4,
         )
 
     def encode(self, batch: Tensor) -> Tensor:
         """(..., K, D, rows), as a view of memory in which each row's numbers lie together."""
-        centre = self.centre.to(torch.promote_types(batch.dtype, self.dtype))
-        white = torch.addmm(self.shift.flatten(), (batch - centre).to(self.dtype), self._stacked)
+        centre = self._centre.to(torch.promote_types(batch.dtype, self.dtype))
+        white = torch.addmm(self._shift, (batch - centre).to(self.dtype), self._stacked)
         return white.T.unflatten(0, self.means.shape)
 
     def log_joint(self, coded: Tensor) -> Tensor:
