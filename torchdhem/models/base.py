@@ -20,7 +20,7 @@ from torchdhem.models.parts import Parts
 from torchdhem.models.rowwise import map_rows
 from torchdhem.numerics import full_precision, placed, tempered_posterior
 from torchdhem.parameters.module import ParameterModule
-from torchdhem.parameters.theta import Values
+from torchdhem.parameters.theta import Theta, Values
 
 
 class LatentModel(ParameterModule):
@@ -60,6 +60,14 @@ class LatentModel(ParameterModule):
     def log_joint(self, batch: Batch) -> Tensor:
         """log p(xᵢ, z = k) as (N, K), where −inf is legal. Each row must depend on itself alone."""
         raise NotImplementedError(f"{type(self).__name__} must define log_joint(batch)")
+
+    def log_parameter_prior(self) -> Tensor:
+        """log p(θ) as a scalar, up to a constant. The default is flat.
+
+        Where a subclass defines it, a fit maximises the log-posterior, and `loss` includes it. A
+        result's `log_likelihood` leaves it out. The M-step is then L-BFGS.
+        """
+        return next(self.parameters()).new_zeros(())
 
     def forward(self, data: Any) -> Tensor:
         """The same as `log_prob`."""
@@ -102,7 +110,7 @@ class LatentModel(ParameterModule):
         *,
         mask: Any = None,
     ) -> Tensor:
-        """−(Q_r / rows + ξ · B / n_total) as a scalar, with the posterior detached.
+        """−(Q_r / rows + (ξ · B + log-prior) / n_total) as a scalar, with the posterior detached.
 
         At r = 1 and ξ = 0 its gradient is that of the mean negative log-likelihood. It is +inf
         outside the feasible set when ξ > 0; `keep_feasible` keeps an optimizer inside. It checks
@@ -162,6 +170,25 @@ class LatentModel(ParameterModule):
         given = [c for c in self.all_constraints() if not isinstance(c, Fixed)]
         inner = [Within(path, c) for path, m in self._inner_models() for c in m.own_constraints()]
         return [*given, *self.own_constraints(), *inner]
+
+    def _with_priors(self) -> list["LatentModel"]:
+        """Of this model and the latent models inside it, those that define a prior."""
+        models, flat = (
+            [self, *(m for _, m in self._inner_models())],
+            LatentModel.log_parameter_prior,
+        )
+        return [m for m in models if type(m).log_parameter_prior is not flat]
+
+    def _log_prior(self) -> Tensor | float:
+        total: Tensor | float = 0.0
+        for model in self._with_priors():
+            with full_precision(self.device):
+                term = model.log_parameter_prior()
+            if not isinstance(term, Tensor) or term.ndim:
+                got = f"shape {tuple(term.shape)}" if isinstance(term, Tensor) else repr(term)
+                raise ValueError(f"log_parameter_prior must return a scalar tensor; got {got}")
+            total = total + term
+        return total
 
     # What a family may add: docs/architecture.md has the whole contract.
 
@@ -224,12 +251,22 @@ def parts_of(model: LatentModel, survey: Survey) -> Parts:
     parts = model.parts(survey)
     if keeps_its_density(model):
         return parts
-    return Parts(safeguard=parts.safeguard, starts=parts.starts, ranking=parts.ranking)
+
+    def with_own(theta: Theta) -> Tensor:
+        with model.at(theta):
+            own = torch.as_tensor(model._log_prior()).double()
+        return own if parts.prior is None else own + parts.prior(theta)
+
+    prior = with_own if model._with_priors() else parts.prior
+    return Parts(prior=prior, safeguard=parts.safeguard, starts=parts.starts, ranking=parts.ranking)
 
 
 def keeps_its_density(model: LatentModel) -> bool:
-    """False for a subclass that adds parameters, or a `log_joint` with no statistics to match."""
-    if model.slots().keys() != model._domains.keys():
+    """False for a subclass that adds parameters, a prior, or a `log_joint` with no statistics.
+
+    A prior that a closed form was written for is given with it, as `Parts.prior`.
+    """
+    if model.slots().keys() != model._domains.keys() or model._with_priors():
         return False
     for cls in type(model).__mro__:
         if {"parts", "statistics", "expected", "maximize"} & vars(cls).keys():

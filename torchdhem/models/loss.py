@@ -33,12 +33,15 @@ def loss_of(model: "LatentModel", data: Any, r: Any, xi: Any, n_total: Any, mask
     # A family's clamps and comparisons could hide an overflow from the loss and its gradient.
     divisor = -rows if layout.rows is None else _zero_if_finite(layout, batch) - rows
     loss = (z * log_joint.masked_fill(z == 0, 0)).sum() / divisor
+    whole = model._log_prior()  # the terms that count once for all rows
     if isinstance(xi, Tensor) or xi > 0:
-        n = rows if n_total is None else option("n_total", n_total, device, math.inf, "()")
         barrier = model.barrier()
         if isinstance(xi, Tensor):  # at 0 the barrier counts for nothing, even if it is −inf
             barrier = torch.where(xi > 0, barrier, 0)
-        loss = loss - (xi * barrier / n).to(loss.dtype)
+        whole = whole + xi * barrier
+    if isinstance(whole, Tensor):
+        n = rows if n_total is None else option("n_total", n_total, device, math.inf, "()")
+        loss = loss - (whole / n).to(loss.dtype)
     return loss
 
 
