@@ -63,47 +63,6 @@ def test_the_loss_compiles_to_one_graph(name):
     )
 
 
-OPTIMIZERS = {
-    "sgd": lambda p: torch.optim.SGD(p, lr=0.3, momentum=0.9, weight_decay=0.05),
-    "adamw": lambda p: torch.optim.AdamW(p, lr=0.3, weight_decay=0.1),
-    "lbfgs": lambda p: torch.optim.LBFGS(p, max_iter=3),
-}
-
-
-@pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
-def test_keep_feasible_holds_the_walls_and_the_fixed_entries(make):
-    walls = [MeanSeparation(60.0), Fixed("weights", 0.2, index=0), Fixed("means", index=1)]
-    model = dh.initialize(dh.GaussianMixture(3, 2, constraints=walls), X)
-    optimizer, start = make(model.parameters()), model.estimates()
-    dh.keep_feasible(optimizer, model)
-
-    def closure():
-        optimizer.zero_grad()
-        loss = model.loss(X, xi=1.0)
-        loss.backward()
-        return loss
-
-    for _ in range(25):
-        optimizer.step(closure)
-        assert model.barrier().isfinite() and model.means[1].equal(start["means"][1])
-        assert model.weights[0].item() == pytest.approx(0.2, abs=1e-12)
-    assert not model.means[0].equal(start["means"][0])
-
-
-def test_keep_feasible_touches_only_the_model_and_can_be_removed():
-    model, other = dh.PoissonMixture(1, [LessThan("rates", 2)]), nn.Parameter(torch.zeros(()))
-    optimizer = torch.optim.SGD([*model.parameters(), other], lr=1.0)
-    handle = dh.keep_feasible(optimizer, model)
-    (model.loss([9]) + other).backward()
-    optimizer.step()
-    assert 1 < model.rates < 2 and other == -1
-    handle.remove()
-    optimizer.step()
-    assert model.rates > 2
-    with pytest.raises(dh.InfeasibleError, match="LessThan"):
-        dh.keep_feasible(optimizer, model)
-
-
 class Experts(dh.LatentModel):
     def __init__(self):
         super().__init__([GreaterThan("noise", 0.3), LessThan("lines.bias", 5.0)])

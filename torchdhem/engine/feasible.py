@@ -4,21 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch.optim import Optimizer
 
 from torchdhem.engine.context import require_model, working
-from torchdhem.engine.space import Space
+from torchdhem.engine.projection import Region, bring_inside
 from torchdhem.errors import InfeasibleError
 from torchdhem.models.base import LatentModel
-from torchdhem.parameters.theta import Theta
 
 
 class FeasibilityHooks:
     """The hooks that `keep_feasible` put on an optimizer. Also a context that removes them."""
 
-    def __init__(self, optimizer: torch.optim.Optimizer, model: LatentModel) -> None:
-        self._model = model
-        with working(model):
-            self._adopt()
+    def __init__(self, optimizer: Optimizer, model: LatentModel) -> None:
+        self._optimizer, self._model = optimizer, model
+        self._adopt()
         self._handles = [
             optimizer.register_step_pre_hook(self._before_step),
             optimizer.register_step_post_hook(self._after_step),
@@ -37,24 +36,24 @@ class FeasibilityHooks:
 
     def _adopt(self) -> None:
         """Take what the model holds as the start, with its fixed entries set."""
-        space = Space(self._model)
-        theta = space.stored(space.read())
-        violated = space.owners(~(space.slack(theta) > 0))
-        if violated:
-            raise InfeasibleError(
-                f"the model is not feasible: it violates {', '.join(map(str, violated))}; "
-                "initialize(model, data) moves it inside"
-            )
-        space.write(theta)
-        self._space, self._before = space, theta
+        with working(self._model):
+            region = Region(self._model)
+            given = region.read()
+            region.hold()
+            if violated := region.violated():
+                region.write(given)
+                raise InfeasibleError(
+                    f"the model is not feasible: it violates {', '.join(map(str, violated))}; "
+                    "initialize(model, data) moves it inside"
+                )
+        self._region, self._before = region, region.read()
 
     def _before_step(
-        self, optimizer: torch.optim.Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
+        self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        with working(self._model):
-            if not self._space.holds(self._before):  # the user has assigned, loaded or moved it
-                self._adopt()
-            self._project_gradients()
+        if not self._region.holds(self._before):  # the user has assigned, loaded or moved it
+            self._adopt()
+        self._project_gradients()
         args = (args[0], *(self._guarded(closure) for closure in args[1:]))
         return args, {k: self._guarded(v) if k == "closure" else v for k, v in kwargs.items()}
 
@@ -64,7 +63,7 @@ class FeasibilityHooks:
             return None
 
         def guarded() -> Any:
-            self._shorten()
+            self._correct()
             loss = closure()
             self._project_gradients()
             return loss
@@ -72,34 +71,35 @@ class FeasibilityHooks:
         return guarded
 
     def _project_gradients(self) -> None:
-        for name in self._space.fixed:
-            raw = self._space.slots[name].raw
+        for name in self._region.fixed:
+            raw = self._region.slots[name].raw
             if raw.grad is not None:
-                raw.grad = self._space.tangent(name, raw.grad, raw.detach())
+                raw.grad = self._region.tangent(name, raw.grad)
 
     def _after_step(self, *_: Any) -> None:
-        self._before = self._shorten()
+        self._correct()
+        self._before = self._region.read()
 
-    def _shorten(self) -> Theta:
-        space = self._space
-        with working(self._model):
-            theta = space.stored(space.read())
-            if not space.feasible(theta):
-                old, new = space.flat(self._before), space.flat(theta)
-                shorter = (space.from_flat(old.lerp(new, 0.5**i)) for i in range(1, 60))
-                inside = filter(space.feasible, shorter)
-                next(inside, None)  # one halving more than it takes leaves room before the boundary
-                theta = next(inside, self._before)
-            space.write(theta)
-        return theta
+    @torch.no_grad()
+    def _correct(self) -> None:
+        region = self._region
+        if not region.holds(self._before):  # a step that was skipped changes nothing
+            with working(self._model):
+                region.hold()
+                if region.violated():
+                    bring_inside(region, self._before, self._optimizer)
 
 
-def keep_feasible(optimizer: torch.optim.Optimizer, model: LatentModel) -> FeasibilityHooks:
+def keep_feasible(optimizer: Optimizer, model: LatentModel) -> FeasibilityHooks:
     """Hook an optimizer so that its steps keep the model's constraints.
 
-    A step that would leave the feasible set is shortened, and `Fixed` entries are held, also
-    under momentum and weight decay. Parameters of other modules step as usual. Shortening alone
-    sticks at a boundary, so train with a barrier (ξ > 0 in `loss`) to slide along it.
+    A step that would leave the feasible set is projected to just inside it, so parameters slide
+    along a boundary, and those that no violated constraint involves step as usual. `Fixed` entries
+    are held, also under momentum and weight decay.
+
+    Args:
+        optimizer: a torch optimizer, or a wrapper of one from Accelerate or Lightning.
+        model: the model itself, without a wrapper such as `DistributedDataParallel`.
 
     Returns:
         A handle whose `remove()` takes the hooks off.
@@ -108,7 +108,9 @@ def keep_feasible(optimizer: torch.optim.Optimizer, model: LatentModel) -> Feasi
         TypeError: for something other than a torch optimizer and a `LatentModel`.
         InfeasibleError: if the model does not start feasible; `initialize` moves it inside.
     """
-    if not isinstance(optimizer, torch.optim.Optimizer):
+    while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
+        optimizer = inner
+    if not isinstance(optimizer, Optimizer):
         raise TypeError(f"optimizer must be a torch optimizer; got {type(optimizer).__name__}")
     require_model(model)
     return FeasibilityHooks(optimizer, model)
