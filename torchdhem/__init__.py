@@ -9,9 +9,11 @@ from torchdhem.fitting.fit import fit, initialize
 from torchdhem.homotopy import AdaptiveHomotopy, FixedHomotopy
 from torchdhem.inference.selection import Selection, select
 from torchdhem.inference.uncertainty import standard_errors
+from torchdhem.logger import TensorBoardLogger
 from torchdhem.models.base import LatentModel
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.counts import PoissonMixture, ZeroInflatedPoisson
+from torchdhem.models.density_head import MixtureDensity
 from torchdhem.models.dina import DINA
 from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.models.latent_class import LatentClass
@@ -38,10 +40,12 @@ __all__ = [
     "LatentClass",
     "LatentModel",
     "Mixture",
+    "MixtureDensity",
     "OnlineDHEM",
     "PoissonMixture",
     "Selection",
     "Step",
+    "TensorBoardLogger",
     "WeibullMixture",
     "ZeroInflatedPoisson",
     "ZeroInflatedPoissonRegression",

@@ -5,12 +5,15 @@ import math
 from collections.abc import Mapping
 from typing import Any, cast
 
+from torchdhem.board.writer import check_log_dir
+from torchdhem.data.group import Group
 from torchdhem.data.reader import loader_item
 from torchdhem.data.source import Source
-from torchdhem.engine.context import require_model, survey_source, working
+from torchdhem.engine.context import require_model, share_model, survey_source, working
 from torchdhem.engine.dhem import warn_of_ignored
 from torchdhem.engine.estep import Summarised, expect_finite
 from torchdhem.engine.interior import make_startable
+from torchdhem.engine.log import RULES, SEARCH, VALIDATION, StepLog
 from torchdhem.engine.mstep import OwnStep
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import gradient_ratio
@@ -44,6 +47,9 @@ class OnlineDHEM:
         rate: a constant γ in (0, 1], for data that drift. By default γ falls slowly at first, and
             reaches the batch's share of `n_total` once twice that many rows have been seen.
         seed: decides the quick start.
+        log_dir: a directory for TensorBoard, or a `SummaryWriter`. A copy or a pickle does not log.
+        process_group: a `torch.distributed` group. Its ranks call `step` together, each with its
+            own part of the batch, and keep one model: at first that of rank 0.
 
     Raises:
         TypeError: for a model without sufficient statistics; use `loss` and `keep_feasible`.
@@ -58,6 +64,8 @@ class OnlineDHEM:
         *,
         rate: float | None = None,
         seed: int = 0,
+        log_dir: Any = None,
+        process_group: Any = None,
     ) -> None:
         require_model(model)
         if not (isinstance(model, ClosedFormModel) and keeps_its_density(model)):
@@ -75,7 +83,10 @@ class OnlineDHEM:
         self._statistics: Statistics | None = None
         self._batches, self._seen = 0, 0.0
         self._last: tuple[Space, Theta] | None = None
-        self._m_step = OwnStep()
+        self._m_step, self._process_group = OwnStep(), process_group
+        check_log_dir(log_dir)
+        unused = {SEARCH, VALIDATION, *RULES}
+        self._log: StepLog | None = StepLog(log_dir, model, Group(process_group), unused)
         warn_of_ignored(model, self.scheduler)
 
     def step(self, batch: Any) -> Step:
@@ -84,11 +95,9 @@ class OnlineDHEM:
         Raises:
             ValueError: for bad data; the model and the statistics are then unchanged.
         """
-        with working(self.model):
-            source, path = (
-                survey_source(self.model, loader_item(batch), least_rows=1),
-                self.scheduler,
-            )
+        model, path, index = self.model, self.scheduler, self._batches
+        with working(model):
+            source = survey_source(model, loader_item(batch), 1, process_group=self._process_group)
             space, theta = self._ready(source)
             here = cast(Summarised, expect_finite(space, source, theta, path.r))
             running = here.standing_for(self._blend(here), self.n_total)
@@ -99,16 +108,24 @@ class OnlineDHEM:
             outcome = step(here, path, lambda *_: theta, next_r=1.0)
             space.write(outcome.here.theta)
             self._statistics, self._last = running.statistics, (space, outcome.here.theta)
-        self._batches, self._seen = self._batches + 1, self._seen + here.n
-        if self._batches % (self.scheduler.steps_per_level or 1) == 0:
-            self.scheduler.advance()
-        return outcome.record()
+            self._batches, self._seen, record = index + 1, self._seen + here.n, outcome.record()
+            if self._batches % (path.steps_per_level or 1) == 0:
+                path.advance()
+            if self._log is not None:
+                gain = record.log_likelihood - here.log_likelihood
+                self._log.write(index, record, outcome.here, path, gain)
+                self._log.flush()
+        return record
 
     def _ready(self, source: Source) -> tuple[Space, Theta]:
         """The model's θ, as a feasible start if this is the first step or it was edited."""
         due = self._batches % _REMEASURE == 0 and source.survey.rows >= 16
-        if self._last is not None and not due and self._last[0].holds(self._last[1]):
-            return self._last
+        last = self._last
+        if not all(source.group.gather(lambda: last is not None and last[0].holds(last[1]))):
+            share_model(self.model, source.group)
+            self._m_step = OwnStep()  # what it remembers is of other values, or another device
+        elif last is not None and not due:
+            return last
         space = Space(self.model, parts_of(self.model, source.survey))
         theta, constrained = space.read(), self.scheduler.has_barrier
         if self._batches == 0 and not assigned_parameters(space):
@@ -126,9 +143,8 @@ class OnlineDHEM:
         seen = self._seen + here.n
         gamma = min(max(self.rate or here.n / self._memory(seen, here.n), here.n / seen), 1)
         new = here.statistics
-        return self.model.blend(
-            self._statistics or new, new, 1 - gamma, gamma * self.n_total / here.n
-        )
+        old = on_device(self._statistics or new, here.theta.device)  # the model may have moved
+        return self.model.blend(old, new, 1 - gamma, gamma * self.n_total / here.n)
 
     def _memory(self, seen: float, rows: float) -> float:
         """In rows. It is short while EM must still travel, and then long, to average out noise."""
@@ -144,15 +160,16 @@ class OnlineDHEM:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a `state_dict` of a stream with the same model and options."""
-        state = on_device(copy.deepcopy(dict(state)), self.model.device)
+        state = copy.deepcopy(dict(state))
         self.model.load_state_dict(state["model"])
         self.scheduler.load_state_dict(state["scheduler"])
         self._statistics, self._last = state["statistics"], None
         self._batches, self._seen = state["batches"], state["seen"]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_last": None}
+        return vars(self) | {"_last": None, "_log": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         kept = {name: value for name, value in state.items() if name not in ("_space", "_held")}
-        vars(self).update(kept, _last=None, _m_step=OwnStep())  # 0.1 pickled those two as well
+        absent = {"_last": None, "_log": None, "_process_group": None}  # from a pickle of 0.1
+        vars(self).update(absent | kept, _m_step=OwnStep())

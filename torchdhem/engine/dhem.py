@@ -7,9 +7,11 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
+from torchdhem.board.writer import check_log_dir
 from torchdhem.constraints import Fixed
 from torchdhem.engine.climb import Climb, Pace
 from torchdhem.engine.context import open_source, require_model, working
+from torchdhem.engine.log import StepLog
 from torchdhem.engine.mstep import MakeOptimizer, check_m_step
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import stationarity, status_of
@@ -30,7 +32,7 @@ class DHEM:
     An infeasible start is first moved inside. Parameters that are edited between steps are
     noticed and taken as a new start at the present r and ξ. After an error or an interrupt the
     model holds the last accepted ones. The arguments and errors are those of `fit`, except that a
-    scheduler object is moved along in place.
+    scheduler object is moved along in place. A copy or a pickle does not log.
 
     >>> from torchdhem import PoissonMixture
     >>> model = PoissonMixture(1)
@@ -54,10 +56,12 @@ class DHEM:
         chunk_size: int | None = None,
         process_group: Any = None,
         converged_when: ConvergedWhen | None = None,
+        log_dir: Any = None,
     ) -> None:
         require_model(model)
         self.model, self.scheduler = model, as_scheduler(scheduler)
         check_options(m_step, accelerate, tol)
+        check_log_dir(log_dir)
         self.accelerate = self.scheduler.adaptive if accelerate == "auto" else bool(accelerate)
         self.converged_when, self._m_step = converged_when, m_step
         with working(model):
@@ -65,6 +69,8 @@ class DHEM:
             space = self._new_space()
             self.tol = default_tol(space, self.source) if tol is None else float(tol)
             self._start(space)
+        self._steps = 0
+        self._log: StepLog | None = StepLog(log_dir, model, self.source.group)
         warn_of_ignored(model, self.scheduler)
 
     def _new_space(self) -> Space:
@@ -105,14 +111,23 @@ class DHEM:
         with working(self.model):
             if self._edited:
                 self._start(self._new_space())
+            climb, before = self._climb, self._climb.here.log_likelihood
             try:
-                return self._climb.advance().record()
+                step = climb.advance().record()
             finally:
-                self._climb.here.space.write(self._climb.here.theta)
+                climb.here.space.write(climb.here.theta)
+            index, self._steps = self._steps, self._steps + 1
+            if self._log is not None:
+                self._log.write(index, step, climb.here, climb.path, step.log_likelihood - before)
+                if climb.ended:
+                    self._log.write_details(index, climb.here, last=True)
+                self._log.flush()
+        return step
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that a run needs to go on, the model's parameters included."""
         state = self._climb.state_dict() | {"model": dict(self.model.state_dict())}
+        state["steps"] = self._steps
         return copy.deepcopy(state | {"theta": None} if self._edited else state)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -123,12 +138,13 @@ class DHEM:
             space = self._new_space()
             options = self.scheduler, self._m_step, self._pace(space)
             self._climb = Climb.resume(space, self.source, state, *options)
+        self._steps = state.get("steps", 0)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_climb": self.state_dict()}
+        return vars(self) | {"_climb": self.state_dict(), "_log": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state if "_climb" in state else _from_version_0_1(state))
+        vars(self).update(state if "_climb" in state else _from_version_0_1(state), _log=None)
         self.load_state_dict(vars(self)["_climb"])
 
 

@@ -1,6 +1,7 @@
 """The base classes, and the built-in families, which saved files name."""
 
 from torchdhem.models.counts import PoissonMixture, ZeroInflatedPoisson
+from torchdhem.models.density_head import MixtureDensity
 from torchdhem.models.dina import DINA
 from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.models.latent_class import LatentClass
@@ -13,6 +14,7 @@ FAMILIES = (
     GaussianMixture,
     LatentClass,
     Mixture,
+    MixtureDensity,
     PoissonMixture,
     WeibullMixture,
     ZeroInflatedPoisson,

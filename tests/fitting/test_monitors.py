@@ -122,7 +122,7 @@ def test_a_killed_fit_goes_on_and_its_curves_continue(tmp_path):
     files = {"checkpoint": str(tmp_path / "run"), "log_dir": str(tmp_path / "log")}
     code = f"""
 import itertools, os, signal, time
-from tests.monitor.test_monitors import X, dh, make
+from tests.fitting.test_monitors import X, dh, make
 count = itertools.count()
 def kill(model, step):
     time.sleep(0.03)

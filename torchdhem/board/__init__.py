@@ -1,0 +1,1 @@
+"""What TensorBoard shows of a model. It knows no engine."""

@@ -1,0 +1,123 @@
+"""A picture of any model's components: the rows that each explains, and its share."""
+
+import importlib.util
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from torchdhem.board.summaries import Scored, array
+from torchdhem.board.writer import Writer
+from torchdhem.data.fields import take
+from torchdhem.models.base import LatentModel
+from torchdhem.parameters.covariance import form_of
+
+ROWS = 1000  # the most that are drawn
+_IDLE = 50  # a picture is followed by this many times its own duration without one
+_RADIUS = math.sqrt(-2 * math.log(0.05))  # the Mahalanobis radius that holds 95% in a plane
+_BINS, _MOST_LABELS = 40, 12
+_TIE_BREAKERS = 32  # rows that choose the directions which the centres leave open
+
+
+class Pictures:
+    """Draws as often as 2% of the time allows, and never without matplotlib.
+
+    Args:
+        wait: seconds before the first one is due.
+    """
+
+    def __init__(self, writer: Writer, wait: float = 0.0) -> None:
+        self._writer, self._due = writer, time.monotonic() + wait
+        self._possible = importlib.util.find_spec("matplotlib") is not None
+
+    @property
+    def due(self) -> bool:
+        return self._possible and time.monotonic() >= self._due
+
+    def add(self, model: LatentModel, rows: Scored, step: int) -> None:
+        if self._possible and math.isfinite(rows.per_row):
+            import matplotlib.figure  # noqa: F401, which only the first picture waits for
+
+            began = time.monotonic()
+            image = _draw(model, rows)
+            self._writer.events.add_image("components/picture", image, step, dataformats="HWC")
+            self._due = time.monotonic() + _IDLE * (time.monotonic() - began)
+
+
+def _draw(model: LatentModel, rows: Scored) -> np.ndarray:
+    """(height, width, 3). It has no ticks, which would take most of the time."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(4.8, 3.6), dpi=100)
+    ax = figure.add_axes((0.02, 0.17, 0.96, 0.75))
+    ax.set_axis_off()
+    shown = slice(None, None, math.ceil(len(rows.weight) / ROWS))
+    points = array(model.embed(take(rows.batch, shown)))
+    z = rows.posterior[shown] * rows.weight[shown, None]
+    view = _histogram(ax, points[:, 0], z) if points.shape[1] == 1 else _plane(ax, model, points, z)
+    figure.text(0.5, 0.95, view, ha="center", va="center")
+    _shares(figure, rows.shares)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
+def _histogram(ax: Any, values: np.ndarray, z: np.ndarray) -> str:
+    edges = np.histogram_bin_edges(values, _BINS)
+    tops = np.cumsum([np.histogram(values, edges, weights=column)[0] for column in z.T], axis=0)
+    for k, top in reversed(list(enumerate(tops))):
+        ax.stairs(top, edges, fill=True, color=f"C{k}")
+    return "Rows by component, from least to greatest"
+
+
+def _plane(ax: Any, model: LatentModel, points: np.ndarray, z: np.ndarray) -> str:
+    from matplotlib import colors
+    from matplotlib.collections import LineCollection
+
+    plane = np.eye(2) if points.shape[1] == 2 else _parting_plane(points, z)
+    palette = colors.to_rgba_array([f"C{k}" for k in range(z.shape[1])])
+    across, up = np.einsum("nd,de->en", points, plane)
+    ax.scatter(across, up, s=10, c=palette[z.argmax(1)], alpha=0.6, linewidths=0)
+    means = getattr(model, "means", None)
+    if hasattr(model, "covariances") and np.shape(means) == (z.shape[1], len(plane)):
+        ax.add_collection(LineCollection(list(_ellipses(model, plane)), colors=palette))
+        ax.autoscale_view()
+    return "Rows by component" + ", in the plane that parts them" * (len(plane) > 2)
+
+
+def _parting_plane(points: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """(D, 2): the directions, in standardised columns, along which the components differ most."""
+    spread = np.where(np.ptp(points, axis=0) > 0, points.std(0), 1)
+    standard = (points - points.mean(0)) / spread
+    centres = np.einsum("nk,nd->kd", z / np.sqrt(z.sum(0) * z.sum() + 1e-300), standard)
+    spanning = np.concatenate([centres, 0.01 * standard[:_TIE_BREAKERS]])
+    directions = np.linalg.svd(spanning, full_matrices=False).Vh[:2].T
+    return directions * np.where(directions.sum(0) < 0, -1, 1) / spread[:, None]
+
+
+def _ellipses(model: LatentModel, plane: np.ndarray) -> np.ndarray:
+    """(K, points, 2): the outlines that hold 95% of each Gaussian component."""
+    form = form_of(model)
+    spread = array(form.expand(model.covariances, len(plane)))
+    pulled = spread @ plane if form.matrices else spread[..., None] * plane
+    variances, axes = np.linalg.eigh(plane.T @ pulled)
+    turn = np.linspace(0, 2 * np.pi, 60)
+    circle = _RADIUS * np.stack([np.cos(turn), np.sin(turn)], axis=1)
+    outlines = circle * np.sqrt(variances.clip(min=0))[:, None] @ axes.swapaxes(1, 2)
+    return (array(model.means) @ plane)[:, None] + outlines
+
+
+def _shares(figure: Any, shares: np.ndarray) -> None:
+    """One bar, divided among the components."""
+    from matplotlib.patches import Rectangle
+
+    widths = 0.96 * shares
+    for k, (left, width) in enumerate(zip(0.02 + widths.cumsum() - widths, widths, strict=True)):
+        figure.add_artist(Rectangle((left, 0.08), width, 0.07, color=f"C{k}", linewidth=0))
+        if shares[k] > 1 / _MOST_LABELS:
+            label = f"{shares[k]:.0%}"
+            figure.text(left + width / 2, 0.11, label, ha="center", va="center", color="white")
+    least = f"Shares of the rows; component {shares.argmin()} has least, {shares.min():.1%}"
+    figure.text(0.5, 0.035, least, ha="center", va="center")

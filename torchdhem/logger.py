@@ -1,0 +1,85 @@
+"""TensorBoard for a training loop of the user's own."""
+
+import time
+from typing import Any, Self
+
+from torchdhem.board import summaries
+from torchdhem.board.charts import layout
+from torchdhem.board.picture import Pictures
+from torchdhem.board.summaries import Scored, array
+from torchdhem.board.writer import Writer, check_log_dir
+from torchdhem.data.checks import vector
+from torchdhem.data.fields import each_field, to_work
+from torchdhem.data.reader import loader_item, whole_batch
+from torchdhem.engine.context import require_model, working
+from torchdhem.homotopy import Homotopy
+from torchdhem.models.base import LatentModel
+
+
+class TensorBoardLogger:
+    """Writes what `fit` would, as far as it applies. It is also a context that closes it.
+
+    Args:
+        log_dir: a directory, or a `SummaryWriter`, which is flushed and left open.
+        model: the model to watch. Logging changes nothing in it.
+
+    Raises:
+        TypeError: for another kind of `log_dir` or model.
+    """
+
+    def __init__(self, log_dir: Any, model: LatentModel) -> None:
+        require_model(model)
+        check_log_dir(log_dir, optional=False)
+        self.model, self._writer = model, Writer(log_dir)
+        self._pictures, self._began, self._charted = Pictures(self._writer), time.monotonic(), False
+
+    def log(self, global_step: int, batch: Any = None, scheduler: Homotopy | None = None) -> None:
+        """Write the parameters, the components' shares and the slacks. It waits for the device.
+
+        Args:
+            batch: rows as `loss` takes them, for the likelihood, the posterior and the picture.
+                What is not finite, as after an overflow, is left out.
+            scheduler: for r and ξ.
+
+        Raises:
+            ValueError: for a batch of the wrong form.
+        """
+        model, writer = self.model, self._writer
+        scalars = {"time/seconds": time.monotonic() - self._began}
+        if scheduler is not None:
+            scalars |= summaries.of_path(scheduler.r, scheduler.xi)
+        with working(model):
+            theta, inequalities = model.estimates(), model.inequalities()
+            shares = summaries.mixing_weights(model, theta)
+            if batch is not None:
+                rows = self._score(batch)
+                shares = rows.shares if shares is None else shares
+                scalars["likelihood/per_row"] = rows.per_row
+                scalars["components/posterior_entropy"] = rows.entropy
+                scalars["data/rows"] = len(rows.weight)
+                if self._pictures.due:
+                    self._pictures.add(model, rows, global_step)
+            scalars |= summaries.of_slacks((c, array(c.slack(model))) for c in inequalities)
+        scalars |= summaries.of_shares(shares)
+        if not self._charted:
+            writer.events.add_custom_scalars(layout(scalars, inequalities))
+            self._charted = True
+        writer.scalars(scalars, global_step)
+        summaries.log_parameters(writer, theta, global_step)
+        writer.flush()
+
+    def _score(self, data: Any) -> Scored:
+        batch, weight = whole_batch(loader_item(data), self.model)
+        batch = self.model.read_batch(each_field(to_work, batch))
+        weight = None if weight is None else vector(to_work(weight), "sample_weight")
+        return Scored.of(self.model, batch, weight)
+
+    def close(self) -> None:
+        """Finish the event file."""
+        self._writer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
