@@ -9,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from pages import DOCS
 from sklearn.datasets import load_iris
 from tensorboard import program
@@ -25,15 +26,17 @@ FLAGS = [
     "--disable-component-update",
     "--disable-sync",
     "--hide-scrollbars",
-    "--window-size=1860,1160",
+    "--window-size=1860,1800",
     "--virtual-time-budget=20000",
 ]
 
 
 def log_a_run(folder: Path) -> None:
-    walls = [MeanSeparation(12.0), GreaterThan("weights", 0.1)]
-    model = dh.GaussianMixture(3, 4, constraints=walls)
-    print(dh.fit(model, load_iris().data, init="quick", log_dir=folder / "iris").summary())
+    x = load_iris().data
+    held_out = np.arange(len(x)) % 5 == 0
+    bounds = [MeanSeparation(12.0), GreaterThan("weights", 0.1)]
+    model = dh.GaussianMixture(3, 4, constraints=bounds)
+    print(dh.fit(model, x[~held_out], validation=x[held_out], log_dir=folder / "iris").summary())
 
 
 def serve(folder: Path) -> str:
@@ -54,16 +57,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--browser", default="chromium", help="its name on PATH, or its path")
     parser.add_argument("--out", type=Path, default=DOCS / "images" / "tensorboard.png")
+    parser.add_argument("--log-dir", type=Path, help="your own runs, in place of the manual's")
+    parser.add_argument("--tab", default="custom_scalars", help="or timeseries, images, ...")
     options = parser.parse_args()
     browser = shutil.which(options.browser) or sys.exit(f"Error: {options.browser} is not on PATH")
     root = hasattr(os, "geteuid") and os.geteuid() == 0  # whom Chromium's sandbox refuses
-    out = options.out.resolve()
+    out, runs = options.out.resolve(), options.log_dir and options.log_dir.resolve()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        log_a_run(Path("runs"))
-        page = f"{serve(Path('runs'))}?darkMode=false#custom_scalars&_smoothingWeight=0"
+        if runs is None:
+            log_a_run(runs := Path("runs"))
+        page = f"{serve(runs)}?darkMode=false#{options.tab}&_smoothingWeight=0"
         paths = [f"--user-data-dir={folder}/profile", f"--screenshot={out}"]
         command = [browser, *FLAGS, *["--no-sandbox"] * root, *paths, page]
-        subprocess.run(command, check=True, capture_output=True, timeout=240)
+        subprocess.run(command, check=True, capture_output=True, timeout=900)
     print(f"Wrote {options.out}")
 
 

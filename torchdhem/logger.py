@@ -4,7 +4,7 @@ import time
 from typing import Any, Self
 
 from torchdhem.board import summaries
-from torchdhem.board.charts import layout
+from torchdhem.board.charts import layout, slack_tag
 from torchdhem.board.picture import Pictures
 from torchdhem.board.summaries import Scored, array
 from torchdhem.board.writer import Writer, check_log_dir
@@ -32,6 +32,7 @@ class TensorBoardLogger:
         check_log_dir(log_dir, optional=False)
         self.model, self._writer = model, Writer(log_dir)
         self._pictures, self._began, self._charted = Pictures(self._writer), time.monotonic(), False
+        self._undrawn: tuple[Scored, int] | None = None
 
     def log(self, global_step: int, batch: Any = None, scheduler: Homotopy | None = None) -> None:
         """Write the parameters, the components' shares and the slacks. It waits for the device.
@@ -57,10 +58,12 @@ class TensorBoardLogger:
                 scalars["likelihood/per_row"] = rows.per_row
                 scalars["components/posterior_entropy"] = rows.entropy
                 scalars["data/rows"] = len(rows.weight)
+                self._undrawn = rows, global_step
                 if self._pictures.due:
-                    self._pictures.add(model, rows, global_step)
-            scalars |= summaries.of_slacks((c, array(c.slack(model))) for c in inequalities)
+                    self._draw()
+            slacks = [array(constraint.slack(model)) for constraint in inequalities]
         scalars |= summaries.of_shares(shares)
+        scalars |= summaries.of_slacks(map(slack_tag, inequalities), slacks)
         if not self._charted:
             writer.events.add_custom_scalars(layout(scalars, inequalities))
             self._charted = True
@@ -70,12 +73,19 @@ class TensorBoardLogger:
 
     def _score(self, data: Any) -> Scored:
         batch, weight = whole_batch(loader_item(data), self.model)
-        batch = self.model.read_batch(each_field(to_work, batch))
+        batch = self.model.read_batch(each_field(lambda field: to_work(field).detach(), batch))
         weight = None if weight is None else vector(to_work(weight), "sample_weight")
         return Scored.of(self.model, batch, weight)
 
+    def _draw(self) -> None:
+        undrawn, self._undrawn = self._undrawn, None
+        if undrawn is not None:
+            self._pictures.add(self.model, *undrawn)
+
     def close(self) -> None:
-        """Finish the event file."""
+        """Draw the last batch, if no picture was due for it, and finish the event file."""
+        with working(self.model):
+            self._draw()
         self._writer.close()
 
     def __enter__(self) -> Self:

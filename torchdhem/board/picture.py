@@ -17,6 +17,7 @@ ROWS = 1000  # the most that are drawn
 _IDLE = 50  # a picture is followed by this many times its own duration without one
 _RADIUS = math.sqrt(-2 * math.log(0.05))  # the Mahalanobis radius that holds 95% in a plane
 _BINS, _MOST_LABELS = 40, 12
+_CORNER, _SIZE = np.array([0.02, 0.18]), np.array([0.96, 0.73])  # of the rows' part of the figure
 _TIE_BREAKERS = 32  # rows that choose the directions which the centres leave open
 
 
@@ -37,7 +38,7 @@ class Pictures:
 
     def add(self, model: LatentModel, rows: Scored, step: int) -> None:
         if self._possible and math.isfinite(rows.per_row):
-            import matplotlib.figure  # noqa: F401, which only the first picture waits for
+            importlib.import_module("matplotlib.figure")  # which is no part of a picture's time
 
             began = time.monotonic()
             image = _draw(model, rows)
@@ -46,45 +47,50 @@ class Pictures:
 
 
 def _draw(model: LatentModel, rows: Scored) -> np.ndarray:
-    """(height, width, 3). It has no ticks, which would take most of the time."""
+    """(height, width, 3). It has no Axes, which would take most of the time."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(4.8, 3.6), dpi=100)
-    ax = figure.add_axes((0.02, 0.17, 0.96, 0.75))
-    ax.set_axis_off()
     shown = slice(None, None, math.ceil(len(rows.weight) / ROWS))
     points = array(model.embed(take(rows.batch, shown)))
     z = rows.posterior[shown] * rows.weight[shown, None]
-    view = _histogram(ax, points[:, 0], z) if points.shape[1] == 1 else _plane(ax, model, points, z)
-    figure.text(0.5, 0.95, view, ha="center", va="center")
+    if points.shape[1] == 1:
+        _histogram(figure, points[:, 0], z)
+    else:
+        _plane(figure, model, points, z)
+    figure.text(0.5, 0.95, "Rows by component", ha="center", va="center")
     _shares(figure, rows.shares)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]
 
 
-def _histogram(ax: Any, values: np.ndarray, z: np.ndarray) -> str:
-    edges = np.histogram_bin_edges(values, _BINS)
-    tops = np.cumsum([np.histogram(values, edges, weights=column)[0] for column in z.T], axis=0)
-    for k, top in reversed(list(enumerate(tops))):
-        ax.stairs(top, edges, fill=True, color=f"C{k}")
-    return "Rows by component, from least to greatest"
+def _histogram(figure: Any, values: np.ndarray, z: np.ndarray) -> None:
+    from matplotlib.patches import Polygon
+
+    tops = np.cumsum([np.histogram(values, _BINS, weights=column)[0] for column in z.T], axis=0)
+    across = np.linspace(0, 1, _BINS + 1).repeat(2)
+    for k, top in reversed(list(enumerate(tops / tops.max()))):
+        outline = np.stack([across, np.pad(top.repeat(2), 1)], axis=1)
+        figure.add_artist(Polygon(_CORNER + _SIZE * outline, color=f"C{k}", linewidth=0))
 
 
-def _plane(ax: Any, model: LatentModel, points: np.ndarray, z: np.ndarray) -> str:
-    from matplotlib import colors
-    from matplotlib.collections import LineCollection
+def _plane(figure: Any, model: LatentModel, points: np.ndarray, z: np.ndarray) -> None:
+    from matplotlib.lines import Line2D
 
     plane = np.eye(2) if points.shape[1] == 2 else _parting_plane(points, z)
-    palette = colors.to_rgba_array([f"C{k}" for k in range(z.shape[1])])
-    across, up = np.einsum("nd,de->en", points, plane)
-    ax.scatter(across, up, s=10, c=palette[z.argmax(1)], alpha=0.6, linewidths=0)
-    means = getattr(model, "means", None)
-    if hasattr(model, "covariances") and np.shape(means) == (z.shape[1], len(plane)):
-        ax.add_collection(LineCollection(list(_ellipses(model, plane)), colors=palette))
-        ax.autoscale_view()
-    return "Rows by component" + ", in the plane that parts them" * (len(plane) > 2)
+    points, owner = np.einsum("nd,de->ne", points, plane), z.argmax(1)
+    means = getattr(model, "means", np.empty(0))
+    gaussian = hasattr(model, "covariances") and means.shape == (z.shape[1], len(plane))
+    outlines = list(_ellipses(model, plane)) if gaussian else []
+    everything = np.concatenate([points, *outlines])
+    low, span = everything.min(0), np.ptp(everything, axis=0) + 1e-300
+    dots: dict[str, Any] = {"marker": "o", "markersize": 3.5, "markeredgewidth": 0, "linewidth": 0}
+    curves = [(k, points[owner == k], dots | {"alpha": 0.6}) for k in np.unique(owner)]
+    for k, curve, style in [*curves, *((k, outline, {}) for k, outline in enumerate(outlines))]:
+        across, up = (_CORNER + _SIZE * (curve - low) / span).T
+        figure.add_artist(Line2D(across, up, color=f"C{k}", **style))
 
 
 def _parting_plane(points: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -119,5 +125,5 @@ def _shares(figure: Any, shares: np.ndarray) -> None:
         if shares[k] > 1 / _MOST_LABELS:
             label = f"{shares[k]:.0%}"
             figure.text(left + width / 2, 0.11, label, ha="center", va="center", color="white")
-    least = f"Shares of the rows; component {shares.argmin()} has least, {shares.min():.1%}"
+    least = f"Least share: {shares.min():.1%}, component {shares.argmin()}"
     figure.text(0.5, 0.035, least, ha="center", va="center")

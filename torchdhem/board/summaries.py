@@ -8,9 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdhem.board.charts import slack_tag
 from torchdhem.board.writer import Writer
-from torchdhem.constraints import Constraint
 from torchdhem.data.fields import Batch, count_rows
 from torchdhem.models.base import LatentModel
 from torchdhem.models.evaluation import evaluate
@@ -73,10 +71,9 @@ def of_path(r: float, xi: float) -> Scalars:
     return {"homotopy/r": r, "homotopy/log10_xi": _log10(xi)}
 
 
-def of_slacks(slacks: Iterable[tuple[Constraint, np.ndarray]]) -> Scalars:
+def of_slacks(tags: Iterable[str], slacks: Iterable[np.ndarray]) -> Scalars:
     least: Scalars = {}
-    for constraint, slack in slacks:
-        tag = slack_tag(constraint)
+    for tag, slack in zip(tags, slacks, strict=False):
         least[tag] = float(slack.min(initial=least.get(tag, math.inf)))
     logs = {tag: _log10(value) for tag, value in least.items()}
     return logs | {"constraints/min_slack": min(least.values(), default=math.inf)}

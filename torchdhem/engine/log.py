@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import Any
 
 from torchdhem.board import picture, summaries
-from torchdhem.board.charts import BARRIER, BOUND, KL, TAGS, layout
+from torchdhem.board.charts import BARRIER, BOUND, KL, TAGS, layout, slack_tag
 from torchdhem.board.summaries import Scalars, Scored
 from torchdhem.board.writer import Writer
 from torchdhem.data.group import Group
@@ -44,12 +44,15 @@ class StepLog:
         self._began, self._due, self._detailed = time.monotonic(), 0, -1
         if self.writer is not None:
             self.writer.events.add_custom_scalars(layout(TAGS - {*unused}, model.inequalities()))
+            self._slack_tags = [slack_tag(constraint) for constraint in model.inequalities()]
             self._pictures = picture.Pictures(self.writer, picture_after)
 
     def write(self, index: int, step: Step, here: Expectation, path: Homotopy, gain: float) -> bool:
         """Log a step that led to `here`. Returns whether the details were due as well."""
         if self.writer is not None:
-            scalars = _of_step(step, path) | _of_state(here) | {"likelihood/gain": gain}
+            scalars = (
+                _of_step(step, path) | _of_state(here, self._slack_tags) | {"likelihood/gain": gain}
+            )
             self.writer.scalars(scalars | {"time/seconds": time.monotonic() - self._began}, index)
         if due := index >= self._due:  # ever more rarely, since they cost the most
             self._due = index + 1 + min(index // 4, _LONGEST_GAP)
@@ -95,12 +98,13 @@ def _of_step(step: Step, path: Homotopy) -> Scalars:
     return scalars | rules if all(map(math.isfinite, rules.values())) else scalars
 
 
-def _of_state(here: Expectation) -> Scalars:
+def _of_state(here: Expectation, slack_tags: list[str]) -> Scalars:
     space, theta = here.space, here.theta
+    slacks = (slack for _, slack in space.by_constraint(space.slack(theta)))
     return {
         "likelihood/per_row": here.log_likelihood / here.n,
         "components/posterior_entropy": max(here.entropy, 0) / here.n,
         "data/rows": here.source.survey.rows,
         **summaries.of_shares(summaries.mixing_weights(space.model, theta)),
-        **summaries.of_slacks(space.by_constraint(space.slack(theta))),
+        **summaries.of_slacks(slack_tags, slacks),
     }
