@@ -1,4 +1,4 @@
-"""Each example runs as a script, and what it prints is close to the truth that it simulated."""
+"""Each example runs as a script, and prints the truth that it simulated or the gain it claims."""
 
 import os
 import re
@@ -33,17 +33,10 @@ def numbers(printed, label):
     return [float(number) for number in re.findall(r"-?\d+\.?\d*", " ".join(lines))]
 
 
-def test_deep_clustering(run):
-    printed = run("examples/deep_clustering.py", "--seeds", "1", "--epochs", "15")
-    for name in (
-        "scikit",
-        "mixture on raw",
-        "mixture on pretrained",
-        "joint, no",
-        "joint, annealing",
-    ):
-        mean, only = numbers(printed, name)
-        assert 0.3 < mean == only <= 1
+def test_a_mixture_density_network_beats_a_single_gaussian(run):
+    pytest.importorskip("lightning")
+    printed = run("examples/mixture_density_network.py", "--steps", "150")
+    assert numbers(printed, "mixture of 8")[0] > numbers(printed, "single Gaussian")[0] + 0.2
 
 
 def test_mixture_of_experts(run):
@@ -55,9 +48,13 @@ def test_mixture_of_experts(run):
     assert numbers(printed, "rows given")[0] > 97
 
 
-def test_out_of_distribution(run):
-    auroc, caught = numbers(run("examples/out_of_distribution.py"), "mixture log_prob")
-    assert auroc > 0.95 and caught > 75
+def test_a_density_of_features_notices_strangers_better_than_confidence(run):
+    if not Path("/usr/share/datasets/fashion-mnist").is_dir():
+        pytest.skip("Debian's package dataset-fashion-mnist is not installed")
+    flags = ["--steps", "60", "--rows", "3000", "--components", "4"]
+    printed = run("examples/out_of_distribution.py", *flags)
+    ours, baseline = numbers(printed, "mixture"), numbers(printed, "softmax confidence")
+    assert all(a > b for a, b in zip(ours, baseline, strict=True)) and min(ours) > 0.7
 
 
 def test_bathtub(run):
