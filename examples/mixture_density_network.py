@@ -29,6 +29,7 @@ def pixels() -> tuple[Pixels, Pixels]:
     grey, inner = (red + green + blue) / 3, slice(PATCH // 2, -(PATCH // 2))
     patches = grey.unfold(1, PATCH, 1).unfold(2, PATCH, 1).flatten(3)
     chroma = torch.stack([red - grey, blue - grey], -1)[:, inner, inner]
+    chroma = chroma / chroma.std()  # a head starts out suited to unit scale
     tile_row, tile_column = (torch.arange(size) // TILE for size in chroma.shape[1:3])
     held_out = ((tile_row[:, None] + 2 * tile_column) % 5 == 0).expand(2, -1, -1)
     return (patches[~held_out], chroma[~held_out]), (patches[held_out], chroma[held_out])

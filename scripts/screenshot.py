@@ -9,9 +9,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
 from pages import DOCS
 from sklearn.datasets import load_iris
+from sklearn.model_selection import train_test_split
 from tensorboard import program
 
 import torchdhem as dh
@@ -32,11 +32,10 @@ FLAGS = [
 
 
 def log_a_run(folder: Path) -> None:
-    x = load_iris().data
-    held_out = np.arange(len(x)) % 5 == 0
+    x, held_out = train_test_split(load_iris().data, test_size=0.2, random_state=0)
     bounds = [MeanSeparation(12.0), GreaterThan("weights", 0.1)]
     model = dh.GaussianMixture(3, 4, constraints=bounds)
-    print(dh.fit(model, x[~held_out], validation=x[held_out], log_dir=folder / "iris").summary())
+    print(dh.fit(model, x, validation=held_out, log_dir=folder / "iris").summary())
 
 
 def serve(folder: Path) -> str:

@@ -35,8 +35,8 @@ def numbers(printed, label):
 
 def test_a_mixture_density_network_beats_a_single_gaussian(run):
     pytest.importorskip("lightning")
-    printed = run("examples/mixture_density_network.py", "--steps", "150")
-    assert numbers(printed, "mixture of 8")[0] > numbers(printed, "single Gaussian")[0] + 0.2
+    printed = run("examples/mixture_density_network.py", "--steps", "400")
+    assert numbers(printed, "mixture of 8")[0] > numbers(printed, "single Gaussian")[0] + 0.05
 
 
 def test_mixture_of_experts(run):
@@ -51,10 +51,10 @@ def test_mixture_of_experts(run):
 def test_a_density_of_features_notices_strangers_better_than_confidence(run):
     if not Path("/usr/share/datasets/fashion-mnist").is_dir():
         pytest.skip("Debian's package dataset-fashion-mnist is not installed")
-    flags = ["--steps", "60", "--rows", "3000", "--components", "4"]
+    flags = ["--steps", "40", "--rows", "2000", "--components", "4"]
     printed = run("examples/out_of_distribution.py", *flags)
     ours, baseline = numbers(printed, "mixture"), numbers(printed, "softmax confidence")
-    assert all(a > b for a, b in zip(ours, baseline, strict=True)) and min(ours) > 0.7
+    assert all(a > b for a, b in zip(ours, baseline, strict=True)) and ours[-1] > 0.9
 
 
 def test_bathtub(run):

@@ -1,10 +1,16 @@
 import copy
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed as dist
+from tests.stand_in import on_stand_in
 
 import torchdhem as dh
-from tests.support import blobs, every_case, started
+from tests.support import ROOT, assert_same, blobs, every_case, started
 from torchdhem.constraints import GreaterThan, MeanSeparation
 
 X = torch.tensor(blobs(200)[0])
@@ -46,3 +52,49 @@ def test_online_em_resumes_and_survives_bad_and_tiny_batches(case):
     second.load_state_dict(first.state_dict())
     assert first.step(data).log_likelihood == pytest.approx(second.step(data).log_likelihood)
     assert model.log_prob(data).sum() > case.build(()).log_prob(data).sum() - 1
+
+
+@on_stand_in
+def test_a_stream_follows_its_model_to_a_device_and_back(gpu):
+    moved, still = (dh.OnlineDHEM(started(X), 200) for _ in range(2))
+    for batch, device in zip(X.split(40), ["cpu", "cpu", gpu, gpu, "cpu"], strict=True):
+        moved.model.to(device)
+        moved.step(batch)
+        still.step(batch)
+    assert_same(moved.model, still.model)
+
+
+def _stream(rank=0, ranks=1, **options):
+    """Only the first rank has rows of the second batch, or edits its model after the third."""
+    model = dh.GaussianMixture(3, 2, constraints=[GreaterThan("weights", 0.3)])
+    online = dh.OnlineDHEM(model, 200, **options)
+    for i, batch in enumerate(X.split(40)):
+        online.step(batch[: 40 * (rank == 0)] if i == 1 else batch[rank::ranks])
+        if i == 2 and rank == 0:
+            model.means = model.means + 0.5
+    with pytest.raises(ValueError, match="NaN"):
+        online.step(X * torch.nan if rank == ranks - 1 else X)
+    return model.estimates()
+
+
+def test_ranks_keep_the_model_of_one_process_that_saw_every_row(tmp_path):
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command = [sys.executable, "-m", "tests.test_online", str(tmp_path)]
+    workers = [subprocess.Popen([*command, str(rank)], cwd=ROOT, env=env) for rank in range(2)]
+    try:
+        assert [worker.wait(900) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    assert_same(first, second, 0)
+    assert_same(first, _stream(), 1e-6)
+    assert [path.name for path in tmp_path.glob("log*")] == ["log0"]
+
+
+if __name__ == "__main__":
+    folder, rank = Path(sys.argv[1]), int(sys.argv[2])
+    dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=2)
+    found = _stream(rank, 2, process_group=dist.group.WORLD, log_dir=folder / f"log{rank}")
+    torch.save(found, folder / f"{rank}.pt")
+    dist.destroy_process_group()

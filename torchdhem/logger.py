@@ -8,8 +8,8 @@ from torchdhem.board.charts import layout, slack_tag
 from torchdhem.board.picture import Pictures
 from torchdhem.board.summaries import Scored, array
 from torchdhem.board.writer import Writer, check_log_dir
-from torchdhem.data.checks import vector
 from torchdhem.data.fields import each_field, to_work
+from torchdhem.data.layout import flat
 from torchdhem.data.reader import loader_item, whole_batch
 from torchdhem.engine.context import require_model, working
 from torchdhem.homotopy import Homotopy
@@ -72,10 +72,15 @@ class TensorBoardLogger:
         writer.flush()
 
     def _score(self, data: Any) -> Scored:
-        batch, weight = whole_batch(loader_item(data), self.model)
-        batch = self.model.read_batch(each_field(lambda field: to_work(field).detach(), batch))
-        weight = None if weight is None else vector(to_work(weight), "sample_weight")
-        return Scored.of(self.model, batch, weight)
+        model, form = self.model, self.model.layout()
+        batch, weight = whole_batch(loader_item(data), model)
+        batch, _ = form.without_label(batch)
+        leading = form.leading_shape(batch)
+        batch = each_field(
+            lambda f: to_work(f, model.device).detach(), form.flattened(batch, leading)
+        )
+        weight = None if weight is None else to_work(flat(weight, leading, (), "sample_weight"))
+        return Scored.of(model, model.read_batch(batch), weight)
 
     def _draw(self) -> None:
         undrawn, self._undrawn = self._undrawn, None

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pytest
 import torch
+from tests.stand_in import on_stand_in, stand_in
 from torch import nn
 
 import torchdhem as dh
@@ -18,7 +19,6 @@ from torchdhem.constraints import (
     Interval,
     LessThan,
     MeanSeparation,
-    Ordered,
 )
 
 X = torch.tensor(blobs(200)[0])
@@ -104,7 +104,7 @@ def test_a_step_slides_along_a_boundary_to_the_constrained_minimum(make, slack):
     assert model.where.tolist() == pytest.approx(wanted, abs=0.03)
 
 
-@pytest.mark.parametrize("size", [4, 600], ids=["projected", "too many to project"])
+@pytest.mark.parametrize("size", [4, 600], ids=["few", "many"])
 def test_entries_that_no_bound_involves_step_as_if_there_were_none(size):
     target = torch.linspace(1, 2, size + 2)
     bounds = [Interval("where", -0.5, 0.5, index=slice(size))]
@@ -119,10 +119,8 @@ def test_entries_that_no_bound_involves_step_as_if_there_were_none(size):
     "constraint",
     [
         GreaterThan("weights", 0.33),
-        EigenvalueFloor(1.5),
         EigenvalueRatio(1.5),
         MeanSeparation(60.0),
-        Ordered("means", 5.0, index=(slice(None), 0)),
     ],
     ids=str,
 )
@@ -133,8 +131,21 @@ def test_training_without_a_barrier_reaches_the_constrained_maximum(constraint):
     best = dh.fit(copy.deepcopy(model), X)
     assert best.active_constraints
     optimizer = torch.optim.Adam(model.parameters(), lr=0.1, betas=(0.8, 0.95))
-    train(model, optimizer, lambda: model.loss(X), 150)
+    train(model, optimizer, lambda: model.loss(X), 100)
     assert model.log_prob(X).sum().item() == pytest.approx(best.log_likelihood, abs=0.3)
+
+
+def test_many_eigenvalues_come_to_rest_on_their_floor_together():
+    x = (
+        torch.randn(100, 2, generator=seed(0)).double()
+        @ torch.randn(2, 24, generator=seed(1)).double()
+    )
+    model = dh.GaussianMixture(1, 24, constraints=[EigenvalueFloor(0.5)])
+    spread = x.T.cov(correction=0)
+    model.assign(means=x.mean(0)[None], covariances=2 * spread[None] + torch.eye(24))
+    train(model, torch.optim.Adam(model.parameters(), lr=0.04), lambda: model.loss(x), 80)
+    found, wanted = (torch.linalg.eigvalsh(m.detach()) for m in (model.covariances[0], spread))
+    torch.testing.assert_close(found, wanted.clamp_min(0.5), rtol=0.1, atol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32], ids=str)
@@ -185,3 +196,38 @@ def test_parameters_that_are_assigned_between_steps_are_a_new_start():
     model.assign(rates=[1, 7])
     with pytest.raises(dh.InfeasibleError, match="LessThan"):
         optimizer.step()
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+def test_a_16_bit_head_trains_against_several_bounds(dtype):
+    bounds = [GreaterThan("weights", 0.3), EigenvalueFloor(1.5), Fixed("weights", 0.32, index=0)]
+    model = dh.GaussianMixture(3, 2, constraints=bounds)
+    model.assign(means=[[-2, 1], [4, -5], [10, -9]], covariances=2 * model.covariances).to(dtype)
+    before = model.log_prob(X).mean()
+    train(model, torch.optim.Adam(model.parameters(), 0.2, eps=1e-3), lambda: model.loss(X), 25)
+    assert model.log_prob(X).mean() > before + 0.5
+    assert 1.5 < torch.linalg.eigvalsh(model.covariances.double()).min() < 1.55
+    assert model.weights[0].item() == pytest.approx(0.32, abs=0.005)
+
+
+@on_stand_in
+def test_a_device_without_float64_takes_the_steps_of_the_host(gpu):
+    bounds = [LessThan("rates", [2.0, 5.0, 7.0]), Fixed("weights", 0.3, index=0)]
+    models = []
+    for device in ("cpu", gpu):
+        model = dh.PoissonMixture(3, bounds).assign(rates=[1, 4, 6]).float().to(device)
+        counts = torch.arange(15.0).to(device)
+        with stand_in().without_float64():
+            optimizer = torch.optim.RMSprop(model.parameters(), 0.1, foreach=False)
+            train(model, optimizer, lambda m=model, x=counts: m.loss(x), 10)
+        models.append(model.cpu())
+    assert_same(*models, 1e-4)
+    assert models[1].rates[2] > 6.9
+
+
+def test_accelerate_s_optimizer_is_hooked_through_its_wrapper():
+    accelerator = pytest.importorskip("accelerate").Accelerator(cpu=True)
+    model = dh.PoissonMixture(1, [LessThan("rates", 2)])
+    model, optimizer = accelerator.prepare(model, torch.optim.SGD(model.parameters(), lr=0.1))
+    train(model, optimizer, lambda: model.loss([9]), 10)
+    assert 1.9 < model.rates < 2

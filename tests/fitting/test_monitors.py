@@ -6,11 +6,12 @@ import sys
 
 import pytest
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from scipy import stats
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from torch.utils.tensorboard import SummaryWriter
 
 import torchdhem as dh
+from tests.board.events import read
 from tests.support import CASES, ROOT, Normals, assert_same, blobs, fit, started
 from torchdhem.constraints import Fixed, Inequality, MeanSeparation
 
@@ -19,10 +20,6 @@ X = blobs(gap=2.0)[0]
 
 def make():
     return started(X, constraints=[MeanSeparation(9.0)])
-
-
-def read(folder):
-    return EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
 
 
 def test_the_event_files_hold_the_history(tmp_path):
@@ -39,6 +36,7 @@ def test_the_event_files_hold_the_history(tmp_path):
         "rejected/rule_1": lambda s: float(s.reason == "rule 1"),
         "constraints/min_slack": lambda s: s.min_slack,
         "log10_slack/MeanSeparation_9": lambda s: math.log10(s.min_slack),
+        "data/rows": lambda s: 300,
     }
     for tag, value in wanted.items():
         assert [e.value for e in events.Scalars(tag)] == pytest.approx(
@@ -83,6 +81,28 @@ def test_a_user_s_writer_stays_open_and_many_entries_make_a_histogram(tmp_path):
         writer.add_scalar("mine", 1.0)
     assert len(list(tmp_path.iterdir())) == 1
     assert read(tmp_path).Histograms("parameters/covariances/all")[-1].histogram_value.num == 32
+
+
+def test_a_default_fit_logs_its_search_its_held_out_rows_and_its_components(tmp_path):
+    result = dh.fit(dh.GaussianMixture(3, 2), X[:200], validation=X[200:], log_dir=tmp_path)
+    events, model, end = read(tmp_path), result.model, len(result.history) - 1
+    weights, posterior = model.estimates()["weights"], model.posterior(X[:200]).detach()
+    wanted = {
+        "likelihood/validation_per_row": model.log_prob(X[200:]).mean().item(),
+        "components/least_share": weights.min().item(),
+        "components/effective": math.exp(stats.entropy(weights)),
+        "components/posterior_entropy": stats.entropy(posterior, axis=1).mean(),
+    }
+    for tag, value in wanted.items():
+        steps = [event.step for event in events.Scalars(tag)]
+        assert steps == sorted(set(steps)) and (steps[0], steps[-1]) == (0, end)
+        assert events.Scalars(tag)[-1].value == pytest.approx(value, 1e-5)
+    best = events.Scalars("search/best_per_row")[-1].value
+    assert best == pytest.approx(result.log_likelihood / 200, abs=0.01)
+    assert events.Scalars("search/candidates")[-1].value > 10
+    seconds = [event.value for event in events.Scalars("time/seconds")]
+    assert seconds == sorted(seconds) and len(seconds) == end + 1
+    assert events.Images("components/picture")[-1].step == end
 
 
 def stop_at(n, how=KeyboardInterrupt):

@@ -11,6 +11,7 @@ from torchdhem.board.summaries import Scored, array
 from torchdhem.board.writer import Writer
 from torchdhem.data.fields import take
 from torchdhem.models.base import LatentModel
+from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.parameters.covariance import form_of
 
 ROWS = 1000  # the most that are drawn
@@ -18,6 +19,7 @@ _IDLE = 50  # a picture is followed by this many times its own duration without 
 _RADIUS = math.sqrt(-2 * math.log(0.05))  # the Mahalanobis radius that holds 95% in a plane
 _BINS, _MOST_LABELS = 40, 12
 _CORNER, _SIZE = np.array([0.02, 0.18]), np.array([0.96, 0.73])  # of the rows' part of the figure
+_VISIBLE = 1e-3  # the share that is half a pixel of the bar
 _TIE_BREAKERS = 32  # rows that choose the directions which the centres leave open
 
 
@@ -37,7 +39,7 @@ class Pictures:
         return self._possible and time.monotonic() >= self._due
 
     def add(self, model: LatentModel, rows: Scored, step: int) -> None:
-        if self._possible and math.isfinite(rows.per_row):
+        if self._possible and len(rows.weight) and math.isfinite(rows.per_row):
             importlib.import_module("matplotlib.figure")  # which is no part of a picture's time
 
             began = time.monotonic()
@@ -55,8 +57,9 @@ def _draw(model: LatentModel, rows: Scored) -> np.ndarray:
     shown = slice(None, None, math.ceil(len(rows.weight) / ROWS))
     points = array(model.embed(take(rows.batch, shown)))
     z = rows.posterior[shown] * rows.weight[shown, None]
+    points = np.nan_to_num(points, posinf=0, neginf=0)
     if points.shape[1] == 1:
-        _histogram(figure, points[:, 0], z)
+        _histogram(figure, points[:, 0] - points.min(), z)
     else:
         _plane(figure, model, points, z)
     figure.text(0.5, 0.95, "Rows by component", ha="center", va="center")
@@ -81,16 +84,20 @@ def _plane(figure: Any, model: LatentModel, points: np.ndarray, z: np.ndarray) -
 
     plane = np.eye(2) if points.shape[1] == 2 else _parting_plane(points, z)
     points, owner = np.einsum("nd,de->ne", points, plane), z.argmax(1)
-    means = getattr(model, "means", np.empty(0))
-    gaussian = hasattr(model, "covariances") and means.shape == (z.shape[1], len(plane))
-    outlines = list(_ellipses(model, plane)) if gaussian else []
+    outlines = []
+    if isinstance(model, GaussianMixture) and model.n_features == len(plane):
+        outlines = list(_ellipses(model, plane))
     everything = np.concatenate([points, *outlines])
     low, span = everything.min(0), np.ptp(everything, axis=0) + 1e-300
-    dots: dict[str, Any] = {"marker": "o", "markersize": 3.5, "markeredgewidth": 0, "linewidth": 0}
-    curves = [(k, points[owner == k], dots | {"alpha": 0.6}) for k in np.unique(owner)]
-    for k, curve, style in [*curves, *((k, outline, {}) for k, outline in enumerate(outlines))]:
+
+    def draw(curve: np.ndarray, k: int, **style: Any) -> None:
         across, up = (_CORNER + _SIZE * (curve - low) / span).T
         figure.add_artist(Line2D(across, up, color=f"C{k}", **style))
+
+    for k in np.unique(owner):
+        draw(points[owner == k], k, marker="o", ms=3.5, markeredgewidth=0, linewidth=0, alpha=0.6)
+    for k, outline in enumerate(outlines):
+        draw(outline, k)
 
 
 def _parting_plane(points: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -103,7 +110,7 @@ def _parting_plane(points: np.ndarray, z: np.ndarray) -> np.ndarray:
     return directions * np.where(directions.sum(0) < 0, -1, 1) / spread[:, None]
 
 
-def _ellipses(model: LatentModel, plane: np.ndarray) -> np.ndarray:
+def _ellipses(model: GaussianMixture, plane: np.ndarray) -> np.ndarray:
     """(K, points, 2): the outlines that hold 95% of each Gaussian component."""
     form = form_of(model)
     spread = array(form.expand(model.covariances, len(plane)))
@@ -120,7 +127,9 @@ def _shares(figure: Any, shares: np.ndarray) -> None:
     from matplotlib.patches import Rectangle
 
     widths = 0.96 * shares
-    for k, (left, width) in enumerate(zip(0.02 + widths.cumsum() - widths, widths, strict=True)):
+    lefts = 0.02 + widths.cumsum() - widths
+    for k in np.flatnonzero(shares > _VISIBLE):
+        left, width = lefts[k], widths[k]
         figure.add_artist(Rectangle((left, 0.08), width, 0.07, color=f"C{k}", linewidth=0))
         if shares[k] > 1 / _MOST_LABELS:
             label = f"{shares[k]:.0%}"

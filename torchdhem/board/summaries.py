@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdhem.board.writer import Writer
-from torchdhem.data.fields import Batch, count_rows
+from torchdhem.data.fields import Batch, count_rows, take
+from torchdhem.data.reader import chunk_rows
 from torchdhem.models.base import LatentModel
 from torchdhem.models.evaluation import evaluate
 from torchdhem.parameters.domains import Simplex
@@ -33,8 +34,10 @@ class Scored(NamedTuple):
 
     @classmethod
     def of(cls, model: LatentModel, batch: Batch, weight: Tensor | None) -> "Scored":
-        log_joint = evaluate(model, batch).cpu().double()
-        weight = log_joint.new_ones(count_rows(batch)) if weight is None else weight.cpu().double()
+        rows, size = count_rows(batch), chunk_rows(model.work_width(batch), model.device)
+        chunks = (take(batch, slice(first, first + size)) for first in range(0, rows or 1, size))
+        log_joint = torch.cat([evaluate(model, chunk) for chunk in chunks]).cpu().double()
+        weight = log_joint.new_ones(rows) if weight is None else weight.cpu().double()
         share = weight / weight.sum()
         per_row = (share @ log_joint.logsumexp(-1)).item()
         return cls(batch, array(share), array(log_joint.softmax(-1)), per_row)

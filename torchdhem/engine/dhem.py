@@ -111,7 +111,8 @@ class DHEM:
         with working(self.model):
             if self._edited:
                 self._start(self._new_space())
-            climb, before = self._climb, self._climb.here.log_likelihood
+            climb = self._climb
+            before, running = climb.here.log_likelihood, not climb.ended
             try:
                 step = climb.advance().record()
             finally:
@@ -119,7 +120,7 @@ class DHEM:
             index, self._steps = self._steps, self._steps + 1
             if self._log is not None:
                 self._log.write(index, step, climb.here, climb.path, step.log_likelihood - before)
-                if climb.ended:
+                if running and climb.ended:
                     self._log.write_details(index, climb.here, last=True)
                 self._log.flush()
         return step

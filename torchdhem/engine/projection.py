@@ -11,17 +11,19 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdhem.constraints import Constraint
-from torchdhem.constraints.fixed import FixedEntries, fixed_entries
+from torchdhem.constraints.fixed import fixed_entries
 from torchdhem.engine.gradients import pull_back
 from torchdhem.engine.multipliers import multipliers
 from torchdhem.models.base import LatentModel
 
-_NEWTON_STEPS = 8  # one or two are usual; more mean that the step is too long to be linear
-_SHORTENINGS = (0.25, 0.25, 0.25, 0, 0, 0)  # taking entries back can violate their neighbours
+# For each correction, the part of its violation by which a slack is to clear 0. The first keeps a
+# boundary from wearing slacks down to nothing; the later ones end what converges slowly.
+_CLEARANCES = (0.01, 0.03, 0.1, 0.3, 0.6, 1, 1, 1, 1, 1)
+_BEFORE_CLIPPING = 3  # Newton steps, which unlike clipping follow the optimizer's metric
+_SHORTENINGS = (0.25, 0.1, 0, 0)  # taking entries back can violate their neighbours
 _KEPT_SLACK = 0.5  # of a slack before the step, so that the barrier's gradient at most doubles
-_CLEARANCE = 0.01  # of a violation, so that pressing on a boundary wears no slack down to nothing
 _REACH = 4.0  # steps: a projection is shorter than one, but for its clearance and for rounding
-_MOST_SLACKS, _JACOBIAN_CELLS = 256, 2**24  # past either, a projection costs many training steps
+_GRADIENTS, _JACOBIAN_CELLS = 16, 2**24  # the most in a Newton step; further slacks share them
 _MOST_STRETCH = 1e3  # of the metric, or an entry with no gradient would take all of a correction
 # What adaptive optimizers divide a gradient by: an entry of their state, to this power.
 _DIVISORS = {"max_exp_avg_sq": 0.5, "exp_avg_sq": 0.5, "square_avg": 0.5, "sum": 0.5, "exp_inf": 1}
@@ -35,12 +37,7 @@ class Region:
         constraints = model.all_constraints()
         self.slots = model.slots() if constraints or self.inequalities else {}
         self.raws = [slot.raw for slot in self.slots.values()]
-        # The values of `Fixed` are worked out in float64, which the device may lack.
-        on_host = {name: s._replace(raw=s.raw.cpu()) for name, s in self.slots.items()}  # type: ignore[arg-type]
-        self.fixed = {
-            name: FixedEntries(*(part.to(model.device) for part in entries))
-            for name, entries in fixed_entries(constraints, on_host).items()
-        }
+        self.fixed = fixed_entries(constraints, self.slots)
         self._whole = {name for name, entries in self.fixed.items() if entries.mask.all()}
         self._unbounded = any(c.slack(model).isinf().any() for c in self.inequalities)
 
@@ -80,17 +77,32 @@ class Region:
         return ~(slack > 0) if self._unbounded else ~(slack > 0) | slack.isinf()
 
     def violated(self) -> list[Constraint]:
-        return [c for c in self.inequalities if self.outside(c.slack(self.model)).any()]
+        """By the slacks and by the barrier, which may round differently."""
+        model = self.model
+        return [
+            c
+            for c in self.inequalities
+            if self.outside(c.slack(model)).any() | (c.log_barrier(model) == -math.inf)
+        ]
 
     def slack(self) -> Tensor:
         return torch.cat([c.slack(self.model).cpu().double() for c in self.inequalities])
+
+    def clipped(self) -> Tensor | None:
+        """The flat parameters as the first constraint with a projection of its own has them."""
+        for constraint in self.inequalities:
+            if (values := constraint.project(self.model)) and values.keys() <= self.slots.keys():
+                slots = self.slots.items()
+                return _flat([d.raw(values[n]) if n in values else raw for n, (raw, d) in slots])
+        return None
 
     @torch.enable_grad()
     def jacobian(self, marked: Tensor, rows: Tensor) -> Tensor:
         """The flat gradients of `rows @ slack[marked]`, as (rows, P)."""
         slack = torch.cat([c.slack(self.model) for c in self.inequalities])[marked]
         leaves = {name: raw for name, (raw, _) in self.slots.items() if raw.requires_grad}
-        found = pull_back(slack, [*leaves.values()], rows.to(slack.dtype).to(slack.device))
+        with torch.autograd.set_multithreading_enabled(False):  # too small for a device's thread
+            found = pull_back(slack, [*leaves.values()], rows.to(slack.dtype).to(slack.device))
         parts = {n: self.tangent(n, g) for n, g in zip(leaves, found, strict=True)}
         zeros = (raw.new_zeros(len(rows), *raw.shape) for raw in self.raws)
         return _flat([parts.get(n, zero) for n, zero in zip(self.slots, zeros, strict=True)], 1)
@@ -111,6 +123,7 @@ def bring_inside(region: Region, before: list[Tensor], optimizer: Optimizer) -> 
         if _project(region, end, metric, kept, _REACH * _length(end - start, metric)):
             return
         region.write(before)
+        violated |= ~violated.any()  # by the barrier's rounding alone, so in any of the slacks
         weights = torch.linspace(1, 2, int(violated.sum()), device="cpu")  # so that none cancel
         involved = region.jacobian(violated, weights[None])[0] != 0
         end = start.lerp(end, share).where(involved, end)
@@ -120,30 +133,46 @@ def bring_inside(region: Region, before: list[Tensor], optimizer: Optimizer) -> 
 
 
 def _project(region: Region, end: Tensor, metric: Tensor, kept: Tensor, reach: float) -> bool:
-    """Gauss-Newton steps from `end`, which the model holds. Whether it then holds a feasible θ."""
+    """Correct `end`, which the model holds. Returns whether it then holds a feasible θ."""
     flat, active = end, torch.zeros_like(kept, dtype=torch.bool)
-    for _ in range(_NEWTON_STEPS):
+    for attempt, clearance in enumerate(_CLEARANCES):
         slack = region.slack()
         if not (outside := region.outside(slack)).any():
-            return True
+            break
         active |= outside
-        slack, count = slack[active], int(active.sum())
-        if count > min(_MOST_SLACKS, max(_JACOBIAN_CELLS // len(flat), 1)):
-            return False
-        jacobian = region.jacobian(active, torch.eye(count, device="cpu"))
-        directions = jacobian * metric
-        gram = directions @ jacobian.T
-        rounding = region.model.resolution * (jacobian * flat).norm(dim=1)
-        shortfall = kept[active].maximum(-_CLEARANCE * slack).maximum(rounding) - slack
-        if not (gram.isfinite().all() and shortfall.isfinite().all()):
-            return False
-        gram.diagonal().mul_(1 + 1e-8)  # a ridge, for slacks that depend on one another
-        push = multipliers(gram.numpy(), -shortfall.numpy(), 1e-30)
-        flat = flat + torch.from_numpy(push) @ directions
+        # Many eigenvalues that meet on a bound defeat Newton's method, and can be clipped instead.
+        clipped = region.clipped() if attempt >= _BEFORE_CLIPPING else None
+        if clipped is not None:
+            flat = flat + (1 + clearance) * (clipped - _flat(region.read())) * (metric > 0)
+        else:
+            goal = kept.maximum(-clearance * slack)
+            flat = flat + _newton_step(region, flat, metric, active, slack[active], goal[active])
         if not 0 < _length(flat - end, metric) <= reach:
             return False
         region.move_to(flat)
     return not region.violated()
+
+
+def _newton_step(
+    region: Region, flat: Tensor, metric: Tensor, active: Tensor, slack: Tensor, goal: Tensor
+) -> Tensor:
+    """The shortest change that would raise the active slacks to their goals if they were linear."""
+    rows = _pooling(goal - slack, min(_GRADIENTS, max(_JACOBIAN_CELLS // len(flat), 1)))
+    jacobian = region.jacobian(active, rows)
+    directions = jacobian * metric
+    gram = directions @ jacobian.T
+    rounding = region.model.resolution * (jacobian * flat).norm(dim=1)
+    shortfall = (rows @ goal).maximum(rounding) - rows @ slack
+    if not (gram.isfinite().all() and shortfall.isfinite().all()):
+        return torch.full_like(flat, math.nan)
+    gram.diagonal().mul_(1 + 1e-8)  # a ridge, for slacks that depend on one another
+    return torch.from_numpy(multipliers(gram.numpy(), -shortfall.numpy(), 1e-30)) @ directions
+
+
+def _pooling(shortfall: Tensor, most: int) -> Tensor:
+    """(groups, slacks): means of neighbouring slacks, in which those that lack most count most."""
+    weights = (shortfall.clamp_min(0) + 1e-300).tensor_split(min(most, len(shortfall)))
+    return torch.block_diag(*(group / group.sum() for group in weights))
 
 
 def _metric(region: Region, optimizer: Optimizer) -> Tensor:

@@ -20,7 +20,7 @@ from torch.nn import functional
 
 from torchdhem.constraints import Constraint
 from torchdhem.data.checks import matrix, named_fields, require_finite
-from torchdhem.data.fields import Batch, as_field, as_matrix, to_work
+from torchdhem.data.fields import Batch, as_field, as_matrix, to_work, work_dtype
 from torchdhem.data.layout import Layout
 from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
@@ -40,9 +40,9 @@ class MixtureDensity(LatentModel):
     """p(y | x) = Σₖ softmax(gate(x))ₖ · N(y | meanₖ(x), Lₖ(x) Lₖ(x)ᵀ), each part linear in (1, x).
 
     The data are a dict of "x" (..., in_features) and "y" (..., D). The parameters, intercept first,
-    are `gate_coef` (K − 1, 1 + in_features), the log-odds against component 0, if K > 1; `mean_coef`
-    (K, D, 1 + in_features); and `scale_coef`, for the entries of L. Its diagonal is `min_scale`
-    plus a softplus. As in a linear layer, they start at random.
+    are `gate_coef` (K − 1, 1 + in_features), the log-odds against component 0, if K > 1;
+    `mean_coef` (K, D, 1 + in_features); and `scale_coef`, for the entries of L, whose diagonal is
+    `min_scale` plus a softplus. The means start at random, suited to a y of unit scale.
 
     Args:
         in_features: the columns of x.
@@ -97,7 +97,8 @@ class MixtureDensity(LatentModel):
             outputs = functional.linear(x, layer[:, 1:], layer[:, 0])
         gate, means, scales = outputs.tensor_split([k - 1, k - 1 + k * d], -1)
         means, scales = means.unflatten(-1, (k, d)), scales.unflatten(-1, self.scale_coef.shape[:2])
-        diagonal = self.min_scale + functional.softplus(scales[..., :d])
+        # torch's own softplus has a backward pass whose layout `aot_eager` gets wrong.
+        diagonal = self.min_scale + torch.logaddexp(scales[..., :d], scales.new_zeros(()))
         log_weights = functional.pad(gate, (1, 0)).log_softmax(-1)
         return log_weights, means, diagonal.expand_as(means), scales[..., d:]
 
@@ -110,7 +111,7 @@ class MixtureDensity(LatentModel):
 
     def log_joint(self, batch: Batch) -> Tensor:
         batch = self.read_batch(batch)
-        x = batch["x"].to(torch.result_type(batch["x"], batch["y"]))
+        x = batch["x"].to(work_dtype(batch))
         log_weights, means, diagonal, rest = self._components(x)
         offsets = batch["y"].unsqueeze(-2) - means
         if self.form.matrices:
@@ -121,7 +122,7 @@ class MixtureDensity(LatentModel):
         constant = 0.5 * self.n_features * math.log(2 * math.pi)
         return log_weights - (0.5 * white.square() + diagonal.log()).sum(-1) - constant
 
-    def distribution(self, x: Any) -> MixtureSameFamily:  # type: ignore[override]
+    def distribution(self, x: Any) -> MixtureSameFamily:
         """The law of y given x of shape (..., in_features), differentiable in x and the parameters.
 
         Raises:
@@ -142,7 +143,8 @@ class MixtureDensity(LatentModel):
         return MixtureSameFamily(choice, law, validate_args=False)
 
     def layout(self) -> Layout:
-        return Layout(self.n_components)
+        rows = {"x": (self.in_features,), "y": (self.n_features,)}
+        return Layout(self.n_components, rows=rows)
 
     def read_batch(self, batch: Batch) -> Values:
         fields = named_fields(batch, required=("x", "y"))

@@ -74,6 +74,6 @@ def _made_from(content: dict[str, Any], path: PathLike) -> LatentModel:
             f"{path} needs your own code for {', '.join(custom)}; "
             "build the model and pass it, as load(path, model)"
         )
-    with torch.device("cpu"):
+    with torch.device("cpu"), torch.random.fork_rng(devices=[]):  # some start at random
         model = build(content["model"])
     return model.to(content["state"][next(model.named_parameters())[0]].dtype)
