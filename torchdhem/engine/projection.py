@@ -19,7 +19,7 @@ from torchdhem.models.base import LatentModel
 # For each correction, the part of its violation by which a slack is to clear 0. The first keeps a
 # boundary from wearing slacks down to nothing; the later ones end what converges slowly.
 _CLEARANCES = (0.01, 0.03, 0.1, 0.3, 0.6, 1, 1, 1, 1, 1)
-_BEFORE_CLIPPING = 3  # Newton steps, which unlike clipping follow the optimizer's metric
+_BEFORE_CLIPPING = 7  # Newton steps, which unlike clipping follow the optimizer's metric
 _SHORTENINGS = (0.25, 0.1, 0, 0)  # taking entries back can violate their neighbours
 _KEPT_SLACK = 0.5  # of a slack before the step, so that the barrier's gradient at most doubles
 _REACH = 4.0  # steps: a projection is shorter than one, but for its clearance and for rounding
