@@ -9,7 +9,7 @@ import sys
 import warnings
 
 import torch
-from benchmarks import cases, families, grid, iteration, large, small, whole
+from benchmarks import cases, families, grid, iteration, large, small, training, whole
 from benchmarks.cache import DataError
 from benchmarks.workers import WorkerError
 from pages import DOCS, rewrite_block
@@ -20,11 +20,14 @@ STUDIES = {
     "whole": whole.study,
     "grid": grid.study,
     "iteration": iteration.study,
+    "tied": large.tied,
     "homotopy": large.homotopy,
     "growth": large.growth,
     "memory": large.memory,
+    "separation": large.separation,
     "logging": large.logging,
     "small": small.study,
+    "training": training.study,
     "families": families.study,
     "disk": large.disk,
 }

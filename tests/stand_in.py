@@ -18,6 +18,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 _SOURCE = Path(__file__).parents[2] / "shared" / "simulated_gpu.py"
 _PATIENCE = 900  # seconds, after which a child has hung
@@ -35,32 +36,38 @@ def stand_in():
     return module
 
 
-def _run_inside(node, sender):
+def _serve(pipe):
     os.environ.update({_INSIDE: "1", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTEST_ADDOPTS": ""})
-    with contextlib.redirect_stdout(io.StringIO()) as report:
-        code = pytest.main([node, "-q", "--tb=short", "-p", "no:cacheprovider"])
-    sender.send(report.getvalue() if code else "")
+    stand_in().install()  # at once: after one backward pass, autograd takes no new device
+    while True:
+        with contextlib.redirect_stdout(io.StringIO()) as report:
+            code = pytest.main([pipe.recv(), "-q", "--tb=short", "-p", "no:cacheprovider"])
+        pipe.send(report.getvalue() if code else "")
 
 
-def _run_alone(node):
-    """A plain fork would not do: after one backward pass, autograd takes no new device."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchdhem", "tests.support"])
-    receiver, sender = context.Pipe(duplex=False)
-    child = context.Process(target=_run_inside, args=(node, sender))
+@functools.cache
+def _server():
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    child = context.Process(target=_serve, args=(theirs,), daemon=True)
     child.start()
-    sender.close()  # so that a crash ends the wait
-    try:
-        return receiver.recv() if receiver.poll(_PATIENCE) else "the child process hung"
-    except EOFError:
-        return "the child process crashed"
-    finally:
-        child.kill()
-        child.join()
+    theirs.close()  # so that a crash ends the wait
+    return ours, child
+
+
+def _run_apart(node):
+    pipe, child = _server()
+    with contextlib.suppress(EOFError, OSError):
+        pipe.send(node)
+        if pipe.poll(_PATIENCE):
+            return pipe.recv()
+    child.kill()
+    _server.cache_clear()
+    return "the process with the stand-in device crashed or hung"
 
 
 def on_stand_in(test):
-    """Run a test alone, with the device as its first argument. The rest are pytest's."""
+    """Run a test in the process that has the stand-in, with that as its first argument."""
     signature = inspect.signature(functools.partial(test, None))
 
     @functools.wraps(test)
@@ -68,11 +75,29 @@ def on_stand_in(test):
         module = stand_in()
         if os.environ.get(_INSIDE):
             test(module.install(), **arguments)
-        elif "forkserver" not in multiprocessing.get_all_start_methods():
-            pytest.skip("this platform cannot fork a process for the stand-in device")
-        elif failure := _run_alone(f"{request.node.path}::{request.node.name}"):
+        elif failure := _run_apart(f"{request.node.path}::{request.node.name}"):
             pytest.fail(failure, pytrace=False)
 
     first = inspect.Parameter("request", inspect.Parameter.POSITIONAL_OR_KEYWORD)
     alone.__signature__ = signature.replace(parameters=[first, *signature.parameters.values()])
     return alone
+
+
+def real_gpu():
+    if torch.cuda.is_available():
+        return torch.device("cuda", torch.cuda.current_device())
+    return torch.device("mps", 0) if torch.backends.mps.is_available() else None
+
+
+def on_a_gpu(test):
+    """For a test that counts nothing: on CUDA or MPS where there is one, else on the stand-in."""
+    if real_gpu() is None:
+        return pytest.mark.gpu(on_stand_in(test))
+    direct = functools.wraps(test)(lambda **arguments: test(real_gpu(), **arguments))
+    direct.__signature__ = inspect.signature(functools.partial(test, None))
+    return pytest.mark.gpu(direct)
+
+
+def without_float64():
+    """The stand-in then refuses it. A real GPU stays as it is."""
+    return contextlib.nullcontext() if real_gpu() else stand_in().without_float64()

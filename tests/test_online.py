@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
-from tests.stand_in import on_stand_in
 
 import torchdhem as dh
+from tests.stand_in import on_stand_in
 from tests.support import ROOT, assert_same, blobs, every_case, started
 from torchdhem.constraints import GreaterThan, MeanSeparation
 

@@ -9,7 +9,7 @@ from torchdhem.board.writer import check_log_dir
 from torchdhem.data.group import Group
 from torchdhem.data.reader import loader_item
 from torchdhem.data.source import Source
-from torchdhem.engine.context import require_model, share_model, survey_source, working
+from torchdhem.engine.context import open_space, require_model, share_model, survey_source, working
 from torchdhem.engine.dhem import warn_of_ignored
 from torchdhem.engine.estep import Summarised, expect_finite
 from torchdhem.engine.interior import make_startable
@@ -20,7 +20,7 @@ from torchdhem.engine.status import gradient_ratio
 from torchdhem.engine.step import Step, step
 from torchdhem.errors import number_in, whole_number
 from torchdhem.homotopy import FixedHomotopy, Homotopy, as_scheduler
-from torchdhem.models.base import LatentModel, keeps_its_density, parts_of
+from torchdhem.models.base import LatentModel, keeps_its_density
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.parts import Statistics
 from torchdhem.numerics import on_device
@@ -125,8 +125,9 @@ class OnlineDHEM:
             share_model(self.model, source.group)
             self._m_step = OwnStep()  # what it remembers is of other values, or another device
         elif last is not None and not due:
+            last[0].attach(source)
             return last
-        space = Space(self.model, parts_of(self.model, source.survey))
+        space = open_space(self.model, source)
         theta, constrained = space.read(), self.scheduler.has_barrier
         if self._batches == 0 and not assigned_parameters(space):
             least_rows = self.model.layout().least_rows
@@ -144,7 +145,7 @@ class OnlineDHEM:
         gamma = min(max(self.rate or here.n / self._memory(seen, here.n), here.n / seen), 1)
         new = here.statistics
         old = on_device(self._statistics or new, here.theta.device)  # the model may have moved
-        return self.model.blend(old, new, 1 - gamma, gamma * self.n_total / here.n)
+        return here.space.closed_form.blend(old, new, 1 - gamma, gamma * self.n_total / here.n)
 
     def _memory(self, seen: float, rows: float) -> float:
         """In rows. It is short while EM must still travel, and then long, to average out noise."""

@@ -77,6 +77,8 @@ def _race(options: argparse.Namespace, shape: Shape, dtype: str) -> dict[str, An
 def study(options: argparse.Namespace) -> str:
     times, memory, ratios = [], [], {}
     for dtype, shapes in (("float32", SHAPES), ("float64", SHAPES[:2])):
+        if dtype == "float64" and options.device.startswith("mps"):
+            continue
         rate = apart(options, product_rate, dtype, options.device)
         for shape in (s.scaled(options.scale) for s in shapes):
             found, label = _race(options, shape, dtype), f"{shape}, {dtype}"

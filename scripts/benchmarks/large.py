@@ -14,6 +14,7 @@ from pages import markdown
 import torchdhem as dh
 from torchdhem.constraints import MeanSeparation
 
+from .libraries import scikit_learn
 from .problems import SHAPES, Shape, rows, start
 from .timing import best_of, peak_megabytes, per_step, seconds
 from .workers import apart
@@ -49,6 +50,17 @@ def homotopy(options: argparse.Namespace) -> str:
     return markdown(header, table)
 
 
+def tied(options: argparse.Namespace) -> str:
+    shape = Shape(30_000, 128, 24, "tied").scaled(options.scale)
+    x = rows(shape)
+    ours = per_step(
+        partial(em, shape, torch.from_numpy(x).to(options.device), options.device), 1, 41
+    )
+    theirs = per_step(scikit_learn(x, start(shape, "float32"), "tied", "cpu"), 1, 4)
+    row = [str(shape), f"{ours:.4f}", f"{theirs:.3f}", f"{theirs / ours:.0f}"]
+    return markdown(["N, D, K, covariance", "torchdhem, s", "scikit-learn, s", "Ratio"], [row])
+
+
 def logging(options: argparse.Namespace) -> str:
     table = []
     for shape in (SHAPES[0].scaled(options.scale), Shape(10**6, 8, 16).scaled(options.scale)):
@@ -56,7 +68,7 @@ def logging(options: argparse.Namespace) -> str:
 
         def run(x: torch.Tensor, log_dir: str | None = None, shape: Shape = shape) -> None:
             model = started(shape, options.device, constraints=[MeanSeparation(0.01)])
-            dh.fit(model, x, tol=0, max_steps=60, log_dir=log_dir)
+            dh.fit(model, x, scheduler="adaptive", tol=0, max_steps=60, log_dir=log_dir)
 
         with tempfile.TemporaryDirectory() as folder:
             silent, logged = best_of(15, partial(run, x[:2000]), partial(run, x[:2000], folder))
@@ -70,6 +82,14 @@ def working_megabytes(shape: list[Any], path: str, call: str) -> float:
     model, before = started(problem), peak_megabytes()
     if call == "fit":
         dh.fit(dh.GaussianMixture(problem.k, problem.d, problem.covariance), x, max_steps=3)
+        return peak_megabytes() - before
+    if call == "separated":  # by more than they are, so that the constraint binds
+        dh.fit(
+            started(problem, constraints=[MeanSeparation(40.0)]),
+            x,
+            scheduler="barrier",
+            max_steps=2,
+        )
         return peak_megabytes() - before
     output = getattr(model, call)(x)
     return peak_megabytes() - before - output.nbytes / 1e6
@@ -86,6 +106,18 @@ def memory(options: argparse.Namespace) -> str:
     return markdown(["N, D, K, covariance", *(f"`{call}`, MB" for call in calls)], table)
 
 
+def separation(options: argparse.Namespace) -> str:
+    table = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "rows.npy"))
+        for shape in (Shape(40_000, 128, 256, "diag"), Shape(40_000, 16, 128)):
+            np.save(path, rows(shape := shape.scaled(options.scale)))
+            table.append(
+                [str(shape), f"{apart(options, working_megabytes, shape, path, 'separated'):.0f}"]
+            )
+    return markdown(["N, D, K, covariance", "`fit`, MB"], table)
+
+
 def growth(options: argparse.Namespace) -> str:
     table = []
     for shape in (SHAPES[0].scaled(factor * options.scale) for factor in (1, 10)):
@@ -96,7 +128,7 @@ def growth(options: argparse.Namespace) -> str:
 
 
 def fit_from_disk(shape: list[Any], path: str) -> list[str]:
-    """Ten steps from a quick start. The file's pages do not count as memory."""
+    """The default fit. The file's pages do not count as memory."""
     problem, x, own, results = Shape(*shape), np.load(path, mmap_mode="r"), [], []
 
     def watch(*_: Any) -> None:
@@ -106,8 +138,7 @@ def fit_from_disk(shape: list[Any], path: str) -> list[str]:
 
     watch()
     model = dh.GaussianMixture(problem.k, problem.d)
-    fit = partial(dh.fit, scheduler="em", init="quick", tol=0, max_steps=10, callbacks=[watch])
-    took = seconds(lambda: results.append(fit(model, x)))
+    took = seconds(lambda: results.append(dh.fit(model, x, callbacks=[watch])))
     grown = f"{max(own) - own[0]:.0f}" if own else "–"
     return [f"{results[0].passes:.0f}", f"{took:.0f}", grown]
 

@@ -13,6 +13,11 @@ Start = dict[str, np.ndarray]
 Run = Callable[[int], Callable[[], float]]
 
 
+def on(device: str, model: Any) -> Any:
+    """MPS has no float64."""
+    return (model.float() if device.startswith("mps") else model).to(device)
+
+
 def torchdhem(x: np.ndarray, start: Start, covariance: str, device: str) -> Run:
     import torch
 
@@ -21,7 +26,7 @@ def torchdhem(x: np.ndarray, start: Start, covariance: str, device: str) -> Run:
     data = torch.from_numpy(x).to(device)
 
     def run(steps: int) -> Callable[[], float]:
-        model = dh.GaussianMixture(*start["means"].shape, covariance).assign(**start).to(device)
+        model = on(device, dh.GaussianMixture(*start["means"].shape, covariance).assign(**start))
         result = dh.fit(model, data, scheduler="em", tol=0, max_steps=steps, progress=False)
         return lambda: result.log_likelihood / len(x)
 

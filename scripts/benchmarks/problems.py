@@ -44,6 +44,7 @@ def start(shape: Shape, dtype: str = "float64") -> dict[str, np.ndarray]:
     """Equal weights, unit covariances, and means about one standard deviation off."""
     k, d = shape.k, shape.d
     noise = np.random.default_rng(2).normal(size=(k, d)) / d**0.5
-    unit = np.tile(np.eye(d), (k, 1, 1)) if shape.covariance == "full" else np.ones((k, d))
+    units = {"full": np.tile(np.eye(d), (k, 1, 1)), "tied": np.eye(d), "diag": np.ones((k, d))}
+    unit = units[shape.covariance]
     values = {"weights": np.full(k, 1 / k), "means": centres(shape) + noise, "covariances": unit}
     return {name: value.astype(dtype) for name, value in values.items()}

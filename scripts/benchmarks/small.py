@@ -22,7 +22,7 @@ def study(options: argparse.Namespace) -> str:
 
     def adaptive(steps: int) -> None:
         model = started(shape, constraints=[MeanSeparation(1.0, mode="sum")])
-        dh.fit(model, x, accelerate=False, tol=0, max_steps=steps)
+        dh.fit(model, x, scheduler="adaptive", accelerate=False, tol=0, max_steps=steps)
 
     runs = scikit_learn(x, start(shape), "full", "cpu"), partial(em, shape, x, "cpu"), adaptive
     times = best_of(repeats, *(partial(run, steps) for run in runs for steps in (1, 101)))

@@ -14,6 +14,7 @@ from sklearn.metrics import normalized_mutual_info_score
 import torchdhem as dh
 
 from .cases import Case, chosen
+from .libraries import on
 from .timing import seconds
 
 HEADER = [
@@ -56,15 +57,13 @@ def fit_ours(case: Case, x: np.ndarray, held: np.ndarray, device: str, seed: int
     results = []
 
     def fit() -> None:
-        model = case.ours(case.k, x.shape[1], case.covariance).to(device)
+        model = on(device, case.ours(case.k, x.shape[1], case.covariance))
         results.append(dh.fit(model, torch.from_numpy(x).to(device), seed=seed))
-        if device.startswith("cuda"):
-            torch.cuda.synchronize(device)
 
     took = seconds(fit)
-    model, rows = results[0].model, torch.from_numpy(held).double().to(device)
+    model, rows = results[0].model.cpu().double(), torch.from_numpy(held).double()
     with torch.no_grad():
-        return Outcome(took, model.log_prob(rows).mean().item(), model.predict(rows).cpu().numpy())
+        return Outcome(took, model.log_prob(rows).mean().item(), model.predict(rows).numpy())
 
 
 def fit_theirs(case: Case, x: np.ndarray, held: np.ndarray) -> Outcome:

@@ -5,10 +5,10 @@ import copy
 import numpy as np
 import pytest
 import torch
-from tests.stand_in import on_stand_in, stand_in
 from torch import nn
 
 import torchdhem as dh
+from tests.stand_in import on_stand_in, stand_in
 from tests.support import assert_same, blobs, maximum, seed
 from torchdhem.constraints import (
     EigenvalueFloor,

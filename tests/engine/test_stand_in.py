@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchdhem as dh
-from tests.stand_in import on_stand_in, stand_in
+from tests.stand_in import on_a_gpu, on_stand_in, stand_in, without_float64
 from tests.support import CASES, COVARIANCES, blobs, fit, rows_of, seed
 from torchdhem.constraints import (
     EigenvalueFloor,
@@ -80,7 +80,9 @@ def test_the_first_pass_finds_what_it_finds_on_the_host(gpu, dtype):
     x[::50], x[1, 0], x[2, 1] = 3.5, -0.0, torch.nan
     weight = torch.randint(3, (len(x),), generator=seed(1)).to(dtype)
     assert hash_rows(x.to(gpu)).cpu().equal(hash_rows(x))
-    batches = [{"x": a, "sample_weight": b} for a, b in zip(x.split(9000), weight.split(9000))]  # noqa: B905
+    batches = [
+        {"x": a, "sample_weight": b} for a, b in zip(x.split(9000), weight.split(9000), strict=True)
+    ]
     model = dh.GaussianMixture(2, 2, missing=True)
     here = open_source(model, x, weight).survey
     there = open_source(model.to(gpu), [each_field(lambda f: f.to(gpu), b) for b in batches]).survey
@@ -94,19 +96,25 @@ def test_the_first_pass_finds_what_it_finds_on_the_host(gpu, dtype):
 
 @pytest.mark.parametrize("float64", [True, False], ids=["with float64", "without"])
 @pytest.mark.parametrize("name", CASES)
-@on_stand_in
+@on_a_gpu
 def test_every_family_ends_where_it_does_on_the_host(gpu, name, float64):
+    if float64 and gpu.type == "mps":
+        pytest.skip("MPS has no float64")
     case = CASES[name]
     data = each_field(torch.Tensor.float, case.data(120))
     options = {"scheduler": dh.AdaptiveHomotopy(0.8, levels=3), "tol": 1e-5}
     wanted = fit(case.build([case.wall()]), data, **options).log_likelihood
-    with contextlib.nullcontext() if float64 else stand_in().without_float64():
+    with contextlib.nullcontext() if float64 else without_float64():
         model = case.build([case.wall()])
         model = (model if float64 else model.float()).to(gpu)
         result = fit(model, each_field(lambda field: field.to(gpu), data), **options)
     assert result.model is model and model.device == gpu and result.feasible
     assert result.log_likelihood == pytest.approx(wanted, abs=0.05)
     assert model.cpu().double().log_prob(data).sum().item() == pytest.approx(wanted, abs=0.05)
+
+
+def _below(cap):
+    return Inequality(lambda model: cap - model.means)
 
 
 WALLS = {
@@ -116,17 +124,15 @@ WALLS = {
     "interval": lambda device: Interval(
         "weights", torch.full((2,), 0.1), torch.tensor([0.3, 0.9], device=device)
     ),
-    "a closure": lambda device: Inequality(
-        lambda m, cap=torch.full((2, 2), 3.0, device=device): cap - m.means
-    ),  # noqa: B008
+    "a closure": lambda device: _below(torch.full((2, 2), 3.0, device=device)),
 }
 
 
 @pytest.mark.parametrize("name", WALLS)
-@on_stand_in
+@on_a_gpu
 def test_binding_constraints_whose_tensors_are_on_the_device(gpu, name):
     x, found = torch.tensor(blobs(150, k=2)[0]).float(), []
-    with stand_in().without_float64():
+    with without_float64():
         for device in ("cpu", gpu):
             model = dh.GaussianMixture(2, 2, constraints=[WALLS[name](device)]).float().to(device)
             found.append(fit(model, x, init="quick", scheduler=dh.AdaptiveHomotopy(1.0), tol=1e-6))
@@ -156,12 +162,12 @@ def test_float32_rows_are_worked_on_in_float32_and_accurately(gpu, covariance, d
     ("n", "d", "covariance"),
     [(140_000, 2, "full"), (9000, 40, "full"), (9000, 64, "diag"), (9000, 40, "tied")],
 )
-@on_stand_in
+@on_a_gpu
 def test_a_large_default_fit_without_float64_can_be_watched(gpu, n, d, covariance, tmp_path):
     x, _ = clusters(n, d, 4, 8 / d**0.5)
     wanted, seen = dh.fit(dh.GaussianMixture(4, d, covariance), x), []
     watchers = {"log_dir": tmp_path, "checkpoint": tmp_path / "fit", "validation": x[:100]}
-    with stand_in().without_float64():
+    with without_float64():
         model = dh.GaussianMixture(4, d, covariance).float().to(gpu)
         result = dh.fit(model, x.to(gpu), callbacks=[lambda m, _: seen.append(m)], **watchers)
         again = dh.fit(dh.GaussianMixture(4, d, covariance).float().to(gpu), x, **watchers)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 from scipy import special, stats
-from tests.stand_in import on_stand_in, stand_in
 
 import torchdhem as dh
+from tests.stand_in import on_stand_in, stand_in
 from tests.support import COVARIANCES, assert_same, seed
 from torchdhem.constraints import Fixed
 

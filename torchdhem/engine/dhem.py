@@ -10,7 +10,7 @@ from typing import Any, Literal
 from torchdhem.board.writer import check_log_dir
 from torchdhem.constraints import Fixed
 from torchdhem.engine.climb import Climb, Pace
-from torchdhem.engine.context import open_source, require_model, working
+from torchdhem.engine.context import open_source, open_space, require_model, working
 from torchdhem.engine.log import StepLog
 from torchdhem.engine.mstep import MakeOptimizer, check_m_step
 from torchdhem.engine.space import Space
@@ -19,7 +19,7 @@ from torchdhem.engine.step import Step
 from torchdhem.engine.stopping import default_tol
 from torchdhem.errors import FitWarning, number_in, one_of
 from torchdhem.homotopy import Homotopy, as_scheduler
-from torchdhem.models.base import LatentModel, parts_of
+from torchdhem.models.base import LatentModel
 from torchdhem.numerics import on_device
 from torchdhem.parameters.theta import Theta
 
@@ -74,7 +74,7 @@ class DHEM:
         warn_of_ignored(model, self.scheduler)
 
     def _new_space(self) -> Space:
-        return Space(self.model, parts_of(self.model, self.source.survey))
+        return open_space(self.model, self.source)
 
     def _pace(self, space: Space) -> Pace:
         return Pace(self.tol, self.accelerate, settled=user_test(self.converged_when, space))
@@ -133,10 +133,10 @@ class DHEM:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a `state_dict` of a run with the same model, data and options."""
-        state = on_device(copy.deepcopy(dict(state)), self.model.device)
         with working(self.model):
             self.model.load_state_dict(state["model"])
             space = self._new_space()
+            state = on_device(copy.deepcopy(dict(state)), self.source.home)
             options = self.scheduler, self._m_step, self._pace(space)
             self._climb = Climb.resume(space, self.source, state, *options)
         self._steps = state.get("steps", 0)
@@ -176,7 +176,7 @@ def user_test(test: ConvergedWhen | None, space: Space) -> Callable[[Theta, Step
 
 def _ask(test: ConvergedWhen, space: Space, theta: Theta, step: Step) -> bool:
     space.write(theta)
-    return bool(test(space.model, step))
+    return bool(test(space.owner, step))
 
 
 def check_options(m_step: Any, accelerate: Any, tol: Any) -> None:
