@@ -45,7 +45,7 @@ def _array_lines(name: str, value: Tensor) -> list[str]:
     if value.numel() > _MOST_SHOWN:
         text = f"shape {tuple(value.shape)}, from {value.min():.4g} to {value.max():.4g}"
     else:
-        array = value.double().numpy(force=True)
+        array = value.detach().cpu().double().numpy()
         width = max((len(f"{x:.4g}") for x in array.flat), default=0)
         text = np.array2string(array, 80, formatter={"float": lambda x: f"{x:{width}.4g}"})
     first, *rest = filter(None, text.splitlines())
