@@ -29,6 +29,7 @@ _ROUNDS = (3, 5, 5)  # the steps before each round of moves
 _LAP, _MOST_LAPS = 6, 10  # after the last: the steps in a lap, and the most laps
 _AVERAGED = 8  # steps at the end, which average out the noise
 _STILL = 0.003  # if fewer of the rows than this change component in a round, the rest is spared
+_MOST_STARTS, _START_COMPONENTS = 4, 64  # starts that are tried, and the components of them all
 _LLOYD_STEPS = 4
 _ALIKE = 4.0  # columns whose ranges differ by less than this factor need no scaling
 _MOST_WHITENED = 16  # columns; in more, whitening hides clusters among the noise
@@ -40,7 +41,7 @@ class Refinery:
     def __init__(self, space: Space, source: Source, pool: Pool, reserve: Reserve) -> None:
         self.space, self.pool = space.without_constraints().blunted(), pool
         self.batches = _batches(source, reserve.sample(reserve.size), len(pool.weight))
-        self.other = Pool(space, source, self.batches[0].survey.sample)
+        self.other = Pool(space, source, self.batches[-1].survey.sample)
         self._turns = itertools.cycle(self.batches)
         self.latest: Theta | None = None
         self._seen: dict[Source, float] = {}  # each batch's last log-likelihood a row
@@ -48,37 +49,31 @@ class Refinery:
         self._tol = default_tol(space, source)
 
     def run(self, origin: Theta, count: int, generator: torch.Generator) -> Steps[Theta]:
-        """The best of `count` refined k-means starts, in whichever metric suits the data."""
-        pool, metrics = self.pool, _metrics(self.pool)
+        """The best of `count` refined k-means starts, which are the best of several more.
 
-        def start(metric: str) -> Steps[Theta]:
-            points = getattr(pool, metric)
-            centres = partitions.seeds(points, pool.weight, pool.components, 1, generator)
+        With many components, starts differ less than moves gain, so fewer are tried.
+        """
+        pool, metrics, tried = self.pool, _metrics(self.pool), []
+        several = min(_START_COMPONENTS // pool.components, _MOST_STARTS) * (1 + count) // 2
+        for metric in itertools.islice(itertools.cycle(metrics), max(several, count, len(metrics))):
+            points, self._turns = getattr(pool, metric), itertools.cycle(self.batches)
+            centres = partitions.seeds(points, pool.counts, pool.components, 1, generator)
             labels, _ = partitions.k_means(points, pool.weight, centres, _LLOYD_STEPS)
-            (self.latest,) = pool.fitted(
-                self.space, partitions.one_hot(labels, pool.components), origin
-            )
-            return (yield from self._stepwise(self.latest, _ROUNDS[0]))
-
-        tried, refined = [], []
-        for metric in metrics:
-            tried.append((yield from start(metric)))
-        best = self._best(tried)
-        for i in range(count):
-            theta = (yield from start(metrics[best])) if i else tried[best]
+            z = partitions.one_hot(labels, pool.components)
+            (self.latest,) = pool.fitted(self.space, z, origin)
+            tried.append((yield from self._stepwise(self.latest, _ROUNDS[0])))
+        refined = []
+        for theta in self._ranked(tried)[:count]:
             refined.append((yield from self._refine(theta)))
-        return refined[self._best(refined)]
+        return self._ranked(refined)[0]
 
-    def _best(self, thetas: list[Theta]) -> int:
+    def _ranked(self, thetas: list[Theta]) -> list[Theta]:
+        """On rows that the first steps have not seen, where there are such."""
         if len(thetas) == 1:
-            return 0
-        source, starts = self.pool.source, [Start(theta) for theta in thetas]
-        field = [
-            c
-            for s in starts
-            for c in candidates(self.pool, expect(self.space, source, s.theta), [s])
-        ]
-        return next((i for c in ranked(field) for i, s in enumerate(starts) if s is c.start), 0)
+            return thetas
+        ends = [expect(self.space, self.other.source, theta) for theta in thetas]
+        field = [c for here in ends for c in candidates(self.other, here, [Start(here.theta)])]
+        return [candidate.theta for candidate in ranked(field)] or thetas
 
     def _refine(self, theta: Theta) -> Steps[Theta]:
         labels = None
