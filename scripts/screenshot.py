@@ -32,7 +32,7 @@ FLAGS = [
 
 
 def log_a_run(folder: Path) -> None:
-    x, held_out = train_test_split(load_iris().data, test_size=0.2, random_state=0)
+    x, held_out = train_test_split(load_iris().data, test_size=0.2, random_state=2)
     bounds = [MeanSeparation(12.0), GreaterThan("weights", 0.1)]
     model = dh.GaussianMixture(3, 4, constraints=bounds)
     print(dh.fit(model, x, validation=held_out, log_dir=folder / "iris").summary())

@@ -16,6 +16,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchdhem as dh
 from tests.board.events import curve, read
+from tests.stand_in import on_stand_in, stand_in
 from tests.support import CASES, assert_same, blobs, every_case, started
 from torchdhem.constraints import GreaterThan
 
@@ -130,6 +131,20 @@ def test_a_stream_logs_each_batch_and_is_not_changed_by_it(tmp_path):
     wanted = dict(enumerate(step.log_likelihood / 30 for step in steps))
     assert curve(events, "likelihood/per_row") == pytest.approx(wanted)
     assert events.Images("components/picture")
+
+
+@on_stand_in
+def test_every_logger_works_on_a_device_without_float64(gpu, tmp_path):
+    x, models = X.float().to(gpu), [bounded().float().to(gpu) for _ in range(4)]
+    with stand_in().without_float64():
+        dh.fit(models[0], x, scheduler="barrier", tol=0, max_steps=1, log_dir=tmp_path / "fit")
+        dh.DHEM(models[1], x, log_dir=tmp_path / "engine").step()
+        dh.OnlineDHEM(models[2], 120, log_dir=tmp_path / "stream").step(x)
+        dh.TensorBoardLogger(tmp_path / "own", models[3]).log(0, x)
+    for name, model in zip(["fit", "engine", "stream", "own"], models, strict=True):
+        events, wanted = read(tmp_path / name), model.cpu().log_prob(X).mean().item()
+        assert curve(events, "likelihood/per_row") == pytest.approx({0: wanted}, 1e-4), name
+        assert coloured(events, 3).min() > 20
 
 
 @pytest.mark.parametrize(
