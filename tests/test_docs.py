@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+import textwrap
 
 import matplotlib
 import pytest
@@ -12,6 +13,7 @@ import torchdhem as dh
 import torchdhem.plot
 import torchdhem.sklearn
 from tests.support import ROOT
+from torchdhem.engine.step import step
 
 matplotlib.use("Agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -19,7 +21,8 @@ every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def _blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    found = re.findall(rf"^ *```{language}\n(.*?)^ *```", page.read_text("utf-8"), re.M | re.S)
+    return list(map(textwrap.dedent, found))
 
 
 def _without_counters(summary):
@@ -57,6 +60,11 @@ def test_every_public_name_is_documented(module):
     manual = "".join(page.read_text("utf-8") for page in PAGES)
     for name in module.__all__:
         assert inspect.getdoc(getattr(module, name)) and re.search(rf"[`.]{name}\b", manual), name
+
+
+def test_the_architecture_page_shows_the_real_step():
+    (shown,) = _blocks(ROOT / "docs" / "architecture.md", "py")
+    assert shown == inspect.getsource(step)
 
 
 def test_imports_point_down_the_table():

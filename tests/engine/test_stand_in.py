@@ -54,7 +54,8 @@ def test_the_launches_and_waits_of_a_step_and_of_the_default_fit(gpu):
     for wall in GreaterThan("weights", 0.1), MeanSeparation(1.0):
         assert a_step(lambda wall=wall: build(wall), x, scheduler="adaptive")[1] <= 3
     assert counted(dh.DHEM(build(), x, "em").step)[1] <= 2
-    assert counted(lambda: dh.fit(dh.GaussianMixture(8, 8).to(gpu), x))[1] <= 100
+    overlapping = clusters(gap=1.0)[0].to(gpu)
+    assert counted(lambda: dh.fit(dh.GaussianMixture(8, 8).to(gpu), overlapping))[1] <= 500
 
 
 @pytest.mark.parametrize("place", ["device", "host"])
