@@ -154,7 +154,7 @@ class Reader:
         batches = (whole_batch(loader_item(item), self.schema) for item in self._data)
         if self._padding is None:
             yield from batches
-        elif self._data.batch_sampler is None:  # each sample is a whole batch
+        elif getattr(self._data, "batch_sampler", None) is None:  # each sample is a whole batch
             yield from itertools.islice(batches, self._padding)
         else:
             yield from _first_rows(batches, self._padding)

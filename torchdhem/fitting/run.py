@@ -12,7 +12,7 @@ from torchdhem.engine.shortcut import Shortcut
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending, stationarity, status_of
 from torchdhem.engine.step import Outcome, Step
-from torchdhem.engine.stopping import LEVEL_STEPS
+from torchdhem.engine.stopping import LEVEL_STEPS, default_tol, steps_are_cheap
 from torchdhem.fitting.options import Options, PathKind
 from torchdhem.homotopy import Homotopy
 from torchdhem.parameters.theta import Theta
@@ -23,6 +23,7 @@ from torchdhem.search.search import on_first_rank
 _PLATEAU_STEPS = 200  # how often a long accelerated run is checked for a plateau
 _PLAIN_STEPS = 100  # after which plain EM has chosen its maximum, and jumps may hasten it there
 _SAMPLE_NOISE = 0.05  # of the parameters: a sample grows once less than this is left to gain on it
+_WINDOW, _WINDOW_SHARE = 8, 0.15  # steps, and the share of the tolerance that they must gain
 _GROWTH = 4  # the factor by which a sample grows
 
 
@@ -126,6 +127,8 @@ class Run:
         """Yields each step of the history, and a likelihood per row for each step between."""
         options, history = self.options, self.history
         while self.ending is None:
+            if self._only_noise_is_left():
+                self.climb.endings = [Ending.SETTLED]
             if self.rows is not None and self.climb.ended:
                 self._grow(self.rows)
             better = yield from self._better()
@@ -141,6 +144,24 @@ class Run:
                 if outcome:
                     history.append(outcome.record())
                     yield history[-1]
+
+    def _only_noise_is_left(self) -> bool:
+        """Gains that are steady never pass for convergence. But where the tolerance is the default
+        of a large problem, many steps that together gain a fraction of it are not worth more."""
+        here, recent = self.climb.here, self.history[-_WINDOW - 1 :]
+        if len(recent) <= _WINDOW or steps_are_cheap(self.source) or self.options.textbook:
+            return False
+        default = default_tol(self.space, self.source)
+        first, path = recent[0], self.climb.path
+        alike = (first.rows, first.r, first.xi) == (here.source.survey.rows, path.r, path.xi)
+        slow = here.log_likelihood - first.log_likelihood < _WINDOW_SHARE * default * here.n
+        return (
+            self.options.tol == default
+            and self.options.accelerate
+            and path.at_end
+            and alike
+            and slow
+        )
 
     def _better(self) -> Steps[Theta | None]:
         """A higher θ that steps would not reach, where one is to be looked for."""

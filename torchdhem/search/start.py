@@ -55,8 +55,8 @@ def quick_start(
         alike = fitted(pool.weight.new_full((1, k, len(pool.weight)), 1 / k))
         firsts = [pool.log_joint(alike).argmax(0)]
         if isinstance(pool.batch, torch.Tensor):  # so a location can stand for a row
-            places = (embed(rows).double() for rows in (origin[how.location], pool.batch))
-            firsts.append(torch.cdist(*places, compute_mode=_EXACT).argmin(0))
+            centres, rows = embed(given[str(how.location)]).double(), embed(pool.batch).double()
+            firsts.append(torch.cdist(centres, rows, compute_mode=_EXACT).argmin(0))
         thetas = [fitted(partitions.one_hot(labels[None], k)) for labels in firsts]
         return max(thetas, key=lambda theta: expect(space, pool.source, theta).objective)
 
