@@ -23,7 +23,7 @@ class Frame(NamedTuple):
     centre: Tensor
     unit: Tensor
     spread: Tensor
-    tied: Tensor  # whether many rows share one value
+    tied: Tensor = torch.tensor(False)  # whether many rows share a value; pickles of 0.1 lack it
 
     def to(self, device: torch.device) -> "Frame":
         return self if self.centre.device == device else Frame(*(t.to(device) for t in self))
