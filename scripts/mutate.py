@@ -94,8 +94,8 @@ MUTATIONS = [
     Mutation(
         "make no moves",
         "search/portfolio.py",
-        "and now.failures < patience",
-        "and False",
+        "if now.failures >= patience or",
+        "if True or",
         f"{RANKING}::test_moves_free_the_components_that_crowd_a_broad_cluster",
     ),
     Mutation(

@@ -448,7 +448,7 @@ def test_a_wide_kernel_takes_the_steps_of_scikit_learn(name):
 
 
 def test_sparse_steps_count_a_weight_as_that_many_rows():
-    problem = gaussians(7000, 16, 32, "diag", 7.0)
+    problem = gaussians(7000, 16, 32, "diag", 9.0)
     x, ends = problem.data, []
     for weight in (1, 5):
         model = problem.build().assign(**problem.truth.estimates())

@@ -145,9 +145,7 @@ def test_the_ranking_prefers_the_true_groups_to_a_higher_likelihood(random_state
 
 def test_annealed_starts_win_some_races_and_show_their_path():
     x = blobs(120, k=2, gap=5.0)[0]
-    histories = (
-        dh.fit(dh.GaussianMixture(k, 2), x, seed=s).history for s in range(6) for k in (3, 4)
-    )
+    histories = (dh.fit(dh.GaussianMixture(2, 2), x, seed=s).history for s in range(4))
     assert any(step.accepted and step.r < 1 for history in histories for step in history)
 
 

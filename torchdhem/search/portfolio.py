@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchdhem.engine.estep import each
 from torchdhem.engine.space import Space
 from torchdhem.models.parts import Proposals
 from torchdhem.parameters.theta import Theta
@@ -90,10 +88,7 @@ class Portfolio:
 
     def climbing(self) -> Theta | None:
         """The highest of those in the first race, before any has been ranked."""
-        here = self._races[self.free is self.space].latest
-        if here is None:
-            return None
-        return here.theta.members()[int(np.nan_to_num(each(here.objective), nan=-np.inf).argmax())]
+        return self._races[self.free is self.space].highest()
 
     def improve(self, patience: int = _PATIENCE) -> Steps[None]:
         """Race moves away from the leaders, until so many rounds in a row bring nothing."""

@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable, Generator, Sequence
 from typing import TypeVar
 
+import numpy as np
+
 from torchdhem.engine.climb import Climb, Pace
-from torchdhem.engine.estep import Expectation, each, expect
+from torchdhem.engine.estep import each, expect
 from torchdhem.engine.interior import make_startable
 from torchdhem.engine.mstep import OwnStep
 from torchdhem.engine.space import Space
@@ -37,7 +39,7 @@ class Race:
     def __init__(self, space: Space, pool: Pool) -> None:
         self.space, self.pool = space, pool
         self._refusals, self._has_started = 0, False
-        self.latest: Expectation | None = None  # of those that are climbing
+        self._highest: tuple[float, int, Theta] | None = None  # with its place in a batch
         size = sum(slot.raw.numel() for slot in space.slots.values())
         self._batch = max(_BATCH_CELLS // size, 1) if space.parts.fast_pass else 1
 
@@ -67,6 +69,10 @@ class Race:
             dropped += [c for c in new if not any(c is entry for entry in going)]
             field = yield from self._heat([c.start for c in going], [c.theta for c in going], steps)
         return distinct([*known, *field, *dropped])
+
+    def highest(self) -> Theta | None:
+        """The most likely θ that any start has reached, whatever its rank."""
+        return self._highest and self._highest[2].members()[self._highest[1]]
 
     def _inside(self, start: Start) -> Start | None:
         if not (self.space.fixed or self.space.inequalities):
@@ -106,10 +112,12 @@ class Race:
         paces = [math.inf] * len(starts)
         for _ in range(steps):
             outcome = climb.advance()
-            self.latest = climb.here
             if not outcome.jumped:
                 paces = [abs(change.delta_l) for change in outcome.changes]
-            yield max((x for x in each(climb.here.objective) if x == x), default=-math.inf) / here.n
+            heights = np.nan_to_num(each(climb.here.objective), nan=-math.inf, posinf=-math.inf)
+            if self._highest is None or heights.max() > self._highest[0]:
+                self._highest = heights.max(), heights.argmax().item(), climb.here.theta
+            yield self._highest[0] / here.n
             if climb.ended:
                 break
         found = candidates(pool, climb.here, starts, paces)

@@ -108,7 +108,7 @@ def ranked(field: Iterable[Candidate]) -> list[Candidate]:
 def distinct(field: Iterable[Candidate]) -> list[Candidate]:
     """In order of rank, without those that are on their way to a better one's maximum.
 
-    Of the starts that lead to one maximum, an annealed one is remembered if there is one.
+    Of those that are level on the way to one maximum, an annealed one is kept if there is one.
     """
     field = ranked(field)
     sizes = np.array([candidate.sizes for candidate in field])
@@ -116,8 +116,8 @@ def distinct(field: Iterable[Candidate]) -> list[Candidate]:
     for i, candidate in enumerate(field):
         if not seen[i]:
             twins = (np.abs(sizes - candidate.sizes) <= _ALIKE * (sizes + 1)).all(1)
-            starts = (field[j].start for j in np.flatnonzero(twins) if field[j].start.annealed)
-            start = candidate.start if candidate.start.annealed else next(starts, candidate.start)
-            kept.append(candidate._replace(start=start))
+            level = (field[j] for j in np.flatnonzero(twins & ~seen))
+            annealed = (c for c in level if c.start.annealed and not candidate.beats(c))
+            kept.append(next(annealed, candidate))
             seen |= twins
     return kept

@@ -63,16 +63,19 @@ class Refinery:
             (self.latest,) = pool.fitted(self.space, z, origin)
             tried.append((yield from self._stepwise(self.latest, _ROUNDS[0])))
         refined = []
-        for theta in self._ranked(tried)[:count]:
+        for theta in (yield from self._ranked(tried))[:count]:
             refined.append((yield from self._refine(theta)))
-        return self._ranked(refined)[0]
+        return (yield from self._ranked(refined))[0]
 
-    def _ranked(self, thetas: list[Theta]) -> list[Theta]:
+    def _ranked(self, thetas: list[Theta]) -> Steps[list[Theta]]:
         """On rows that the first steps have not seen, where there are such."""
         if len(thetas) == 1:
             return thetas
-        ends = [expect(self.space, self.other.source, theta) for theta in thetas]
-        field = [c for here in ends for c in candidates(self.other, here, [Start(here.theta)])]
+        field = []
+        for theta in thetas:
+            here = expect(self.space, self.other.source, theta)
+            field += candidates(self.other, here, [Start(theta)])
+            yield here.objective / here.n
         return [candidate.theta for candidate in ranked(field)] or thetas
 
     def _refine(self, theta: Theta) -> Steps[Theta]:
