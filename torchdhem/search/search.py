@@ -49,7 +49,7 @@ class Search:
         self.components = count_components(space, source)
         self.budget = budget(space, source, self.components, thorough)
         self.pool = self._new_pool()
-        if self.pool.complete and not thorough:
+        if self.pool.complete and not (thorough or space.parts.prior):
             self.budget = self.budget.with_bar(
                 to_beat * self.pool.scale, self.pool.counts.sum().item()
             )
