@@ -18,7 +18,7 @@ from torchdhem.data.fields import (
 )
 from torchdhem.numerics import placed, wide
 
-_MOST_PARTS = 256
+_MOST_PARTS = 64  # many small ones that outlive their chunks would fragment the heap
 
 
 def _gathered(batch: Batch, rows: Tensor) -> Batch:

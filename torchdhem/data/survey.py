@@ -1,7 +1,7 @@
 """The first pass: check every row, count them, and keep a sample."""
 
 import math
-from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from torchdhem.data.hashing import hash_rows
 from torchdhem.data.loaders import Checksum
 from torchdhem.data.reader import Reader
 from torchdhem.data.sampling import Reserve, Sample, Sampler
+from torchdhem.numerics import placed
 
 SAMPLE_ROWS = 16384
 SAMPLE_CELLS = 2**21  # wide rows make for a smaller sample
@@ -137,50 +138,48 @@ def _survey_shard(reader: Reader, frequent: Tensor | None = None) -> _Shard:
 
 
 class _Totals:
-    """A few numbers for each piece of a shard, which stay on its device until the end."""
+    """Running figures of a shard, which stay on its device until the end."""
 
     def __init__(self) -> None:
-        self._plain_rows, self._terms = 0, defaultdict[str, list[Tensor]](list)
+        self._plain_rows, self._figures = 0, dict[str, Tensor]()
+
+    def _note(self, name: str, value: Tensor, combine: Callable[..., Tensor] = torch.add) -> None:
+        before = self._figures.get(name)
+        self._figures[name] = value if before is None else combine(before, value.to(before.device))
 
     def add(self, key: Tensor, weight: Tensor | None, tally: Tensor | None) -> None:
-        terms = self._terms
         if weight is None:
             self._plain_rows += len(key)
         else:
             key = key * (hash_rows(weight) | 1)
-            terms["kept"].append(weight.count_nonzero())
-            terms["weight"].append(weight.sum())
-            terms["lightest"].append(weight.masked_fill(weight == 0, math.inf).min())
-            terms["fractional"].append((weight != weight.round()).any())
-        terms["fingerprint"].append(key.sum())
+            self._note("kept", weight.count_nonzero())
+            self._note("weight", weight.sum())
+            self._note("lightest", weight.masked_fill(weight == 0, math.inf).min(), torch.minimum)
+            self._note("fractions", (weight != weight.round()).sum())
+        self._note("fingerprint", key.sum())
         if tally is not None:
-            terms["tally"].append((tally if weight is None else tally * (weight > 0)).sum())
-
-    def _read(self, name: str) -> list[Any]:
-        terms = self._terms[name]
-        return torch.stack([term.to(terms[0].device) for term in terms]).tolist() if terms else []
+            self._note("tally", (tally if weight is None else tally * (weight > 0)).sum())
 
     def fill(self, shard: _Shard) -> None:
-        shard.kept = self._plain_rows + sum(self._read("kept"))
-        shard.weight = float(self._plain_rows + sum(self._read("weight")))
-        shard.lightest = min(self._read("lightest"), default=math.inf)
-        shard.whole = not any(self._read("fractional"))
-        shard.fingerprint, shard.tally = sum(self._read("fingerprint")), sum(self._read("tally"))
+        found: dict[str, Any] = {name: figure.item() for name, figure in self._figures.items()}
+        shard.kept = self._plain_rows + found.get("kept", 0)
+        shard.weight = self._plain_rows + found.get("weight", 0.0)
+        shard.lightest, shard.whole = found.get("lightest", math.inf), not found.get("fractions")
+        shard.fingerprint, shard.tally = found["fingerprint"], found.get("tally", 0.0)
 
 
 class _Probe:
     """The keys of evenly spaced rows. One that recurs among them is a large share of the data."""
 
     def __init__(self) -> None:
-        self._keys, self._stride = list[Tensor](), 1
+        self._keys, self._stride = torch.zeros(0, dtype=torch.long, device="cpu"), 1
 
     def add(self, key: Tensor, first_row: int) -> None:
         picked = key[-first_row % self._stride :: self._stride]
-        if len(picked):
-            self._keys.append(picked.to(self._keys[0].device if self._keys else None, copy=True))
-        while (first_row + len(key)) // self._stride > 2 * _PROBED:
-            self._keys, self._stride = [torch.cat(self._keys)[::2]], 2 * self._stride
+        self._keys = torch.cat([placed(self._keys, key.device), picked])
+        while len(self._keys) > 2 * _PROBED:
+            self._keys, self._stride = self._keys[::2], 2 * self._stride
 
     def frequent(self) -> tuple[int, ...]:
-        keys, counts = torch.cat(self._keys).cpu().unique(return_counts=True)
+        keys, counts = self._keys.cpu().unique(return_counts=True)
         return tuple(keys[counts >= _RECURRING].tolist())

@@ -96,7 +96,7 @@ class Subproblem:
         in a bundle method. Returns whether any was added.
         """
         before = self.cuts
-        while self.cuts < _CUTS:
+        while self.cuts < _CUTS and self.gradients.numel() < 1.25 * _JACOBIAN_CELLS:
             step = self.direction(self.solve(length))
             there = self.coordinates.step(self.trial, step)
             if not _outside(there):
@@ -113,8 +113,9 @@ class Subproblem:
             self.slack = np.concatenate([self.slack, own + np.abs(height - own)])
             self.margin = np.concatenate([self.margin, self._margin(jacobian)])
             self.gradients, self.cuts = torch.cat([self.gradients, jacobian]), self.cuts + 1
-            for stale in ("directions", "gram"):
-                vars(self).pop(stale, None)
+            more = self.coordinates.solve(self.trial, jacobian)
+            self.directions = torch.cat([self.directions, more])
+            del self.gram
         return self.cuts > before
 
     def solve(self, length: float = 1.0, bend: np.ndarray | float = 0.0) -> Move:

@@ -56,9 +56,12 @@ class _RowKernel(Kernel):
         return x.to(self.dtype)
 
     def log_joint(self, coded: list[Tensor]) -> Tensor:
-        parts = self.coefficients.expand(*coded[0].shape[:-2], -1, -1).chunk(len(coded), dim=-1)
-        products = (part @ features.mT for part, features in zip(parts, coded, strict=True))
-        logits = functools.reduce(Tensor.add_, products).add_(self.offsets)
+        blocks = [(f if f.ndim == 3 else f[None]).mT for f in coded]
+        parts = self.coefficients.expand(len(blocks[0]), -1, -1).chunk(len(coded), dim=-1)
+        logits = torch.baddbmm(self.offsets, parts[0], blocks[0])
+        for part, features in zip(parts[1:], blocks[1:], strict=True):
+            logits.baddbmm_(part, features)
+        logits = logits if coded[0].ndim == 3 else logits[0]
         return logits.unflatten(-2, self.constant.shape)
 
     def collect(self, coded: list[Tensor], z: Tensor) -> list[Tensor]:
