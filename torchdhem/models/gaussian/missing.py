@@ -118,9 +118,8 @@ class MissingKernel(Kernel):
         return coded.log_joint
 
     def collect(self, coded: Completed, z: Tensor) -> list[Tensor]:
-        if not z.is_cpu:
+        if not z.is_cpu or coded.pattern is None:
             return self._collect_rows(coded, z)
-        assert coded.pattern is not None, "the host groups its rows"
         form, patterns = self.form, coded.entropy.shape[-1]
         by_pattern = z.new_zeros(*z.shape[:-1], patterns).index_add_(-1, coded.pattern, z)
         unseen = form.scaled(coded.conditional, by_pattern).sum(-3 if form.matrices else -2)
