@@ -1,0 +1,187 @@
+"""All problems climb together. One that meets a constraint or a safeguard then goes on alone."""
+
+import collections
+import copy
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from torchdhem.data.source import Source
+from torchdhem.engine.context import open_source, open_space, require_model, seeded, working
+from torchdhem.engine.dhem import check_options
+from torchdhem.engine.interior import make_startable
+from torchdhem.engine.space import Space
+from torchdhem.engine.status import Ending
+from torchdhem.engine.stopping import DEFAULT_TOL
+from torchdhem.engine.twin import host_twin
+from torchdhem.errors import FitWarning, InfeasibleError, whole_number
+from torchdhem.fitting.fit import MAX_STEPS
+from torchdhem.fitting.many.climb import Ends, climb
+from torchdhem.fitting.many.gaussian import clear_of_floor
+from torchdhem.fitting.many.problems import Problems, check_problems, read_problems
+from torchdhem.fitting.many.result import ManyResult
+from torchdhem.fitting.many.stack import bare_space
+from torchdhem.fitting.many.starts import stacked_start
+from torchdhem.fitting.options import Options
+from torchdhem.fitting.run import Plan, Run
+from torchdhem.homotopy import AdaptiveHomotopy
+from torchdhem.models.base import LatentModel
+from torchdhem.models.closed_form import ClosedFormModel
+from torchdhem.models.gaussian.frame import Floor
+from torchdhem.parameters.theta import Theta
+from torchdhem.search.labels import relabelled
+from torchdhem.search.start import assigned_parameters, quick_start
+
+_STACK_NUMBERS = 2**23  # about the most working numbers of the problems that climb together
+_NAMED = 8  # problems in a warning
+
+
+def fit_many(
+    model: LatentModel,
+    data: Any,
+    mask: Any = None,
+    *,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    seed: int = 0,
+) -> ManyResult:
+    """Fit B independent problems at once, each from one start and under the model's constraints.
+
+    Args:
+        model: the template, which is not changed. Its assigned parameters start every problem.
+        data: (B, N, ...), or a tuple or dict of such fields, which may include "sample_weight".
+        mask: (B, N), and False for padding, whatever that holds.
+        tol: a problem stops when less than this is left to gain per row; by default 1e-10.
+        max_steps: the most steps of a climb; by default 20,000.
+        seed: decides the starts.
+
+    Raises:
+        ValueError: for bad options, or a value that the model cannot take.
+        InfeasibleError: if nothing satisfies the constraints.
+
+    Warns:
+        FitWarning: naming the problems that did not converge, rest on a safeguard, or could not be
+            fitted, as one with too few rows cannot.
+
+    >>> from torchdhem import PoissonMixture
+    >>> result = fit_many(PoissonMixture(1), [[1, 2, 3], [10, 20, 30]])
+    >>> result.estimates()["rates"].round().tolist()
+    [[2.0], [20.0]]
+    """
+    require_model(model)
+    check_options("auto", True, tol)
+    tol = DEFAULT_TOL if tol is None else float(tol)
+    max_steps = MAX_STEPS if max_steps is None else whole_number("max_steps", max_steps, least=0)
+    options = Options(AdaptiveHomotopy(), False, "auto", "quick", True, tol, max_steps, seed)
+    with torch.inference_mode(False):
+        template = copy.deepcopy(model)
+    with seeded(seed), working(template):
+        problems = read_problems(template, data, mask)
+        check_problems(template, problems)
+        fits = _Fits(template, problems, options)
+        fits.run()
+    for trouble, found in fits.troubles.items():
+        named = ", ".join(map(str, sorted(found)[:_NAMED])) + ", ..." * (len(found) > _NAMED)
+        message = f"in {len(found)} of {len(fits.converged)} problems ({named}): {trouble}"
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return ManyResult(template, fits.raw, fits.log_likelihood, fits.converged)
+
+
+class _Fits:
+    """The answers so far. Until it has one, a problem holds the template's feasible values."""
+
+    def __init__(self, model: LatentModel, problems: Problems, options: Options) -> None:
+        self.model, self.problems, self.options = model, problems, options
+        space, count = Space(host_twin(model)), len(problems.weight)
+        self.kept, origin = assigned_parameters(space), make_startable(space, space.read(), True)
+        self.raw = {n: v.expand(count, *v.shape).clone() for n, v in space.raw(origin).items()}
+        self.log_likelihood = torch.full((count,), math.nan, dtype=torch.float64, device="cpu")
+        self.converged = torch.zeros(count, dtype=torch.bool, device="cpu")
+        self.troubles: dict[str, list[int]] = collections.defaultdict(list)
+
+    def run(self) -> None:
+        starts: dict[int, Theta | None] = dict.fromkeys(range(len(self.converged)))
+        for space, ends in self._together():
+            clear = self._clear(space, ends)
+            theta = ends.theta
+            if space.fixed or space.inequalities:
+                named = [relabelled(space, member) for member in theta.members()]
+                starts |= {i: t for i, t, c in zip(ends.problems, named, clear, strict=True) if c}
+                theta = Theta.stack([space.stored(member) for member in named])
+                pairs = zip(clear, theta.members(), strict=True)
+                clear = [c and not space.fixed and space.feasible(member) for c, member in pairs]
+            self._keep(space, ends._replace(theta=theta), clear)
+            for i in itertools.compress(ends.problems, clear):
+                del starts[i]
+        for i, start in starts.items():
+            try:
+                self._alone(i, start)
+            except InfeasibleError:
+                raise
+            except ValueError as error:
+                self.troubles[f"no fit was possible: {error}"].append(i)
+
+    def _open(self, i: int) -> tuple[Space, Source]:
+        source = open_source(self.model, *self.problems.alone(i))
+        return open_space(self.model, source), source
+
+    def _together(self) -> Iterator[tuple[Space, Ends]]:
+        """The maxima without constraints or safeguards, as far as a stack can find them."""
+        rows, options = self.problems.weight.count_nonzero(1), self.options
+        ids = (rows >= self.model.layout().least_rows).nonzero()[:, 0].tolist()
+        if not (ids and isinstance(self.model, ClosedFormModel)):
+            return
+        space, source = self._open(ids[0])
+        if space.parts.closed_form is None or space.parts.prior or not space.moving:
+            return
+        width = space.model.work_width(source.survey.sample.batch) + source.row_width**2 // 2
+        size = max(_STACK_NUMBERS // (width * self.problems.weight.shape[1]), 1)
+        bare = bare_space(space, source)
+        for group in (ids[first : first + size] for first in range(0, len(ids), size)):
+            problems = self.problems.select(group)
+            try:
+                theta = stacked_start(bare, source, problems, options.seed, self.kept)
+                found = list(climb(bare, source, problems, theta, options.tol, options.max_steps))
+            except RuntimeError:  # `torch.vmap` cannot follow code that branches on a value
+                return
+            for ends in found:
+                yield space, ends._replace(problems=[group[i] for i in ends.problems])
+
+    def _clear(self, space: Space, ends: Ends) -> list[bool]:
+        """Which of these maxima are clear of their own problem's safeguard."""
+        guard, theta = space.parts.safeguard, ends.theta
+        if guard is None:
+            return [True] * len(ends.problems)
+        if type(guard) is Floor:
+            return clear_of_floor(guard, theta, self.problems.select(ends.problems).batch)
+        pairs = zip((self._open(i)[0] for i in ends.problems), theta.members(), strict=True)
+        return [not (own.confined(t, False)[1] or own.safeguards(t)) for own, t in pairs]
+
+    def _alone(self, i: int, start: Theta | None) -> None:
+        space, source = self._open(i)
+        if start is not None:
+            plan = Plan(start, "direct", at_end=True, searched=True)
+        elif self.kept and not {*space.moving} - {*self.kept, "weights"} or not space.moving:
+            plan = Plan(space.read(), "direct")
+        else:
+            plan = Plan(quick_start(space, source, self.options.seed, True, self.kept), "direct")
+        run = Run(space, source, self.options, plan, source.survey.reserve)
+        collections.deque(run.steps(), maxlen=0)
+        converged = run.ending is Ending.SETTLED and run.reached_maximum()
+        theta = Theta.stack([space.from_raw(space.raw(run.theta))])
+        self._keep(space, Ends([i], theta, [run.climb.here.log_likelihood], converged), [True])
+        for sentence in space.safeguards(run.theta):
+            self.troubles[sentence].append(i)
+
+    def _keep(self, space: Space, ends: Ends, kept: list[bool]) -> None:
+        ids, mask = [*itertools.compress(ends.problems, kept)], torch.tensor(kept, device="cpu")
+        for name, value in space.raw(ends.theta).items():
+            self.raw[name][ids] = value[mask]
+        self.log_likelihood[ids] = self.log_likelihood.new_tensor(ends.log_likelihood)[mask]
+        self.converged[ids] = ends.converged
+        if ids and not ends.converged and self.options.tol > 0:
+            self.troubles["the fit did not converge"] += ids

@@ -1,0 +1,70 @@
+"""What `fit_many` returns."""
+
+import copy
+import operator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdhem.data.fields import take
+from torchdhem.fitting.many.problems import read_problems
+from torchdhem.models.base import LatentModel
+from torchdhem.models.evaluation import evaluate
+from torchdhem.numerics import placed
+from torchdhem.parameters.theta import Values
+
+
+class ManyResult:
+    """The outcome of `fit_many`. `result[i]` is a new model, fitted to problem i.
+
+    Attributes:
+        log_likelihood: (B,) on the host, and NaN for a problem that could not be fitted.
+        converged: (B,) on the host.
+    """
+
+    def __init__(
+        self, template: LatentModel, raw: Values, log_likelihood: Tensor, converged: Tensor
+    ) -> None:
+        self._template, self.log_likelihood, self.converged = template, log_likelihood, converged
+        self._raw = {name: placed(value, template.device) for name, value in raw.items()}
+
+    def __len__(self) -> int:
+        return len(self.converged)
+
+    def __getitem__(self, i: int) -> LatentModel:
+        if not -len(self) <= operator.index(i) < len(self):
+            raise IndexError(f"there are {len(self)} problems; got the index {i}")
+        model = copy.deepcopy(self._template)
+        for name, slot in model.slots().items():
+            slot.raw.detach().copy_(self._raw[name][i])
+        return model
+
+    def estimates(self) -> Values:
+        """Copies of the parameters by their natural names, each with a leading B."""
+        slots = self._template.slots().items()
+        return {name: slot.domain.natural(self._raw[name]).clone() for name, slot in slots}
+
+    @torch.no_grad()
+    def posterior(self, data: Any, mask: Any = None) -> Tensor:
+        """(B, N, K) for (B, N, ...) rows, and 0 where `mask` is False. No value is checked.
+
+        Raises:
+            ValueError: for data of the wrong form, or of another number of problems.
+        """
+        model, (batch, weight) = (
+            copy.deepcopy(self._template),
+            read_problems(self._template, data, mask),
+        )
+        if len(weight) != len(self):
+            raise ValueError(f"expected the rows of {len(self)} problems; got {len(weight)}")
+        log_joints = []
+        for i in range(len(self)):
+            with model.eval().at(model.from_raw(raw[i] for raw in self._raw.values())):
+                log_joints.append(evaluate(model, take(batch, i)))
+        padding = placed(weight == 0, model.device).unsqueeze(-1)
+        return torch.stack(log_joints).softmax(-1).masked_fill(padding, 0)
+
+    def __repr__(self) -> str:
+        family = type(self._template).__name__
+        return f"ManyResult({family}, {len(self)} problems, {int(self.converged.sum())} converged)"
