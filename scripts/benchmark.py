@@ -9,7 +9,7 @@ import sys
 import warnings
 
 import torch
-from benchmarks import cases, families, grid, iteration, large, small, training, whole
+from benchmarks import cases, families, grid, iteration, large, many, small, training, whole
 from benchmarks.cache import DataError
 from benchmarks.workers import WorkerError
 from pages import DOCS, rewrite_block
@@ -28,6 +28,7 @@ STUDIES = {
     "logging": large.logging,
     "small": small.study,
     "training": training.study,
+    "many": many.study,
     "families": families.study,
     "disk": large.disk,
 }

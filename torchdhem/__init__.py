@@ -6,6 +6,7 @@ from torchdhem.engine.feasible import keep_feasible
 from torchdhem.engine.step import Step
 from torchdhem.errors import FitWarning, InfeasibleError
 from torchdhem.fitting.fit import fit, initialize
+from torchdhem.fitting.many.fit import fit_many
 from torchdhem.homotopy import AdaptiveHomotopy, FixedHomotopy
 from torchdhem.inference.selection import Selection, select
 from torchdhem.inference.uncertainty import standard_errors
@@ -51,6 +52,7 @@ __all__ = [
     "ZeroInflatedPoissonRegression",
     "constraints",
     "fit",
+    "fit_many",
     "initialize",
     "keep_feasible",
     "load",
