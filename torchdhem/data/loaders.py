@@ -31,12 +31,13 @@ class Checksum:
             sums += self._sums.to(sums.device)
         self._sums = sums
 
-    def require_same_as(self, first: "Checksum") -> None:
+    def require_same_as(self, first: "Checksum", rounding: float = 0.0) -> None:
         if self._sums is None or first._sums is None or self._sums.shape != first._sums.shape:
             return
         (now, squares), (then, _) = self._sums.cpu(), first._sums.cpu()
         summing = _SUMMING * torch.finfo(now.dtype).eps * now.abs()
-        if ((now - then).abs() > _ROUNDING[self._dtype] * squares.sqrt() + summing).any():
+        rounding = max(rounding, _ROUNDING[self._dtype])
+        if ((now - then).abs() > rounding * squares.sqrt() + summing).any():
             raise ValueError(f"the rows differ from pass to pass, and {DIFFERENT_ROWS}")
 
 

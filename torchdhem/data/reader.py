@@ -91,6 +91,7 @@ class Reader:
     """
 
     checksum: Checksum | None = None  # of a loader's first pass, until a second has matched it
+    rounding = 0.0  # by which its values may differ between passes, if more than their dtype's
     _padding: int | None = None
 
     def __init__(

@@ -1,6 +1,6 @@
 """The conditions under which the engine works, whatever the caller's are."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -67,10 +67,13 @@ def open_source(
     sample_weight: Any = None,
     chunk_size: int | None = None,
     process_group: Any = None,
+    read: Callable[..., Reader] = Reader,
 ) -> Source:
     """Survey the data for a fit. All ranks then take rank 0's model."""
     layout = model.layout()
-    source = survey_source(model, data, layout.least_rows, sample_weight, chunk_size, process_group)
+    source = survey_source(
+        model, data, layout.least_rows, sample_weight, chunk_size, process_group, read
+    )
     share_model(model, source.group)
     return source.collapsed() if layout.discrete else source
 
@@ -90,12 +93,13 @@ def survey_source(
     sample_weight: Any = None,
     chunk_size: int | None = None,
     process_group: Any = None,
+    read: Callable[..., Reader] = Reader,
 ) -> Source:
     """Check every row, in one pass."""
     if chunk_size is not None:
         whole_number("chunk_size", chunk_size)
     group = Group(process_group)
-    reader = group.each(lambda: Reader(data, model, sample_weight, group.distributed))
+    reader = group.each(lambda: read(data, model, sample_weight, group.distributed))
     found, rows = survey(reader, group, least_rows)
     return Source(reader, found, rows, model.device, group, chunk_size, Odometer(passes=1))
 

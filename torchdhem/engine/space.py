@@ -42,6 +42,8 @@ class Space:
         owner: the user's model, if `model` is its twin on the host.
     """
 
+    named: frozenset[int] = frozenset()  # the components that the data's labels name
+
     def __init__(
         self, model: LatentModel, parts: Parts = _NO_PARTS, owner: LatentModel | None = None
     ) -> None:
@@ -102,6 +104,7 @@ class Space:
         """Have a source take its passes where the user's model is."""
         size = sum(slot.raw.numel() for slot in self.slots.values())
         source.move(self.owner.device, self.owner is not self.model, size)
+        self.named = source.survey.named
 
     def working_on(self, source: Source) -> LatentModel:
         """The model that is on the source's device."""

@@ -9,7 +9,6 @@ import math
 
 import torch
 
-from torchdhem.data.fields import take
 from torchdhem.data.sampling import Reserve, Sample
 from torchdhem.data.source import Source
 from torchdhem.engine.estep import expect
@@ -58,6 +57,8 @@ class Refinery:
         for metric in itertools.islice(itertools.cycle(metrics), max(several, count, len(metrics))):
             points, self._turns = getattr(pool, metric), itertools.cycle(self.batches)
             centres = partitions.seeds(points, pool.counts, pool.components, 1, generator)
+            if len(tried) < len(metrics):
+                centres = partitions.anchored(pool, points, centres)
             labels, _ = partitions.k_means(points, pool.weight, centres, _LLOYD_STEPS)
             z = partitions.one_hot(labels, pool.components)
             (self.latest,) = pool.fitted(self.space, z, origin)
@@ -128,7 +129,7 @@ def _batches(source: Source, sample: Sample, rows: int) -> list[Source]:
     size = size // 16 * 16 if count > 1 else size  # which folds into blocks for the threads
     for part in (slice(i * size, (i + 1) * size) for i in range(count)):
         weight = sample.weight[part] * (source.survey.weight / sample.weight[part].sum())
-        parts.append(source.over(Sample(take(sample.batch, part), weight, complete=False)))
+        parts.append(source.over(Sample.of(sample.rows(part), weight, complete=False)))
     return parts
 
 
