@@ -15,7 +15,9 @@ from torchdhem.data.fields import (
     Batch,
     concatenate,
     each_field,
+    take,
 )
+from torchdhem.data.labelled import split_label, with_label
 from torchdhem.numerics import placed, wide
 
 _MOST_PARTS = 64  # many small ones that outlive their chunks would fragment the heap
@@ -60,12 +62,28 @@ def _lowest(rows: Rows, count: int) -> Rows:
     return chosen._replace(weight=weight, priority=priority)
 
 
-class Sample(NamedTuple):
-    """Distinct rows, weighted to stand for all the data; `complete` if none was left out."""
-
+class _Weighted(NamedTuple):
     batch: Batch
     weight: Tensor
     complete: bool
+
+
+class Sample(_Weighted):
+    """Distinct rows, weighted to stand for all the data; `complete` if none was left out."""
+
+    label: Tensor | None = None  # beside the tuple, which is all that a family needs
+
+    @classmethod
+    def of(cls, rows: Batch, weight: Tensor, complete: bool) -> "Sample":
+        """From rows that may carry labels."""
+        batch, label = split_label(rows)
+        sample = cls(batch, weight, complete)
+        sample.label = label
+        return sample
+
+    def rows(self, part: slice) -> Batch:
+        """Some of them, with their labels."""
+        return take(with_label(self.batch, self.label), part)
 
 
 def _uniform(key: Tensor) -> Tensor:
@@ -78,11 +96,16 @@ class Reserve(NamedTuple):
     rows: Rows
     cutoff: float  # the priority of the best row that was turned away
     total_weight: float
-    frequent: Tensor | None = None  # the keys of rows that were kept for being much repeated
+    frequent: Tensor | None = None  # the keys of rows that are sure to be kept
 
     @property
     def size(self) -> int:
         return len(self.rows.key)
+
+    def favouring(self, keys: Tensor) -> "Reserve":
+        """One that lacks no row, and now puts those with these keys in every sample."""
+        priority = self.rows.priority.masked_fill(torch.isin(self.rows.key, keys), 0)
+        return self._replace(rows=self.rows._replace(priority=priority), frequent=keys)
 
     def sample(self, limit: int) -> Sample:
         """At most `limit` distinct rows. Each larger sample holds them all."""
@@ -94,10 +117,10 @@ class Reserve(NamedTuple):
             chosen = (rank < last).nonzero()[:, 0]
             rows, cutoff = rows.select(chosen), cutoff.minimum(last * heaviness)[chosen]
         elif self.cutoff == math.inf:
-            return Sample(rows.batch, rows.weight, complete=True)
+            return Sample.of(rows.batch, rows.weight, complete=True)
         chance = (cutoff * _uniform(rows.key) / rows.priority).nan_to_num(1).clamp_max(1)
         weight = rows.weight / chance
-        return Sample(rows.batch, weight * (self.total_weight / weight.sum()), complete=False)
+        return Sample.of(rows.batch, weight * (self.total_weight / weight.sum()), complete=False)
 
 
 class Sampler:

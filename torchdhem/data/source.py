@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdhem.data.fields import Batch, count_rows, each_field, row_width, take, work_dtype
 from torchdhem.data.group import Group
 from torchdhem.data.hashing import hash_rows
+from torchdhem.data.labelled import UNKNOWN, split_label, with_label
 from torchdhem.data.loaders import DIFFERENT_ROWS, Checksum
 from torchdhem.data.reader import Reader, chunk_rows
 from torchdhem.data.sampling import Reserve, Sample, Sampler
@@ -32,6 +33,7 @@ class Chunk:
     weight: Tensor | None
     first_row: int
     memo: dict[Hashable, Any] | None = None
+    label: Tensor | None = None
 
     def remember(self, key: Hashable | None, compute: Callable[[Batch], T]) -> T:
         """compute(batch), reused while the same key is asked for."""
@@ -48,7 +50,8 @@ class Chunk:
 
     def part(self, rows: slice) -> "Chunk":
         weight = None if self.weight is None else self.weight[rows]
-        return Chunk(take(self.batch, rows), weight, self.first_row + rows.start)
+        label = None if self.label is None else self.label[rows]
+        return Chunk(take(self.batch, rows), weight, self.first_row + rows.start, label=label)
 
     def total(self, values: Tensor) -> Tensor:
         """The weighted sum of (..., n) values, in the widest dtype."""
@@ -117,7 +120,7 @@ class Source:
         """
         group, rows = self.group if shared else Group(), len(sample.weight)
         mine = slice(group.rank, None, group.size)
-        reader = Reader(take(sample.batch, mine), self._reader.schema, sample.weight[mine])
+        reader = Reader(sample.rows(mine), self._reader.schema, sample.weight[mine])
         dtype = torch.promote_types(self.survey.dtype, work_dtype(sample.batch))
         survey = replace(self.survey, rows=rows, has_zero_weights=False, dtype=dtype, sample=sample)
         share = self.share * (1.0 if sample.complete else rows / self.survey.rows)
@@ -141,13 +144,19 @@ class Source:
             blocks.append(Source(reader, self.survey, last - first, *rest))
         return blocks
 
-    def collapsed(self) -> "Source":
-        """The same data with repeated rows merged into weights, if there are few distinct ones."""
-        if not self.survey.sample.complete:
+    def collapsed(self, sample: Sample | None = None) -> "Source":
+        """The same data with repeated rows merged into weights, if a sample holds them all."""
+        sample = sample or self.survey.sample
+        if not sample.complete:
             return self
-        source = self.over(self.survey.sample, shared=True)
+        source = self.over(sample, shared=True)
         source.survey = replace(self.survey, has_zero_weights=False)
         return source
+
+    def in_reserve(self) -> "Source":
+        """The same data, with no need to read them again if the survey has kept every row."""
+        reserve = self.survey.reserve
+        return self.collapsed(reserve.sample(reserve.size)) if self.streamed else self
 
     def total(
         self, visit: Callable[[Chunk], Sequence[Tensor]], width: int, passes: float = 1
@@ -195,7 +204,8 @@ class Source:
             for chunk in self.chunks(width):
                 score = importance(chunk.batch)
                 score = score if chunk.weight is None else score * chunk.weight
-                sampler.offer(chunk.batch, chunk.weight, hash_rows(chunk.batch), score)
+                rows = with_label(chunk.batch, chunk.label)
+                sampler.offer(rows, chunk.weight, hash_rows(rows), score)
             return sampler.compact()
 
         self.odometer.passes += self.share
@@ -226,11 +236,12 @@ class Source:
                 continue
             if checksum is not None:
                 checksum.add(batch)
-            batch = each_field(self._place, batch)
+            batch, label = split_label(each_field(self._place, batch))
             weight = None if weight is None else self._place(weight)
             if spare is not None and weight is not None:
                 batch = _replace_rows(batch, weight == 0, spare)
-            yield Chunk(batch, weight, seen)
+                label = None if label is None else label.masked_fill(weight == 0, UNKNOWN)
+            yield Chunk(batch, weight, seen, label=label)
             seen += rows
         if seen != self._local_rows:
             raise ValueError(
@@ -238,7 +249,7 @@ class Source:
                 f"one; {DIFFERENT_ROWS}"
             )
         if first is not None and checksum is not None:
-            checksum.require_same_as(first)
+            checksum.require_same_as(first, self._reader.rounding)
             self._reader.checksum = None
 
     def _place(self, field: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torchdhem.data.checks import deferred_checks, require_weights
 from torchdhem.data.fields import count_rows, each_field, row_width, work_dtype
 from torchdhem.data.group import Group
 from torchdhem.data.hashing import hash_rows
+from torchdhem.data.labelled import UNKNOWN, split_label
 from torchdhem.data.loaders import Checksum
 from torchdhem.data.reader import Reader
 from torchdhem.data.sampling import Reserve, Sample, Sampler
@@ -21,6 +22,9 @@ SAMPLE_ROWS = 16384
 SAMPLE_CELLS = 2**21  # wide rows make for a smaller sample
 RESERVE_ROWS, RESERVE_CELLS = 2**16, 2**24  # the most that are held in memory for larger ones
 _PROBED, _RECURRING = 4096, 8  # a row that is one in 500 of the data is found by its repeats
+_SURE_LABELS = 256  # labelled rows in every sample, however few rows have one: half the smallest
+_FEW_LABELS = 16  # with under this share of them, a search's rows would hold fewer by chance
+_SOME_LABELS = "expected labels in every batch and on every rank, or in none; -1 is unknown"
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Survey:
     dtype: torch.dtype
     sample: Sample
     reserve: Reserve
+    named: frozenset[int] = frozenset()  # the components that labels name
 
 
 @dataclass
@@ -50,6 +55,8 @@ class _Shard:
     dtype: torch.dtype = torch.float32
     sampler: Sampler | None = None
     frequent: tuple[int, ...] = ()  # the keys of rows that seem to be much repeated
+    labelled: tuple[int, ...] = ()  # the keys of some rows that have a label
+    has_labels: bool = False
 
 
 def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
@@ -63,8 +70,15 @@ def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
         raise ValueError(
             f"expected at least {least_rows} rows, one for each component; got {kept} rows"
         )
+    if len({shard.has_labels for shard in shards if shard.rows}) > 1:
+        raise ValueError(_SOME_LABELS)
     reserve = Sampler.merge([s.sampler for s in shards if s.sampler], weight)
+    sure = sorted({key for s in shards for key in s.labelled}, key=_lot)[:_SURE_LABELS]
     keys = sorted({key for shard in shards for key in shard.frequent})
+    if sure and reserve.cutoff == math.inf:
+        reserve = reserve.favouring(torch.tensor(sure, device="cpu"))
+    elif sure and _labels(reserve).ne(UNKNOWN).sum() * _FEW_LABELS < reserve.size:
+        keys += sure
     if keys and reserve.cutoff < math.inf:  # chance would miss those rows, or overrate them
         again = group.gather(lambda: _survey_shard(reader, torch.tensor(keys, device="cpu")))
         reserve = Sampler.merge([s.sampler for s in again if s.sampler], weight)
@@ -81,8 +95,27 @@ def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
         dtype=torch.float64 if any(s.dtype == torch.float64 for s in shards) else torch.float32,
         sample=sample,
         reserve=reserve,
+        named=frozenset(_labels(reserve).unique().long().tolist()) - {UNKNOWN}
+        if sure
+        else frozenset(),
     )
     return found, shards[group.rank].rows
+
+
+def _labels(reserve: Reserve) -> Any:
+    return split_label(reserve.rows.batch)[1]
+
+
+def _lot(key: Any) -> Any:
+    """The bits of a key that have no say in a row's priority. It is highest for 0."""
+    return (key - 1) & 0xFFFFFFFF
+
+
+def _first_labelled(found: list[Tensor]) -> list[Tensor]:
+    """Of the keys of labelled rows, among which 0 stands for any other row: those of lowest lot."""
+    keys = torch.cat([key.to(found[0].device) for key in found]).sort().values
+    keys[1:].masked_fill_(keys[1:] == keys[:-1], 0)
+    return [keys[_lot(keys).topk(min(_SURE_LABELS, len(keys)), largest=False).indices]]
 
 
 def reserve_rows(width: int) -> int:
@@ -102,7 +135,7 @@ def _unit(shards: list[_Shard], reserve: Reserve, mean: float) -> float:
 def _survey_shard(reader: Reader, frequent: Tensor | None = None) -> _Shard:
     """Nothing in its loop waits for a device."""
     reader.require_repeatable()
-    shard, totals, probe = _Shard(), _Totals(), _Probe()
+    shard, totals, probe, labelled = _Shard(), _Totals(), _Probe(), list[Tensor]()
     tally_of, reader.checksum = (
         reader.schema.layout().tally,
         Checksum() if reader.streamed else None,
@@ -117,7 +150,13 @@ def _survey_shard(reader: Reader, frequent: Tensor | None = None) -> _Shard:
             if weight is not None:
                 require_weights(weight, shard.rows)
             key = hash_rows(batch)
-            totals.add(key, weight, tally_of(batch) if tally_of else None)
+            own, label = split_label(batch)
+            if shard.rows and shard.has_labels != (label is not None):
+                raise ValueError(_SOME_LABELS)
+            if label is not None:
+                shard.has_labels = True
+                labelled = _first_labelled([*labelled, key.masked_fill(label == UNKNOWN, 0)])
+            totals.add(key, weight, tally_of(own) if tally_of else None)
             probe.add(key, shard.rows)
             shard.sampler = shard.sampler or Sampler(reserve_rows(row_width(batch)), frequent)
             if reader.checksum is not None:
@@ -132,6 +171,7 @@ def _survey_shard(reader: Reader, frequent: Tensor | None = None) -> _Shard:
         totals.fill(shard)
         shard.sampler.compact()
         shard.frequent = probe.frequent() if shard.rows > _PROBED else ()
+        shard.labelled = tuple(key for keys in labelled for key in keys.tolist() if key)
         if not reader.streamed:
             shard.sampler.replace_rows(reader.fetch)
     return shard

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdhem.data.labelled import given_label
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.gradients import gradients_of
 from torchdhem.engine.space import Space
@@ -205,7 +206,7 @@ class Recomputed(Expectation):
         if theta is self.theta and chunk in self._log_joints:
             return self._log_joints[chunk]
         with self.model.at(theta.to(self.source.device)):
-            return log_joint_of(self.model, chunk.batch)
+            return given_label(log_joint_of(self.model, chunk.batch), chunk.label)
 
     def posterior(self, chunk: Chunk) -> Tensor:
         return chunk.weighted(_softmax(self.log_joint(chunk, self.theta), self.r))
@@ -311,11 +312,13 @@ def refuse_impossible(space: Space, source: Source, theta: Theta) -> NoReturn:
             with model.at(theta.to(source.device)):
                 log_joint = log_joint_of(model, chunk.batch)
             refuse_nan(model, log_joint.isnan().any(-1), chunk.first_row)
-            rows = log_joint.logsumexp(-1)
+            rows = given_label(log_joint, chunk.label).logsumexp(-1)
             for row in (~rows.isfinite()).nonzero()[:1, 0].tolist():
                 raise ValueError(
                     f"{type(model).__name__}.log_joint gives row {chunk.first_row + row} "
                     f"a log-likelihood of {rows[row].item()}"
+                    + " under its label"
+                    * bool(log_joint[row].isfinite().any())
                 )
 
     source.group.each(look)

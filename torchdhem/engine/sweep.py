@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdhem.data.fields import Batch, count_rows, work_dtype
+from torchdhem.data.labelled import ruled_out
 from torchdhem.data.reader import chunk_blocks
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.space import Space
@@ -100,11 +101,12 @@ def _total(
         seen = functools.partial(look, chunk) if look else None
         if blocks == 1:
             coded = chunk.remember(kernel.key, kernel.encode)
-            return _sums(kernel, coded, chunk.weight, temperatures, seen)
+            return _sums(kernel, coded, chunk.weight, chunk.label, temperatures, seen)
         key = None if kernel.key is None else (kernel.key, blocks)
         coded = chunk.remember(key, lambda x: kernel.encode(x.unflatten(0, (blocks, -1))))
         weight = None if chunk.weight is None else chunk.weight.view(blocks, -1)
-        sums = _sums(kernel, coded, weight, temperatures, seen)
+        label = None if chunk.label is None else chunk.label.view(blocks, -1)
+        sums = _sums(kernel, coded, weight, label, temperatures, seen)
         if blocks == threads:
             return [functools.reduce(Tensor.add_, by_block) for by_block in sums]
         return [by_block.sum(0, dtype=widest(source.device)) for by_block in sums]
@@ -126,6 +128,7 @@ def _sums(
     kernel: Kernel,
     coded: Any,
     weight: Tensor | None,
+    label: Tensor | None,
     temperatures: list[float],
     look: Callable[[Tensor], None] | None,
 ) -> list[Tensor]:
@@ -133,6 +136,9 @@ def _sums(
     logits, sums = kernel.log_joint(coded), []
     if weight is not None and weight.ndim == 2:
         weight = weight.view(len(weight), *[1] * (logits.ndim - 2), -1)
+    if label is not None:
+        label = label.view(len(label), *[1] * (logits.ndim - 3), -1) if label.ndim == 2 else label
+        logits = logits.masked_fill(ruled_out(label, logits.shape[-2]), -torch.inf)
     peak = logits.amax(-2, keepdim=True)
     logits -= peak
     if look is not None:

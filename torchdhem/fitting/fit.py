@@ -1,10 +1,11 @@
 """The one call: start, iterate, watch, and report."""
 
 import contextlib
+import functools
 import math
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, TypeVar
 
 from torchdhem.data.source import Source
@@ -16,6 +17,7 @@ from torchdhem.engine.status import STATUSES
 from torchdhem.engine.stopping import default_tol
 from torchdhem.errors import FitWarning, number_in, one_of, whole_number
 from torchdhem.fitting.checkpoint import Checkpoint
+from torchdhem.fitting.inputs import Inputs
 from torchdhem.fitting.job import Job
 from torchdhem.fitting.loop import Callback, Deadline, Monitor, follow
 from torchdhem.fitting.options import Options
@@ -39,6 +41,8 @@ def initialize(
     *,
     sample_weight: Any = None,
     process_group: Any = None,
+    labels: Any = None,
+    transform: Callable[[Any], Any] | None = None,
 ) -> Model:
     """Give a model a strictly feasible start, in place, and return it.
 
@@ -53,7 +57,7 @@ def initialize(
     require_model(model)
     one_of("init", init, INITS)
     with seeded(seed), working(model):
-        source = open_source(model, data, sample_weight, None, process_group)
+        source = _open(model, data, sample_weight, None, process_group, labels, transform)
         space = open_space(model, source)
         options = Options(AdaptiveHomotopy(), True, "auto", init, True, 0.0, 0, seed)
         space.write(make_startable(space, Job(space, source, options, False).start(), True))
@@ -81,6 +85,8 @@ def fit(
     converged_when: ConvergedWhen | None = None,
     max_seconds: float | None = None,
     validation: Any = None,
+    labels: Any = None,
+    transform: Callable[[Any], Any] | None = None,
     to_beat: float | None = None,
 ) -> FitResult:
     """Maximise Σᵢ weightᵢ · log p(xᵢ) under the model's constraints, changing it in place.
@@ -112,6 +118,10 @@ def fit(
         converged_when: a test of (model, step) that ends each level in place of `tol`.
         max_seconds: stop by then, with the best parameters so far. A seed need then not repeat.
         validation: held-out rows, in any form that `data` can take. They steer nothing.
+        labels: (N,) known components, and −1 where unknown; or the name of a field that has them.
+            A labelled row contributes log p(x, z = label). A built-in family takes a field "label".
+        transform: a function from each batch to the model's data. It runs without gradients or
+            dropout, once for each pass over all rows; a single pass does for up to 65,536 rows.
         to_beat: a log-likelihood below which the result is of little interest, as in `select`.
             A search whose best starts end far below it is cut short.
 
@@ -148,9 +158,13 @@ def fit(
 
     with seeded(seed), contextlib.ExitStack() as stack:
         with working(model):
-            source = open_source(model, data, sample_weight, chunk_size, process_group)
+            source = _open(model, data, sample_weight, chunk_size, process_group, labels, transform)
             space = open_space(model, source)
-            held_out = None if validation is None else Validation(model, validation, process_group)
+            held_out = None
+            if validation is not None:
+                field = labels if isinstance(labels, str) else None
+                inputs = {"labels": field, "transform": transform, "batch_size": chunk_size}
+                held_out = Validation(model, validation, process_group, **inputs)
             accelerate = path.adaptive if accelerate == "auto" else accelerate
             stop = default_tol(space, source) if tol is None else float(tol)
             options = Options(
@@ -175,6 +189,20 @@ def fit(
     for sentence in result.safeguards:
         warnings.warn(sentence, FitWarning, stacklevel=2)
     return result
+
+
+def _open(
+    model: LatentModel,
+    data: Any,
+    sample_weight: Any,
+    chunk_size: int | None,
+    process_group: Any,
+    labels: Any,
+    transform: Any,
+) -> Source:
+    read = functools.partial(Inputs, labels=labels, transform=transform, batch_size=chunk_size)
+    source = open_source(model, data, sample_weight, chunk_size, process_group, read)
+    return source if transform is None else source.in_reserve()
 
 
 def _monitors(

@@ -38,14 +38,22 @@ def relabelled(space: Space, theta: Theta) -> Theta:
 
 
 def best_orders(space: Space, theta: Theta) -> list[Order]:
-    """Orders of the components that the constraints tell apart, those that fit best first."""
+    """Orders of the components that the constraints tell apart, those that fit best first.
+
+    A component that the data's labels name keeps its place.
+    """
     names = space.model.component_parameters
     if not names or not (space.fixed or space.inequalities):
         return [()]
     k = len(theta[names[0]])
     costs: dict[Order, float] = {}
 
+    def allowed(order: Order) -> bool:
+        return all(order[i] == i for i in space.named)
+
     def cost(order: Order) -> float:
+        if not allowed(order):
+            return math.inf
         if order not in costs:
             costs[order] = float(f"{misfit(space, permuted(space, theta, order)):.9g}")
         return costs[order]

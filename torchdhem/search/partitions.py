@@ -50,6 +50,20 @@ def seeds(points: Tensor, weight: Tensor, k: int, count: int, generator: torch.G
     return points[torch.stack(chosen, dim=1)]
 
 
+def anchored(pool: Pool, points: Tensor, centres: Tensor) -> Tensor:
+    """(S, K, columns) centres, of which the first run starts from the means of labelled rows.
+
+    A component that has none takes the centre that is furthest from those before it.
+    """
+    if pool.label is None or not (counts := pool.known.sum(1, keepdim=True)).any():
+        return centres
+    first, placed = (pool.known / counts.clamp_min(1)).to(points.dtype) @ points, counts[:, 0] > 0
+    for component in (~placed).nonzero()[:, 0].tolist():
+        first[component] = centres[0, torch.cdist(centres[0], first[placed]).amin(1).argmax()]
+        placed[component] = True
+    return torch.cat([first[None], centres[1:]])
+
+
 def nearest_centres(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
     """For (S, K, columns) centres, (S, n) each: the squared distance less ‖x‖², and the label."""
     flat = centres.flatten(0, 1)
@@ -80,6 +94,8 @@ def one_hot(labels: Tensor, k: int, dtype: torch.dtype = torch.float64) -> Tenso
 def best_k_means(pool: Pool, generator: torch.Generator) -> Tensor:
     """The tightest of a few clusterings of the scaled rows."""
     centres = seeds(pool.scaled, pool.weight, pool.components, 3, generator)
+    if pool.source.survey.named:  # labels know better than tightness
+        centres = anchored(pool, pool.scaled, centres[:1])
     labels, inertia = k_means(pool.scaled, pool.weight, centres, 8)
     return one_hot(labels[inertia.argmin(0, keepdim=True)], pool.components)
 
@@ -89,7 +105,9 @@ def clustered(pool: Pool, count: int, generator: torch.Generator) -> Tensor:
     labels = []
     for i, metric in enumerate(("raw", "scaled", "whitened")[:count]):
         points, runs = getattr(pool, metric), len(range(i, count, 3))
-        centres = seeds(points, pool.counts, pool.components, runs, generator)
+        centres = anchored(
+            pool, points, seeds(points, pool.counts, pool.components, runs, generator)
+        )
         # Half stop at their seeds, which vary more.
         for part, iterations in zip(centres.chunk(2), (8, 0), strict=False):
             labels.append(k_means(points, pool.weight, part, iterations)[0])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdhem.data.fields import Batch, each_field, take, work_dtype
+from torchdhem.data.labelled import UNKNOWN, ruled_out
 from torchdhem.data.sampling import Sample
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.estep import Recomputed
@@ -34,6 +35,7 @@ class Pool:
         self.source = source.over(sample, members=starts)
         self.batch: Batch = each_field(lambda field: field.to(source.home), sample.batch)
         self.weight, survey = sample.weight.to(source.home), source.survey
+        self.label = None if sample.label is None else sample.label.to(source.home)
         # A sum over the weighted rows, times `scale`, is evidence from as many rows as are here.
         self.scale = 1 / survey.unit if self.complete else len(self.weight) / survey.weight
         # A row that was sampled for its rarity weighs little, but is a whole observation.
@@ -42,6 +44,12 @@ class Pool:
     @functools.cached_property
     def components(self) -> int:
         return count_components(self.space, self.source)
+
+    @functools.cached_property
+    def known(self) -> Tensor:
+        """(K, n): 1 where a row is labelled as a component's own, and else 0."""
+        assert self.label is not None, "only labelled data gets here"
+        return (~ruled_out(self.label, self.components) & (self.label != UNKNOWN)).double()
 
     def log_joint(self, theta: Theta, relative: bool = False) -> Tensor:
         """(K, n), at a single θ. If `relative`, it may lack a term that all components share."""
@@ -78,6 +86,7 @@ class Pool:
         """
         parts = space.parts
         starts = parts.starts if isinstance(parts.starts, Partitions) else Partitions()
+        z = z if own_only or self.label is None else _agreeing(z, self.known)
         z = z * (1 - starts.softness) + starts.softness / z.shape[1] if starts.softness else z
         z = (z + 1e-6 * (z.sum(2, keepdim=True) == 0)).mul_(self.weight).mT  # none stays empty
 
@@ -130,6 +139,20 @@ class Pool:
         values, vectors = torch.linalg.eigh((points.T * share) @ points)
         least = 1e3 * torch.finfo(points.dtype).eps + 1e-9
         return points @ (vectors * torch.where(values > least, values.rsqrt(), 0))
+
+
+def _agreeing(z: Tensor, known: Tensor) -> Tensor:
+    """(S, K, n) responsibilities, with each cluster named after the labels that it holds most of,
+    the clearest first, and with each labelled row in its own component."""
+    starts, k = torch.arange(len(z), device=z.device), len(known)
+    votes = known.to(z.dtype) @ z.mT + 1e-9 * torch.eye(k, device=z.device)  # a tie changes nothing
+    order = starts.new_empty(len(z), k)
+    for _ in range(k):
+        best = votes.flatten(1).argmax(1)
+        name, cluster = best // k, best % k
+        order[starts, name] = cluster
+        votes[starts, name], votes[starts, :, cluster] = -1, -1
+    return torch.where(known.any(0), known.to(z.dtype), z[starts[:, None], order])
 
 
 class _Given(Recomputed):
