@@ -124,8 +124,9 @@ def test_a_custom_models_own_field_is_left_alone():
     data, still = {"x": x, "label": label}, {"scheduler": "em", "max_steps": 0}
     own = fit(Shifted(), data, **still).log_likelihood
     assert own == pytest.approx(Normals().log_prob(x + label).sum().item())
-    named = fit(Normals(), data, labels="label", **still).log_likelihood
-    assert named == pytest.approx(labelled_likelihood(Normals(), x, label))
+    named = fit(Normals(), data, labels="label", validation=x, **still)
+    assert named.log_likelihood == pytest.approx(labelled_likelihood(Normals(), x, label))
+    assert named.validation_log_likelihood == pytest.approx(Normals().log_prob(x).sum().item())
 
 
 def test_a_checkpoint_belongs_to_its_labels(tmp_path):

@@ -26,6 +26,7 @@ class Inputs(Reader):
     Args:
         labels: (N,) values, the name of a field, or None for a built-in family's field "label".
         batch_size: the rows that `transform` gets at once from data in memory.
+        optional: whether the field that `labels` names may be absent.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class Inputs(Reader):
         labels: Any = None,
         transform: Any = None,
         batch_size: int | None = None,
+        optional: bool = False,
     ) -> None:
         field = labels if isinstance(labels, str) else None
         values = None if labels is None or field is not None else as_field(labels, "labels")
@@ -45,7 +47,8 @@ class Inputs(Reader):
                 'labels cannot be an array with a loader; give them as a field "label" of each '
                 'batch, and pass labels="label"'
             )
-        schema: Any = _Labelled(model, field, field is None and model.layout().rows is None)
+        name = "label" if field is None and model.layout().rows is not None else field
+        schema: Any = _Labelled(model, name, required=field is not None and not optional)
         if transform is not None:
             columns = {"labels": values, "sample_weight": sample_weight}
             outputs = _Outputs(data, schema, Transform(transform), field, columns, batch_size)
@@ -71,9 +74,8 @@ def _attached(batch: Batch, labels: Any) -> Batch:
 class _Labelled:
     """A model's `Schema`, for rows that may come with labels."""
 
-    def __init__(self, model: LatentModel, field: str | None, owns_label: bool) -> None:
-        self._model, self._field, self._components = model, field, 0
-        self._name = None if owns_label else field or "label"
+    def __init__(self, model: LatentModel, name: str | None, required: bool) -> None:
+        self._model, self._name, self._required, self._components = model, name, required, 0
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._model, name)
@@ -83,7 +85,7 @@ class _Labelled:
         if label is None and isinstance(batch, dict) and name in batch and len(batch) > 1:
             own = {key: field for key, field in batch.items() if key != name}
             batch, label = own["x"] if list(own) == ["x"] else own, batch[name]
-        if label is None and self._field is not None:
+        if label is None and self._required:
             raise ValueError(f"labels={name!r} needs a dict with that field beside the model's own")
         # As float32, they leave the dtype of the work to the data.
         label = None if label is None else vector(label, "labels").float()

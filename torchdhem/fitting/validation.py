@@ -18,7 +18,7 @@ from torchdhem.parameters.theta import Theta
 class Validation:
     def __init__(self, model: LatentModel, data: Any, process_group: Any, **inputs: Any) -> None:
         """Check the rows now, so that a fault in them costs no fit."""
-        read = functools.partial(Inputs, **inputs)
+        read = functools.partial(Inputs, optional=True, **inputs)
         try:
             with torch.random.fork_rng(devices=[]):  # a shuffling loader must not disturb the fit's
                 self._source = survey_source(model, data, 1, None, None, process_group, read)

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchdhem.data.source import Source
 from torchdhem.engine.acceleration import Extrapolator
-from torchdhem.engine.estep import Expectation, Summarised, each
+from torchdhem.engine.estep import Expectation, Summarised, each, on_host
 from torchdhem.engine.mstep import OwnStep
 from torchdhem.engine.space import Space
 from torchdhem.engine.step import jump, step
@@ -48,7 +48,7 @@ def climb(
     rows, ids = StackPass(space, source, problems), list(range(len(problems.weight)))
     here: Expectation = Summarised(space, rows, theta, 1.0)
     q = here.objective - here.entropy
-    exact = abs(q - (q if rows.q is None else rows.q.numpy())) <= _MISMATCH * (abs(q) + here.n)
+    exact = abs(q - (q if rows.q is None else on_host(rows.q))) <= _MISMATCH * (abs(q) + here.n)
     levels = {i: Level() for i in np.flatnonzero(exact).tolist()}  # of those that are climbing
 
     def ends(chosen: list[int], converged: bool) -> Ends:

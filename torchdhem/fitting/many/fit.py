@@ -18,7 +18,7 @@ from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending
 from torchdhem.engine.stopping import DEFAULT_TOL
 from torchdhem.engine.twin import host_twin
-from torchdhem.errors import FitWarning, InfeasibleError, whole_number
+from torchdhem.errors import FitWarning, whole_number
 from torchdhem.fitting.fit import MAX_STEPS
 from torchdhem.fitting.many.climb import Ends, climb
 from torchdhem.fitting.many.gaussian import clear_of_floor
@@ -120,8 +120,6 @@ class _Fits:
         for i, start in starts.items():
             try:
                 self._alone(i, start)
-            except InfeasibleError:
-                raise
             except ValueError as error:
                 self.troubles[f"no fit was possible: {error}"].append(i)
 
@@ -135,7 +133,10 @@ class _Fits:
         ids = (rows >= self.model.layout().least_rows).nonzero()[:, 0].tolist()
         if not (ids and isinstance(self.model, ClosedFormModel)):
             return
-        space, source = self._open(ids[0])
+        try:
+            space, source = self._open(ids[0])
+        except ValueError:  # the family refuses this problem, and may take the others
+            return
         if space.parts.closed_form is None or space.parts.prior or not space.moving:
             return
         width = space.model.work_width(source.survey.sample.batch) + source.row_width**2 // 2

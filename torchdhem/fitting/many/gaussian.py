@@ -36,6 +36,7 @@ class GaussianStack:
 
 def clear_of_floor(floor: Floor, theta: Theta, x: Tensor) -> list[bool]:
     """It takes a column's range for its local spread, which is less and would need a survey."""
+    x = x.to(theta.device)
     low, high = x.nan_to_num(math.inf).amin(1), x.nan_to_num(-math.inf).amax(1)
     extent = (high - low).double().maximum(1e-11 * high.abs())  # as in `measure`
     form, level = floor.form, 2 * max(floor.floor, _THINNEST)

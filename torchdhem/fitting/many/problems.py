@@ -48,13 +48,14 @@ def read_problems(model: LatentModel, data: Any, mask: Any) -> Problems:
     def table(field: Any, name: str) -> Tensor:
         return on_host(flat(as_field(field, name), leading, (), name)).double().view(leading)
 
-    weight = table(torch.ones(leading) if weight is None else weight, "sample_weight")
+    weight = table(torch.ones(leading, device=HOST) if weight is None else weight, "sample_weight")
     weight = weight if mask is None else weight.masked_fill(table(mask, "mask") == 0, 0)
     kept, first = weight != 0, (weight != 0).byte().argmax(1)
 
     def unpadded(field: Tensor) -> Tensor:
         field = field.unflatten(0, leading)
-        spare = torch.nan if layout.gaps else field[torch.arange(len(first)), first].unsqueeze(1)
+        own = field[torch.arange(len(first), device=HOST), first].unsqueeze(1)
+        spare = torch.nan if layout.gaps else own
         return torch.where(kept.view(*leading, *[1] * (field.ndim - 2)), field, spare)
 
     rows = model.read_batch(each_field(on_host, layout.flattened(batch, leading)))

@@ -67,7 +67,7 @@ def _nearest(distances: Tensor) -> tuple[Tensor, Tensor]:
 
 def _k_means(points: Tensor, weight: Tensor, k: int, generator: torch.Generator) -> Tensor:
     """(B, K, N): the tightest of a few clusterings from k-means++, of (B, N, columns) points."""
-    problems, weight = torch.arange(len(points)), weight.unsqueeze(1)
+    problems, weight = torch.arange(len(points), device=points.device), weight.unsqueeze(1)
     points = points - weight @ points / weight.sum(2, keepdim=True)
     extent = points.amax(1, keepdim=True) - points.amin(1, keepdim=True)
     points = points / torch.where(extent > 0, extent, 1)
@@ -77,7 +77,8 @@ def _k_means(points: Tensor, weight: Tensor, k: int, generator: torch.Generator)
         return torch.baddbmm(centres.square().sum(2, keepdim=True), centres, points.mT, alpha=-2)
 
     seeds, nearest = list[Tensor](), torch.ones_like(weight).expand(-1, _CLUSTERINGS, -1)
-    for u in torch.rand(k, _CLUSTERINGS, 1, dtype=torch.float64, generator=generator):
+    draws = torch.rand(k, _CLUSTERINGS, 1, dtype=torch.float64, generator=generator, device="cpu")
+    for u in draws.to(points.device):
         cumulative = (weight * nearest).cumsum(2)
         rows = (cumulative < u * cumulative[..., -1:]).sum(2)
         seeds.append(points[problems[:, None], rows])
@@ -90,5 +91,6 @@ def _k_means(points: Tensor, weight: Tensor, k: int, generator: torch.Generator)
         centres = torch.where(sums[..., -1:] > 0, sums[..., :-1] / sums[..., -1:], centres)
     z, least = _nearest(distances(centres).unflatten(1, (-1, k)))
     # Rounding is not to choose between runs that differ only in the order of their clusters.
-    inertia = ((least + norms) * weight).sum(2) * (1 + _TIE * torch.arange(_CLUSTERINGS).double())
+    handicap = 1 + _TIE * torch.arange(_CLUSTERINGS, dtype=torch.float64, device=points.device)
+    inertia = ((least + norms) * weight).sum(2) * handicap
     return z[problems, inertia.argmin(1)]
