@@ -8,13 +8,22 @@ from sklearn.decomposition import PCA
 from sklearn.linear_model import LogisticRegression
 
 import torchdhem as dh
+from torchdhem.constraints import EigenvalueFloor
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--draws", type=int, default=10, help="of the labelled rows")
 draws = parser.parse_args().draws
 
 pixels, digit = load_digits(return_X_y=True)
-x = PCA(20, svd_solver="full").fit_transform(pixels)
+x = PCA(30, svd_solver="full").fit_transform(pixels)
+
+
+def fitted(labels: np.ndarray | None, seed: int) -> dh.GaussianMixture:
+    """The floor keeps covariances from overfitting. The quick start begins at the labelled rows."""
+    model = dh.GaussianMixture(10, 30, constraints=[EigenvalueFloor(10.0)])
+    path = dh.FixedHomotopy(r_init=1.0, xi_init=1e-8)
+    dh.fit(model, x, labels=labels, init="quick", scheduler=path, tol=1e-3, seed=seed)
+    return model
 
 
 def accuracies(seed: int) -> dict[str, float]:
@@ -25,17 +34,13 @@ def accuracies(seed: int) -> dict[str, float]:
     known = labels >= 0
 
     # Without labels in the fit, they can only name its clusters afterwards.
-    clusters = dh.GaussianMixture(10, 20, "tied")
-    dh.fit(clusters, x, init="quick", scheduler="em", tol=1e-4, seed=seed)
+    clusters = fitted(None, seed)
     names = (clusters.posterior(x[known]).detach().numpy().T @ np.eye(10)[labels[known]]).argmax(1)
-
-    model = dh.GaussianMixture(10, 20, "tied")
-    dh.fit(model, x, labels=labels, init="quick", scheduler="em", tol=1e-4, seed=seed)
 
     guesses = {
         "labels alone": LogisticRegression(max_iter=1000).fit(x[known], labels[known]).predict(x),
         "clusters, named afterwards": names[clusters.predict(x).numpy()],
-        "mixture with labels": model.predict(x).numpy(),
+        "mixture with labels": fitted(labels, seed).predict(x).numpy(),
     }
     return {name: (guess == digit)[~known].mean() for name, guess in guesses.items()}
 

@@ -7,6 +7,6 @@ from tests.support import ROOT
 
 
 def test_the_mixture_with_labels_beats_both_alternatives(monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["few_labels.py", "--draws", "2"])
-    for run in runpy.run_path(str(ROOT / "examples" / "few_labels.py"))["runs"]:
-        assert run.pop("mixture with labels") > max(run.values())
+    monkeypatch.setattr(sys, "argv", ["few_labels.py", "--draws", "1"])
+    (run,) = runpy.run_path(str(ROOT / "examples" / "few_labels.py"))["runs"]
+    assert run.pop("mixture with labels") > max(run.values()) + 0.05

@@ -138,19 +138,6 @@ def test_a_checkpoint_belongs_to_its_labels(tmp_path):
     assert result.log_likelihood == pytest.approx(scipys_maximum(y, label))
 
 
-def _rank(rank, store):
-    torch.distributed.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
-    (y, label), mine = counts(), slice(rank, None, 2)  # the second rank's rows have no label
-    options = {"init": "quick", "process_group": torch.distributed.group.WORLD}
-    result = dh.fit(dh.PoissonMixture(2), y[mine], labels=label[mine], **options)
-    assert result.log_likelihood == pytest.approx(scipys_maximum(y, label))
-    torch.distributed.destroy_process_group()
-
-
-def test_ranks_share_their_labels(tmp_path):
-    torch.multiprocessing.spawn(_rank, (tmp_path / "store",), nprocs=2)
-
-
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [

@@ -25,7 +25,7 @@ HOST = torch.device("cpu")
 _WORTH_A_DEVICE = 2**23  # multiply-adds, which take the host about as long as a pass's launches
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)  # without slots, so that an old pickle finds the defaults
 class Chunk:
     """Rows on the model's device. Those of small data persist, and have a `memo`."""
 
