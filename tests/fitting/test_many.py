@@ -45,13 +45,14 @@ def alone(monkeypatch):
 
 
 @every_case
-def test_every_family_reaches_a_feasible_maximum_in_each_problem(case):
+def test_every_family_reaches_a_feasible_maximum_in_each_problem(case, alone):
     own = [case.data(n, i) for i, n in enumerate((120, 100))]
     template, (data, mask) = case.build([case.wall()]), padded(own, 120)
     before = template.estimates()
     with quiet():
         result = dh.fit_many(template, data, mask, tol=1e-6)
     assert_same(template, before, 0)
+    assert len(alone) < 2 or not isinstance(template, dh.ClosedFormModel)
     assert result.converged.all() and len(list(result)) == 2
     model, posterior = result[1], result.posterior(data, mask)
     assert_same(model, member(result, 1))

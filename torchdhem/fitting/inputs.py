@@ -35,6 +35,7 @@ class Inputs(Reader):
         model: LatentModel,
         sample_weight: Any,
         shard: bool,
+        *rest: Any,
         labels: Any = None,
         transform: Any = None,
         batch_size: int | None = None,
@@ -52,10 +53,10 @@ class Inputs(Reader):
         if transform is not None:
             columns = {"labels": values, "sample_weight": sample_weight}
             outputs = _Outputs(data, schema, Transform(transform), field, columns, batch_size)
-            super().__init__(outputs, schema)
+            super().__init__(outputs, schema, None, False, *rest)
             self._padding, self.rounding = padding_from(data) if shard else None, _ENCODER_ROUNDING
             return
-        super().__init__(data, schema, sample_weight, shard)
+        super().__init__(data, schema, sample_weight, shard, *rest)
         if values is not None:
             self._data = _attached(self._data[0], values), self._data[1]
 

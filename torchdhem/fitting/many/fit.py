@@ -24,8 +24,8 @@ from torchdhem.fitting.many.climb import Ends, climb
 from torchdhem.fitting.many.gaussian import clear_of_floor
 from torchdhem.fitting.many.problems import Problems, check_problems, read_problems
 from torchdhem.fitting.many.result import ManyResult
-from torchdhem.fitting.many.stack import bare_space
-from torchdhem.fitting.many.starts import stacked_start
+from torchdhem.fitting.many.stack import bare_space, needs_own_pass
+from torchdhem.fitting.many.starts import is_started, stacked_start
 from torchdhem.fitting.options import Options
 from torchdhem.fitting.run import Plan, Run
 from torchdhem.homotopy import AdaptiveHomotopy
@@ -145,7 +145,10 @@ class _Fits:
         for group in (ids[first : first + size] for first in range(0, len(ids), size)):
             problems = self.problems.select(group)
             try:
-                theta = stacked_start(bare, source, problems, options.seed, self.kept)
+                if needs_own_pass(space) and not self.model.layout().gaps:
+                    theta = Theta.stack([Theta(self._start(*self._open(i), False)) for i in group])
+                else:
+                    theta = stacked_start(bare, source, problems, options.seed, self.kept)
                 found = list(climb(bare, source, problems, theta, options.tol, options.max_steps))
             except RuntimeError:  # `torch.vmap` cannot follow code that branches on a value
                 return
@@ -162,14 +165,17 @@ class _Fits:
         pairs = zip((self._open(i)[0] for i in ends.problems), theta.members(), strict=True)
         return [not (own.confined(t, False)[1] or own.safeguards(t)) for own, t in pairs]
 
+    def _start(self, space: Space, source: Source, constrained: bool) -> Theta:
+        if is_started(space, self.kept):
+            return space.read()
+        return quick_start(space, source, self.options.seed, constrained, self.kept)
+
     def _alone(self, i: int, start: Theta | None) -> None:
         space, source = self._open(i)
-        if start is not None:
-            plan = Plan(start, "direct", at_end=True, searched=True)
-        elif self.kept and not {*space.moving} - {*self.kept, "weights"} or not space.moving:
-            plan = Plan(space.read(), "direct")
+        if start is None:
+            plan = Plan(self._start(space, source, True), "direct")
         else:
-            plan = Plan(quick_start(space, source, self.options.seed, True, self.kept), "direct")
+            plan = Plan(start, "direct", at_end=True, searched=True)
         run = Run(space, source, self.options, plan, source.survey.reserve)
         collections.deque(run.steps(), maxlen=0)
         converged = run.ending is Ending.SETTLED and run.reached_maximum()

@@ -1,6 +1,7 @@
 """A family's closed form over a stack of problems, each of which has rows of its own."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
@@ -30,12 +31,22 @@ def mapped(fn: Callable[..., Any], theta: Theta, *rest: Any) -> Any:
     def one(values: Values, *own: Any) -> Any:
         return fn(Theta(values), *own)
 
-    return torch.vmap(one)(dict(theta), *rest)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")  # of a single operation
+        return torch.vmap(one)(dict(theta), *rest)
 
 
 def own_form(model: Any, source: Source) -> ClosedForm:
     """The model's own methods, which know nothing that a run has learnt about its data."""
     return cast(ClosedForm, ClosedFormModel.parts(model, source.survey).closed_form)
+
+
+def needs_own_pass(space: Space) -> bool:
+    """Whether the family's `statistics` are for starts only, as where more than z is latent."""
+    fast_pass = space.parts.fast_pass
+    return not (
+        fast_pass is None or isinstance(fast_pass, Kernels) or isinstance(space.model, LinearModel)
+    )
 
 
 def bare_space(space: Space, source: Source) -> Space:
@@ -70,7 +81,8 @@ class StackPass:
     q: Tensor | None = None
 
     def __init__(self, space: Space, source: Source, problems: Problems) -> None:
-        self.space, self.source = space, copy.copy(source)
+        self.space, self.source, self._plain = space, copy.copy(source), copy.copy(source)
+        self._plain.survey = replace(source.survey, dtype=torch.float64)
         weight: Any = problems.weight.sum(1).numpy()
         rows: Any = problems.weight.count_nonzero(1).double().numpy()
         self.source.survey = replace(source.survey, weight=weight, rows=rows)
@@ -95,10 +107,10 @@ class StackPass:
     def _sums(
         self, theta: Theta, batch: Batch, weight: Tensor
     ) -> tuple[Tensor, Tensor, Statistics]:
-        """For one problem. Only a family's own pass fills in missing cells."""
+        """For one problem."""
         fast_pass = self.space.parts.fast_pass
-        if fast_pass and self._model.layout().gaps and not isinstance(self._model, LinearModel):
-            kernel = fast_pass(theta, self.source)
+        if fast_pass and needs_own_pass(self.space):
+            kernel = fast_pass(theta, self._plain)
             log_joint = kernel.log_joint(coded := kernel.encode(batch))
             z, log_likelihood = _posterior(log_joint, weight)
             statistics = kernel.finish(kernel.collect(coded, z))

@@ -23,6 +23,11 @@ _CLUSTERINGS, _LLOYD_STEPS = 3, 3  # few, since EM goes on where k-means stops
 _TIE = 1e-9  # between distances of order 1: rounding is not to decide, as on discrete data it would
 
 
+def is_started(space: Space, kept: Collection[str]) -> bool:
+    """Whether the model's own values are a whole start. Equal weights will do for any data."""
+    return not {*space.moving} - {*kept, *["weights"] * bool(kept)}
+
+
 def stacked_start(
     space: Space, source: Source, problems: Problems, seed: int, kept: Collection[str]
 ) -> Theta:
@@ -31,7 +36,7 @@ def stacked_start(
     count, generator, own = len(weight), torch.Generator().manual_seed(seed), space.read()
     origin = Theta({n: v.expand(count, *v.shape) for n, v in own.items()}, batch=count)
     given = {name: origin[name] for name in kept}
-    if not {*space.moving} - {*kept, *["weights"] * bool(kept)}:
+    if is_started(space, kept):
         return origin
     if isinstance(how, Proposals):
 
