@@ -11,7 +11,7 @@ from torchdhem.data.survey import Survey
 from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta, Values
 
-_CONDITION = 1e-12  # a float64 matrix cannot hold a direction much thinner than this share
+CONDITION = 1e-12  # a float64 matrix cannot hold a direction much thinner than this share
 _TIED = 20  # a column is tied if one in this many rows have the same value there
 _BLUNT = 1.0  # the floor of such a column in a search on batches
 _RESTING = 1.01  # in units of the floor
@@ -80,7 +80,7 @@ class Floor:
     def _least(self, covariances: Tensor) -> Tensor:
         least = self.least.to(covariances.device)
         if self.form.matrices:
-            return least.maximum(_CONDITION * self.form.variances(covariances))
+            return least.maximum(CONDITION * self.form.variances(covariances))
         return least if self.form.by_column else least.max()
 
     def _standardised(self, covariances: Tensor) -> tuple[Tensor, Tensor]:

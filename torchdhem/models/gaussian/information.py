@@ -19,8 +19,7 @@ class GaussianInformation:
         """The gradient, less the part that only presses on the floor."""
         form, counts, gaps = self.form, statistics["counts"], statistics["means"] - theta["means"]
         precision = components_at(form, theta).whitening.precision
-        target = form.pool(form.spread(statistics["scatter"], gaps, counts), counts)
-        target = self.floor.clip(target) if self.floor.clips else target
+        target = self._target(theta, form.spread(statistics["scatter"], gaps, counts), counts)
         excess = form.expand(target - theta["covariances"], gaps.shape[-1])
         sizes = counts.sum(0, keepdim=True) if form.shared else counts
         return {
@@ -28,6 +27,11 @@ class GaussianInformation:
             "means": counts[:, None] * form.times(precision, gaps),
             "covariances": form.gather(form.scaled(form.sandwich(precision, excess), sizes / 2)),
         }
+
+    def _target(self, theta: Theta, scatter: Tensor, counts: Tensor) -> Tensor:
+        """The covariances toward which the gradient points."""
+        target = self.form.pool(scatter, counts)
+        return self.floor.clip(target) if self.floor.clips else target
 
     def solve(self, theta: Theta, statistics: Statistics, vectors: Values, free: Values) -> Values:
         form, counts, covariances = self.form, statistics["counts"], theta["covariances"]

@@ -28,11 +28,18 @@ from torchdhem.models.gaussian.density import (
 from torchdhem.models.gaussian.missing import complete, filling_dtype, inflation
 from torchdhem.models.gaussian.moments import blend, moments
 from torchdhem.models.gaussian.parts import gaussian_parts
+from torchdhem.models.gaussian.pooling import pooled
+from torchdhem.models.gaussian.prior import ConjugatePrior
+from torchdhem.models.gaussian.structured import Unprojected
+from torchdhem.models.loss import _read
 from torchdhem.models.parts import Parts, Statistics
 from torchdhem.numerics import full_precision, placed, widest
 from torchdhem.parameters.covariance import FORMS, Full, Whitening, whitening_of
 from torchdhem.parameters.domains import PositiveDefinite
+from torchdhem.parameters.structures import STRUCTURES, Structure
 from torchdhem.parameters.theta import Values
+
+_NO_FLOOR = 1e-60  # a variance that no data reach, and whose reciprocal's square is finite
 
 
 class GaussianMixture(ClosedFormModel):
@@ -44,10 +51,13 @@ class GaussianMixture(ClosedFormModel):
     Args:
         n_components: K.
         n_features: D.
-        covariance: "full" (K, D, D), "tied" (D, D), "diag" (K, D) or "spherical" (K).
+        covariance: "full" (K, D, D), "tied" (D, D), "diag" (K, D) or "spherical" (K); or one of
+            mclust's 14 structures, such as "VEV", for all of which it is (K, D, D).
         floor: a safeguard against collapse: the least eigenvalue that fitting gives a covariance,
             in units of each column's local spread. A result that rests on it warns.
         missing: whether NaN is a cell that is missing at random.
+        prior: "conjugate" fits the posterior mode under mclust's default prior, which is scaled by
+            the data: in `loss`, by the batch.
 
     Raises:
         ValueError: for an option out of range; on use, for the wrong number of columns, an
@@ -57,6 +67,9 @@ class GaussianMixture(ClosedFormModel):
     tensor([0, 1])
     """
 
+    prior: str | None = None
+    structure: Structure | None = None  # the domain of the covariances, if it restricts them
+
     def __init__(
         self,
         n_components: int,
@@ -65,19 +78,25 @@ class GaussianMixture(ClosedFormModel):
         floor: float = 1e-6,
         missing: bool = False,
         constraints: Iterable[Constraint] = (),
+        *,
+        prior: str | None = None,
     ) -> None:
         super().__init__(constraints)
         self.n_components = k = whole_number("n_components", n_components)
         self.n_features = d = whole_number("n_features", n_features)
-        self.covariance = one_of("covariance", covariance, FORMS)
+        self.covariance = one_of("covariance", covariance, (*FORMS, *STRUCTURES))
         self.floor = number_in("floor", floor, 0, math.inf, "[)")
         self.missing = one_of("missing", missing, (False, True))
-        self.form = FORMS[covariance]
+        self.prior = None if prior is None else one_of("prior", prior, ("conjugate",))
+        self.form = FORMS.get(covariance, FORMS["full"])
+        if covariance in STRUCTURES and covariance != "VVV":
+            self.structure = Structure(covariance, k, d)
         self.component_parameters = ("weights", "means", "covariances")[: 3 - self.form.shared]
         line = torch.arange(k, dtype=torch.float64) - (k - 1) / 2
         self.register_constrained("weights", [1 / k] * k, simplex)
         self.register_constrained("means", line[:, None].repeat(1, d), real)
-        self.register_constrained("covariances", self.form.identity(k, d), self.form.domain)
+        domain = self.structure or self.form.domain
+        self.register_constrained("covariances", self.form.identity(k, d), domain)
         self.finish_construction()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -91,7 +110,8 @@ class GaussianMixture(ClosedFormModel):
 
     def _whitening(self) -> Whitening:
         form, domain = self.form, self._domains["covariances"]
-        if isinstance(form, Full) and isinstance(domain, PositiveDefinite) and not self.is_at_theta:
+        stored = not (self.is_at_theta or self.structure and self.structure.rotates)
+        if stored and isinstance(form, Full) and isinstance(domain, PositiveDefinite):
             # The stored factor is cheaper, and in float32 more accurate, than that of its square.
             return form.from_root(form.expand(domain.factor(self.raw_covariances), self.n_features))
         return whitening_of(self)
@@ -113,6 +133,26 @@ class GaussianMixture(ClosedFormModel):
                     filling_dtype(self.measured("inflation", lambda: inflation(components)), x)
                 )
             return complete(components, x).log_joint.T
+
+    def loss(
+        self,
+        batch: Any,
+        r: float | Tensor = 1.0,
+        xi: float | Tensor = 0.0,
+        n_total: float | Tensor | None = None,
+        *,
+        mask: Any = None,
+    ) -> Tensor:
+        loss = super().loss(batch, r, xi, n_total, mask=mask)
+        if self.prior is None:
+            return loss
+        x, weight, _ = _read(self, self.layout(), batch, mask)
+        x = self.read_batch(x)
+        weight = torch.ones_like(x[:, 0]) if weight is None else weight
+        with full_precision(x.device):
+            components = self._components()
+            prior = self._prior_for(x, weight, components.means.dtype).log_density(components)
+        return loss - (prior / (weight.sum() if n_total is None else n_total)).to(loss.dtype)
 
     def distribution(self) -> MixtureSameFamily:
         with full_precision(self.device):
@@ -172,15 +212,29 @@ class GaussianMixture(ClosedFormModel):
         return q + statistics["rest"] if "rest" in statistics else q
 
     def maximize(self, statistics: Statistics) -> Values:
-        counts = statistics["counts"]
-        return {
-            "weights": Shares(counts).maximum(),
-            "means": statistics["means"],
-            "covariances": self.form.pool(statistics["scatter"], counts),
-        }
+        """A structure also reads a floor for each column, as "least", and may start from θ."""
+        counts, scatter = statistics["counts"], statistics["scatter"]
+        if self.structure is None:
+            covariances = self.form.pool(scatter, counts)
+        else:
+            least = statistics.get("least", scatter.new_full((self.n_features,), _NO_FLOOR))
+            covariances = pooled(self.structure, scatter, counts, self.covariances, least)
+        weights = Shares(counts).maximum()
+        return {"weights": weights, "means": statistics["means"], "covariances": covariances}
 
     def blend(self, old: Statistics, new: Statistics, keep: float, add: float) -> Statistics:
         return blend(self.form, old, new, keep, add)
+
+    def inequalities(self) -> list[Constraint]:
+        found = super().inequalities()
+        breaks = self.structure is not None and not self.structure.clips
+        return [*map(Unprojected, found)] if breaks else found
+
+    def _prior_for(self, x: Tensor, weight: Tensor, dtype: torch.dtype) -> ConjugatePrior:
+        x = self.embed(x) if self.missing else x
+        x, weight = (placed(t.detach(), self.device, dtype) for t in (x, weight))
+        shared = self.form.shared or self.structure is not None and "V" not in self.covariance
+        return ConjugatePrior(self.form, x, weight, self.n_components, shared)
 
     def parts(self, survey: Survey) -> Parts:
         return gaussian_parts(super().parts(survey), survey, self)
