@@ -1,20 +1,37 @@
 """Choosing between models by an information criterion."""
 
+import copy
 import math
 import os
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchdhem.engine.context import require_model
 from torchdhem.engine.space import Space
 from torchdhem.errors import FitWarning, one_of
 from torchdhem.fitting.fit import fit
+from torchdhem.homotopy import FixedHomotopy
 from torchdhem.models.base import LatentModel
 from torchdhem.report import table
 from torchdhem.result import FitResult
+from torchdhem.search.start import assigned_parameters
+
+_CONTENDERS = 8  # get a full fit at least, which also shows how much a search can gain on the data
+_REACH = 2.0  # times the largest such gain: what an unlucky start may yet have to gain
+_MANY = 2 * _CONTENDERS  # with no more candidates than this, rough fits would save little
+# One start, climbed inside the constraints and only far enough to rank it.
+_ROUGH = {
+    "init": "quick",
+    "scheduler": FixedHomotopy(1.0, xi_init=1e-8),
+    "accelerate": True,
+    "tol": 5e-3,
+}
+# Any other option says how each fit is to go, or watches it.
+_ABOUT_THE_DATA = {"sample_weight", "labels", "transform", "chunk_size", "process_group", "seed"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,17 +43,20 @@ class Selection:
         results: one for each candidate, in order. One that raised has the status "failed".
         marks: for each candidate, why it cannot win, or "".
         criterion: "bic", "icl" or "aic".
+        rough: the places of those that were left far behind after a rough fit from one start.
     """
 
     best: FitResult | None
     results: list[FitResult]
     marks: list[str]
     criterion: str
+    rough: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         rows = [["model", "parameters", "log-likelihood", self.criterion.upper(), ""]]
-        for result, mark in zip(self.results, self.marks, strict=True):
+        for i, (result, mark) in enumerate(zip(self.results, self.marks, strict=True)):
             note = mark or ("" if result.converged else result.status)
+            note = "one start" if i in self.rough else note
             note = f"best {note}" if result is self.best else note
             figures = f"{result.log_likelihood:.3f}", f"{getattr(result, self.criterion):.1f}"
             rows.append([_label(result.model), str(result.n_parameters), *figures, note])
@@ -50,6 +70,8 @@ def select(
 
     A candidate that fails, collapses, violates a constraint or rests on a safeguard is marked and
     does not win. One whose best starts are far behind an earlier candidate is searched no further.
+    Of more than 16, each first gets a rough fit from one start, and only those within reach of the
+    best get a full one. Any option on how to fit, such as `init="auto"`, gives all a full one.
 
     Args:
         criterion: "bic", "icl" or "aic". Each counts free parameters only.
@@ -67,38 +89,78 @@ def select(
         raise ValueError("expected at least 1 model; got 0")
     for model in candidates:
         require_model(model)
-    results, marks, errors = [], [], []
-    for i, model in enumerate(candidates):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FitWarning)  # the marks say it
-                bar = _to_beat(model, _best(results, marks, criterion), criterion)
-                results.append(fit(model, data, **{"to_beat": bar} | _own_paths(fit_options, i)))
-            marks.append(_mark(results[-1]))
-        except (ValueError, RuntimeError) as error:
-            results.append(_failed(model))
-            marks.append(f"failed: {error}")
-            errors.append(error)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the marks say it
+        entries = _contest(candidates, data, criterion, fit_options)
+    errors = [entry.error for entry in entries if entry.error is not None]
     if len(errors) == len(candidates):
         raise errors[0]
-    eligible = [result for result, mark in zip(results, marks, strict=True) if not mark]
-    best = _best(results, marks, criterion)
-    selection = Selection(best, results, marks, criterion)
-    if best is None or not all(result.converged for result in eligible):
+    best, rough = _best(entries, criterion), tuple(i for i, e in enumerate(entries) if e.rough)
+    results, marks = [entry.result for entry in entries], [entry.mark for entry in entries]
+    selection = Selection(best, results, marks, criterion, rough)
+    if best is None or not all(e.result.converged for e in entries if not (e.mark or e.rough)):
         problem = "no candidate can win" if best is None else "some candidates did not converge"
         warnings.warn(f"{problem}:\n{selection}", FitWarning, stacklevel=2)
     return selection
 
 
-def _best(results: list[FitResult], marks: list[str], criterion: str) -> FitResult | None:
-    eligible = (result for result, mark in zip(results, marks, strict=True) if not mark)
-    return min(eligible, key=lambda result: getattr(result, criterion), default=None)
+class _Entry(NamedTuple):
+    result: FitResult
+    mark: str
+    error: Exception | None = None
+    rough: bool = False
+
+
+def _contest(
+    models: list[LatentModel], data: Any, criterion: str, options: dict[str, Any]
+) -> list[_Entry]:
+    """Among many, each gets a rough fit. Then the best get a full one, and so does each that could
+    still win, going by what full fits have gained on rough ones."""
+
+    def attempt(i: int, own: dict[str, Any], best: FitResult | None = None) -> _Entry:
+        try:
+            bar: dict[str, Any] = {"to_beat": _to_beat(models[i], best, criterion)}
+            result = fit(models[i], data, **bar | own)
+        except (ValueError, RuntimeError) as error:
+            return _Entry(_failed(models[i]), f"failed: {error}", error)
+        return _Entry(result, _mark(result))
+
+    screens = len(models) > _MANY and options.keys() <= _ABOUT_THE_DATA
+    states = {i: copy.deepcopy(m.state_dict()) for i, m in enumerate(models) if screens and _new(m)}
+    rough = {i: attempt(i, options | _ROUGH)._replace(rough=True) for i in states}
+    scores = {i: getattr(e.result, criterion) for i, e in rough.items() if e.error is None}
+    full: dict[int, _Entry] = {}
+    gains: list[float] = []
+    for i in sorted(range(len(models)), key=lambda i: scores.get(i, math.inf)):
+        best = _best(full.values(), criterion)
+        behind = scores[i] - getattr(best, criterion) if best and i in scores else -math.inf
+        if len(gains) >= _CONTENDERS and behind > _REACH * max(0, *gains):
+            continue
+        if i in states:
+            models[i].load_state_dict(states[i])
+        full[i] = attempt(i, _own_paths(options, i), best)
+        if i in scores and not (rough[i].mark or full[i].mark):
+            gains.append(scores[i] - getattr(full[i].result, criterion))
+    return [full.get(i) or rough[i] for i in range(len(models))]
+
+
+def _new(model: LatentModel) -> bool:
+    """Whether its start is left to the fit, so that a rough one overwrites nothing."""
+    try:
+        return not assigned_parameters(Space(model))
+    except ValueError:  # which its fit will report
+        return False
+
+
+def _best(entries: Iterable[_Entry], criterion: str) -> FitResult | None:
+    eligible = [entry.result for entry in entries if not entry.mark]
+    return min(eligible, key=attrgetter(criterion), default=None)
 
 
 def _to_beat(model: LatentModel, best: FitResult | None, criterion: str) -> float | None:
     """The least log-likelihood with which the model could win."""
-    if best is None:
-        return None
+    if best is None or model._with_priors() or getattr(model, "prior", None) is not None:
+        return None  # a search under a prior measures something else
     cost = 2.0 if criterion == "aic" else math.log(best.n_rows)
     return (cost * Space(model).degrees_of_freedom - getattr(best, criterion)) / 2
 
