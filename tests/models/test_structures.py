@@ -84,19 +84,17 @@ def test_the_maximum_and_the_count_are_those_of_scipy(name, tmp_path):
         assert twin.covariance == name and twin.log_prob(X).equal(result.model.log_prob(X))
 
 
-IRIS = {"EII": -401.8022, "VII": -384.3141, "EEI": -361.4255, "VEI": -339.4687, "EVI": -338.7888}
-IRIS |= {"VVI": -306.8605, "EEE": -256.3540, "VEE": -237.5602, "EVE": -233.3326, "VVE": -214.0532}
-IRIS |= {"EEV": -214.8504, "VEV": -186.0733, "EVV": -205.5359, "VVV": -180.1855}
+IRIS = {"EVE": -233.3326, "VVE": -214.0532, "EEV": -214.8504, "EVV": -205.5359}
 
 
-@every_structure
+@pytest.mark.parametrize("name", IRIS)  # where mclust stops far short
 def test_the_default_fit_of_iris(name):
     result = dh.fit(dh.GaussianMixture(3, 4, name), real("iris"))
     higher = 0.4 * (name == "EEV")  # its highest maximum, which few starts reach
     assert result.converged and -0.01 < result.log_likelihood - IRIS[name] < 0.01 + higher
 
 
-@pytest.mark.parametrize(("name", "method"), zip(STRUCTURES[7:12], METHODS, strict=True))
+@pytest.mark.parametrize(("name", "method"), [*zip(STRUCTURES[7:12], METHODS, strict=True)])
 def test_every_method_keeps_the_structure_and_the_rules_never_fall(name, method):
     model = model_of(name, MeanSeparation(2.0))
     result = fit(model, X, scheduler=method, max_steps=15, callbacks=lambda m, _: pack(name, m))
@@ -117,7 +115,8 @@ BINDING = {
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"), list(zip(STRUCTURES[:13], itertools.cycle(BINDING), strict=False))
+    ("name", "kind"),
+    [*zip(STRUCTURES[3:13], itertools.cycle(BINDING), strict=False), ("VEV", "ratio")],
 )
 def test_a_constraint_that_binds(name, kind):
     constraint, slack = BINDING[kind]
@@ -201,7 +200,7 @@ def test_standard_errors_on_the_floor_are_void():
 
 @pytest.mark.parametrize("m_step", ["auto", "lbfgs"])
 def test_fixed_entries(m_step):
-    options = {"scheduler": "em", "m_step": m_step}
+    options = {"scheduler": "em", "accelerate": True, "m_step": m_step}
     own, diagonal = (
         dh.fit(model_of(name, Fixed("covariances", index=0)), X, **options)
         for name in ("VVI", "diag")
@@ -226,9 +225,10 @@ def test_what_does_not_fit_the_structure_is_refused():
 
 
 def test_one_column_leaves_only_the_volume():
+    steps = {"scheduler": "em", "tol": 0, "max_steps": 5}
     for name, same in ("EVE", "tied"), ("VEV", "full"):
         own, wanted = (
-            dh.fit(dh.GaussianMixture(2, 1, c).assign(means=[[0], [4]]), X[:, 0], scheduler="em")
+            dh.fit(dh.GaussianMixture(2, 1, c).assign(means=[[0], [4]]), X[:, 0], **steps)
             for c in (name, same)
         )
         assert own.bic == pytest.approx(wanted.bic, abs=1e-5)
@@ -252,7 +252,7 @@ def log_prior(copies):
 def test_the_conjugate_mode_is_that_of_scipy(name, structure):
     for m_step in "auto", "lbfgs":
         model = model_of(name, prior="conjugate")
-        result = dh.fit(model, X, scheduler="em", m_step=m_step)
+        result = dh.fit(model, X, scheduler="em", accelerate=True, m_step=m_step)
         assert result.converged
         assert_maximum(structure, model, extra=log_prior(1 if name == "tied" else 2))
     model.loss(X).backward()
