@@ -120,6 +120,11 @@ def look_up(model: ParameterModule, name: str, asker: Constraint) -> Tensor:
     return value
 
 
+def spread_name(model: ParameterModule) -> str:
+    """The parameter that plays the part of covariances."""
+    return getattr(model, "spread_parameter", "covariances")
+
+
 def on_host(value: Any) -> Tensor:
     """A float64 copy of a bound or value, which serves a model on any device."""
     return as_tensor(value).cpu().double().clone()

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdhem.constraints.base import Constraint, look_up
+from torchdhem.constraints.base import Constraint, look_up, spread_name
 from torchdhem.errors import number_in
 from torchdhem.numerics import cholesky
 from torchdhem.parameters.covariance import form_of
@@ -21,7 +21,7 @@ _EXTREMES = 24  # how many of the largest and smallest eigenvalues the ratio's s
 
 class _Spectral(Constraint):
     def _eigenvalues(self, model: ParameterModule) -> Tensor:
-        covariances = look_up(model, "covariances", self)
+        covariances = look_up(model, spread_name(model), self)
         return model.derived("eigenvalues", lambda: form_of(model).eigenvalues(covariances))
 
     def _clip(self, eigenvalues: Tensor, weights: Tensor, eps: float) -> Tensor:
@@ -35,12 +35,12 @@ class _Spectral(Constraint):
         values = self._eigenvalues(model)
         gradients = self._by_eigenvalue(values.flatten(), rows).unflatten(1, values.shape)
         if not form_of(model).matrices:
-            return {"covariances": gradients}
-        vectors = torch.linalg.eigh(model.covariances).eigenvectors
-        return {"covariances": (vectors * gradients.unsqueeze(-2)) @ vectors.mT}
+            return {spread_name(model): gradients}
+        vectors = torch.linalg.eigh(getattr(model, spread_name(model))).eigenvectors
+        return {spread_name(model): (vectors * gradients.unsqueeze(-2)) @ vectors.mT}
 
     def project(self, model: ParameterModule) -> Values:
-        covariances, form = model.covariances, form_of(model)
+        covariances, form = getattr(model, spread_name(model)), form_of(model)
         if (self.slack(model) > 0).all() or not covariances.isfinite().all():
             return {}
         values, vectors = covariances.unsqueeze(-1), None  # a variance is a 1 × 1 matrix
@@ -52,8 +52,8 @@ class _Spectral(Constraint):
         weights = weights.view(-1, *[1] * (values.ndim - 1)).expand_as(values)
         values = self._clip(values, weights, model.resolution)
         if vectors is None:
-            return {"covariances": values.squeeze(-1)}
-        return {"covariances": (vectors * values.unsqueeze(-2)) @ vectors.mT}
+            return {spread_name(model): values.squeeze(-1)}
+        return {spread_name(model): (vectors * values.unsqueeze(-2)) @ vectors.mT}
 
 
 def _raise_to(values: Tensor, low: Tensor, eps: float) -> Tensor:
@@ -79,7 +79,7 @@ class EigenvalueFloor(_Spectral):
 
     def log_barrier(self, model: ParameterModule) -> Tensor:
         """By Cholesky factors, since finding eigenvalues waits for a device."""
-        covariances = look_up(model, "covariances", self)
+        covariances = look_up(model, spread_name(model), self)
         if not form_of(model).matrices:
             return super().log_barrier(model)
         identity = torch.eye(covariances.shape[-1], dtype=covariances.dtype, device=model.device)

@@ -17,7 +17,7 @@ class Fixed(Constraint):
 
     Args:
         name: a natural parameter. Any entries of an element-wise domain or a simplex can be
-            fixed, and whole covariance matrices.
+            fixed, and whole covariance matrices or directions.
         value: what they equal. The default is whatever they hold when fitting starts.
         index: an ordinary tensor index, component axis included. None selects all.
 
@@ -79,7 +79,9 @@ def _combined(group: list[tuple[Fixed, Tensor]], slot: Slot) -> FixedEntries:
                 raise InfeasibleError(f"{names} fix an entry to different values")
             given |= mask
     if not domain.can_hold(fixed):
-        raise ValueError(f"{names} cannot fix a part of a matrix; fix whole covariance matrices")
+        raise ValueError(
+            f"{names} cannot fix only a part; fix whole covariance matrices or directions"
+        )
     if not given.any():
         return FixedEntries(fixed, raw.clone())
     value = domain.complete(value, fixed)

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchdhem.constraints.base import Constraint, look_up
+from torchdhem.constraints.base import Constraint, look_up, spread_name
 from torchdhem.errors import number_in, one_of
-from torchdhem.parameters.covariance import form_of, whitening_of
+from torchdhem.parameters.covariance import form_of
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Values
 
@@ -34,8 +34,11 @@ class MeanSeparation(Constraint):
 
     def _blocks(self, model: ParameterModule, rows: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """For a few k at a time: μₖ − μₗ and Σₖ⁻¹ (μₖ − μₗ), as (few, D, K) with l last."""
-        means, _ = look_up(model, "means", self), look_up(model, "covariances", self)
-        form, precision = form_of(model), whitening_of(model).precision
+        means, spread = look_up(model, "means", self), look_up(model, spread_name(model), self)
+        form, d = form_of(model), means.shape[-1]
+        precision = model.derived(
+            "whitening", lambda: form.whiten(form.expand(spread, d))
+        ).precision
         columns = means.T.contiguous()
         size = max(_BLOCK // (rows * means.numel()), 1)
         for block in (slice(first, first + size) for first in range(0, len(means), size)):
@@ -72,7 +75,7 @@ class MeanSeparation(Constraint):
                 spreads[used] -= moment.sum(1, keepdim=True)
             else:
                 spreads[used, block] -= moment
-        return {"means": means, "covariances": form.gather(spreads)}
+        return {"means": means, spread_name(model): form.gather(spreads)}
 
 
 def _off_diagonal(flat: Tensor, k: int) -> Tensor:

@@ -96,8 +96,16 @@ class _Analysis:
         self._set_aside(self._on_safeguard(), "they rest on a safeguard")
         self._set_aside(edge, "they are at the edge of their domain")
         self._set_aside(diagonal <= 0, "the information matrix is singular in them")
+        self._void(self._arbitrary(), "any rotation of them gives the same model")
         self._invert(self._tangents(torch.from_numpy(active).to(edge.device)))
         return self.errors
+
+    def _arbitrary(self) -> Tensor:
+        masks = []
+        for name, value in self.estimates.items():
+            free = self.space.free.get(name, torch.ones_like(value, dtype=torch.bool))
+            masks.append(self.space.slots[name].domain.arbitrary(free).flatten())
+        return torch.cat(masks)
 
     def _void(self, entries: Tensor, why: str) -> None:
         new = entries & ~self.errors.isnan()

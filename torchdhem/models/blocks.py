@@ -1,5 +1,7 @@
 """The pieces of Q that recur across families, each a function of one parameter."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, MixtureSameFamily
@@ -96,3 +98,29 @@ def draw_components(weights: Tensor, n: int, generator: torch.Generator | None) 
     """n draws of z, for any n ≥ 0."""
     u = torch.rand(n, dtype=weights.dtype, device=weights.device, generator=generator)
     return torch.searchsorted(weights.cumsum(0), u, right=True).clamp_max(len(weights) - 1)
+
+
+def draw_gamma(shapes: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Gamma draws of rate 1 (Marsaglia and Tsang, 2000). torch's own take no generator."""
+
+    def attempt(d: Tensor) -> tuple[Tensor, Tensor]:
+        normal = torch.empty_like(d).normal_(generator=generator)
+        v = (1 + normal / (9 * d).sqrt()) ** 3
+        return d * v, normal.square() / 2 + d * (1 - v + v.log())
+
+    larger = draw_by_rejection(attempt, shapes + 2 / 3, generator)  # of shapes + 1
+    return larger * (-torch.empty_like(shapes).exponential_(generator=generator) / shapes).exp()
+
+
+def draw_by_rejection(
+    attempt: Callable[[Tensor], tuple[Tensor, Tensor]],
+    parameters: Tensor,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """A draw for each of (n,) parameters. `attempt` gives candidates and their log-chances."""
+    drawn = torch.full_like(parameters, torch.nan)
+    while (left := drawn.isnan() & parameters.isfinite()).any():
+        candidates, log_chance = attempt(parameters[left])
+        kept = torch.empty_like(log_chance).exponential_(generator=generator) > -log_chance
+        drawn[left] = candidates.masked_fill(~kept, torch.nan)
+    return drawn

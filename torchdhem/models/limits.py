@@ -1,5 +1,7 @@
-"""The safeguard and the ranking that need nothing but bounds and sizes."""
+"""The safeguards and the ranking that need nothing but bounds and sizes."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -9,6 +11,7 @@ from torchdhem.models.parts import Doubt
 from torchdhem.parameters.theta import Theta, Values
 
 _AT_LIMIT = 1 - 1e-6
+_RESTING = 1.01  # in units of a floor
 _THIN_COST = 10.0  # in log-likelihood: more than chance gains from a few rows, less than a group
 
 
@@ -38,16 +41,42 @@ class Ceilings(dict[str, Ceiling]):
         ]
 
 
+@dataclass(frozen=True, eq=False)
+class VarianceFloor:
+    """A safeguard that holds variances, with the components first, above `least`."""
+
+    name: str
+    least: Tensor  # which broadcasts against one component's
+    warning: str  # it may name the components as {entries}
+
+    def limit(self, theta: Values) -> Tensor:
+        return self.least.to(theta[self.name].device)
+
+    def resting(self, theta: Values) -> Tensor:
+        return theta[self.name] < _RESTING * self.limit(theta)
+
+    def confine(self, theta: Theta) -> Values:
+        value, least = theta[self.name], self.limit(theta)
+        return {self.name: value.maximum(least)} if (value < least).any() else {}
+
+    def report(self, theta: Theta) -> list[str]:
+        entries = self.resting(theta).unsqueeze(-1).flatten(1).any(1).nonzero()[:, 0].tolist()
+        return [self.warning.format(entries=entries)] if entries else []
+
+
 class SpikeRanking(NamedTuple):
     """A component of under `thin` rows costs some likelihood. One that is a spike is a flaw."""
 
     thin: float
     spike: float = 0.0  # under this many rows, the likelihood has no bound
     ceilings: Ceilings | None = None  # limits that only a spike reaches
+    collapsed: Callable[[Theta], Tensor] | None = None  # (..., K): any other sign of one
 
     def __call__(self, theta: Theta, sizes: Tensor) -> Doubt:
         flaws = (sizes < self.spike).any(-1)
         for name, ceiling in (self.ceilings or {}).items():
             flaws = flaws | ceiling.reached(theta[name]).any(-1)
+        if self.collapsed is not None:
+            flaws = flaws | self.collapsed(theta).any(-1)
         penalty = _THIN_COST * (sizes < self.thin).sum(-1, dtype=torch.float64)
         return Doubt(flaws, penalty, penalty.masked_fill(flaws, torch.inf))

@@ -1,4 +1,4 @@
-"""Families of discrete data whose log-joint is linear in features of a row.
+"""Families whose log-joint is linear in features of a row.
 
 With log p(x, z = k) = coefficients[k] · features(x), a pass is two matrix products, and all the
 statistics are the (K, F) table Σᵢ zᵢₖ features(xᵢ). The work is in float64 where the device has
@@ -21,7 +21,7 @@ from torchdhem.parameters.theta import Theta, Values
 
 
 class LinearModel(ClosedFormModel):
-    """A subclass writes `features`, `coefficients` and `blocks`."""
+    """A subclass writes `features`, `coefficients`, and `blocks` or the methods that use them."""
 
     def features(self, batch: Batch) -> Tensor:
         """(F, N), in the widest dtype."""
@@ -66,9 +66,13 @@ class LinearModel(ClosedFormModel):
         """The size of the terms that cancel in a row's log-joint, where that is large."""
         return 0.0
 
+    def cancellation_at(self, theta: Theta, survey: Survey) -> float:
+        """The same, for a family in which it depends on θ."""
+        return self.cancellation(survey)
+
     def parts(self, survey: Survey) -> Parts:
         def kernel(theta: Theta, source: Source) -> Kernel:
-            return _LinearKernel(self, theta, self.cancellation(survey), source.device)
+            return _LinearKernel(self, theta, self.cancellation_at(theta, survey), source.device)
 
         return replace(super().parts(survey), fast_pass=kernel, information=self)
 

@@ -10,6 +10,8 @@ from torch.distributions import constraints, transform_to
 
 from torchdhem.numerics import cholesky, placed
 
+_UNIT_LENGTH = 1e-4  # how far from 1 the length of a direction that was typed in may be
+
 
 def _log(value: Tensor) -> Tensor:
     """A logarithm that keeps the edge of a closed domain finite."""
@@ -59,6 +61,10 @@ class Domain:
         """A mask of raw entries that moves the `free` natural ones, with no redundancy."""
         return free
 
+    def arbitrary(self, free: Tensor) -> Tensor:
+        """A mask of the `free` entries that a symmetry of the model leaves unidentified."""
+        return torch.zeros_like(free)
+
     def complete(self, value: Tensor, fixed: Tensor) -> Tensor:
         """A valid value with the same `fixed` entries."""
         return value
@@ -106,6 +112,26 @@ class Probability(Domain):
     def raw(self, value: Tensor) -> Tensor:
         limits = torch.finfo(value.dtype)
         return value.clamp(limits.tiny, 1 - limits.eps).logit()
+
+
+class Between(Domain):
+    """The numbers from `low` to `high`, both included."""
+
+    bounded = True
+
+    def __init__(self, low: float, high: float) -> None:
+        super().__init__(constraints.interval(low, high))
+        self.low, self.length = low, high - low
+
+    def natural(self, raw: Tensor) -> Tensor:
+        return self.low + self.length * _single(raw).sigmoid()
+
+    def raw(self, value: Tensor) -> Tensor:
+        return ((value - self.low) / self.length).logit(torch.finfo(value.dtype).eps)
+
+    def interval(self, value: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = _logit_interval((value - self.low) / self.length, margin / self.length)
+        return self.low + self.length * low, self.low + self.length * high
 
 
 class Simplex(Domain):
@@ -201,6 +227,46 @@ class PositiveDefinite(Domain):
         diagonal = torch.eye(value.shape[-1], dtype=torch.bool, device=value.device)
         low, high = _log_interval(value, margin)
         return low.where(diagonal, value - margin), high.where(diagonal, value + margin)
+
+
+class UnitLength(constraints.Constraint):
+    event_dim = 1
+
+    def check(self, value: Tensor) -> Tensor:
+        return (value.norm(dim=-1) - 1).abs() < _UNIT_LENGTH
+
+    def __repr__(self) -> str:
+        return "UnitLength()"
+
+
+class Sphere(Domain):
+    """Vectors of unit length along the last axis."""
+
+    def __init__(self) -> None:
+        super().__init__(UnitLength())
+
+    def natural(self, raw: Tensor) -> Tensor:
+        raw = _single(raw)
+        return raw / torch.linalg.vector_norm(raw, dim=-1, keepdim=True)
+
+    def can_hold(self, fixed: Tensor) -> bool:
+        return bool((fixed == fixed[..., :1]).all())
+
+    def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
+        return free.scatter(-1, raw.abs().argmax(-1, keepdim=True), False)
+
+
+class Loadings(Domain):
+    """Real (..., D, rank) matrices Λ of which only Λ Λᵀ matters, so that any rotation would do.
+
+    A matrix with fixed entries is taken to be held in place by them.
+    """
+
+    def arbitrary(self, free: Tensor) -> Tensor:
+        return free & free.flatten(-2).all(-1)[..., None, None] & (free.shape[-1] > 1)
+
+    def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
+        return free & ~self.arbitrary(free).triu(1)
 
 
 class Transformed(Domain):
