@@ -1,0 +1,157 @@
+"""The Student mixture."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+from torch.distributions import Independent, MixtureSameFamily, StudentT
+
+from torchdhem.constraints import Constraint
+from torchdhem.data.fields import Batch
+from torchdhem.data.survey import Survey
+from torchdhem.errors import one_of
+from torchdhem.models.blocks import Shares, draw_components, draw_gamma, mixture_of
+from torchdhem.models.gaussian.density import Components, factored, offsets_from
+from torchdhem.models.gaussian.moments import blend, moments
+from torchdhem.models.parts import Parts, Statistics
+from torchdhem.models.points import PointMixture
+from torchdhem.models.student import tails
+from torchdhem.models.student.parts import scatter_about, student_parts
+from torchdhem.numerics import full_precision, wide
+from torchdhem.parameters.covariance import FORMS, Full
+from torchdhem.parameters.domains import Between, PositiveDefinite
+from torchdhem.parameters.theta import Values
+
+_FIRST_DOF = 10.0  # of a start: heavy enough to shrug off outliers, and near a Gaussian's shape
+_TAIL = 20  # the bulk of a column leaves out one in this many rows at each end
+
+
+class StudentMixture(PointMixture):
+    """p(x) = Σₖ weightsₖ · t(x | meansₖ, scalesₖ, dofₖ), with the multivariate Student t.
+
+    The parameters are `weights` (K), `means` (K, D), `scales`, and `dof` (K) within [1, 200]. The
+    data are (N, D), or (N,) if D = 1. Constraints on covariances act on the scales.
+
+    Args:
+        n_components: K.
+        n_features: D.
+        covariance: the form of `scales`: "full" (K, D, D), "tied" (D, D), "diag" (K, D) or
+            "spherical" (K). They are in squared units, like covariances.
+        floor: the least eigenvalue that fitting gives a scale, as in `GaussianMixture`.
+
+    Raises:
+        ValueError: for an option out of range; on use, for the wrong number of columns or a value
+            that is not finite.
+
+    >>> StudentMixture(2, 1).assign(means=[[0.0], [5.0]], dof=[1.0, 200.0]).predict([5.2, 40.0])
+    tensor([1, 0])
+    """
+
+    spread_parameter = "scales"
+
+    def __init__(
+        self,
+        n_components: int,
+        n_features: int,
+        covariance: str = "full",
+        floor: float = 1e-6,
+        constraints: Iterable[Constraint] = (),
+    ) -> None:
+        super().__init__(n_components, n_features, floor, constraints)
+        self.covariance = one_of("covariance", covariance, ("full", "tied", "diag", "spherical"))
+        self.form, k = FORMS[covariance], self.n_components
+        self.component_parameters = ("weights", "means", "dof", "scales")[: 4 - self.form.shared]
+        self.register_constrained(
+            "scales", self.form.identity(k, self.n_features), self.form.domain
+        )
+        self.register_constrained("dof", [_FIRST_DOF] * k, Between(tails.LEAST_DOF, tails.MOST_DOF))
+        self.finish_construction()
+
+    def _components(self) -> Components:
+        """The Gaussians with the same scales."""
+
+        def factor() -> Components:
+            form, domain, d = self.form, self._domains["scales"], self.n_features
+            if (
+                isinstance(form, Full)
+                and isinstance(domain, PositiveDefinite)
+                and not self.is_at_theta
+            ):
+                whitening = form.from_root(form.expand(domain.factor(self.raw_scales), d))
+            else:
+                whitening = form.whiten(form.expand(self.scales, d))
+            return factored(form, self.weights, self.means, whitening)
+
+        return self.derived("components", factor)
+
+    def log_joint(self, batch: Batch) -> Tensor:
+        x, d, dof = self.read_batch(batch), self.n_features, self.dof[:, None]
+        with full_precision(x.device):
+            form, means, whitening, log_peaks = self._components()
+            white = form.apply(whitening.inverse.to(x.dtype), offsets_from(means, x))
+        constant = (log_peaks[:, None] + tails.log_peak_ratio(wide(dof), d)).to(x.dtype)
+        dof = dof.to(x.dtype)
+        return (constant - (dof + d) / 2 * ((white * white).sum(-2) / dof).log1p()).T
+
+    def distribution(self) -> MixtureSameFamily:
+        """For one column only: torch has no multivariate t."""
+        if self.n_features > 1:
+            return super().distribution()
+        root = self._components().whitening.root.reshape(-1, 1)
+        column = StudentT(self.dof[:, None], self.means, root, validate_args=False)
+        return mixture_of(self.weights, Independent(column, 1, validate_args=False))
+
+    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
+        form, z = self.form, draw_components(theta["weights"], n, generator)
+        x, halves = theta["means"][z], theta["dof"][z] / 2
+        noise = torch.empty_like(x).normal_(generator=generator)
+        noise *= (halves / draw_gamma(halves, generator)).sqrt()[:, None]
+        roots = form.whiten(form.expand(theta["scales"], self.n_features)).root
+        for k in range(self.n_components):
+            x[z == k] += form.apply(roots[k % len(roots)], noise[z == k].T).T
+        return x
+
+    def embed(self, batch: Tensor) -> Tensor:
+        """Outliers are drawn in, or k-means would give each a component."""
+        low, high, width = _bulk(batch)
+        return batch.clamp(low - width, high + width)
+
+    def _first_statistics(self, x: Tensor, z: Tensor) -> Statistics:
+        """Outliers have as little say in them as they will have in the fit."""
+        weight = 1 / (1 + (x - self.embed(x)).double().div_(_bulk(x)[2]).square_().sum(1))
+        found, counts = moments(self.form, x, z * weight[:, None]), z.sum(-2).clamp_min(1e-300)
+        deficit = tails.deficit(torch.full_like(counts, _FIRST_DOF), self.n_features)
+        return found | {"counts": counts, "mass": counts, "tails": -counts * deficit}
+
+    def expected(self, statistics: Statistics) -> Tensor:
+        form, means, whitening, log_peaks = self._components()
+        counts, d = statistics["counts"], self.n_features
+        distances = form.inner(whitening.precision, scatter_about(form, statistics, means))
+        gaussian = counts * log_peaks.add(distances, alpha=-0.5) + d / 2 * statistics["mass"]
+        return (gaussian + tails.bound(self.dof, d, counts, statistics["tails"])).sum(-1)
+
+    def maximize(self, statistics: Statistics) -> Values:
+        counts, means = statistics["counts"], statistics["means"]
+        return {
+            "weights": Shares(counts).maximum(),
+            "means": means,
+            "scales": self.form.pool(scatter_about(self.form, statistics, means), counts),
+            "dof": tails.best_dof(self.n_features, counts, statistics["tails"]),
+        }
+
+    def blend(self, old: Statistics, new: Statistics, keep: float, add: float) -> Statistics:
+        both = blend(
+            self.form, old | {"counts": old["mass"]}, new | {"counts": new["mass"]}, keep, add
+        )
+        counts, own = (keep * old[name] + add * new[name] for name in ("counts", "tails"))
+        return both | {"mass": both["counts"], "counts": counts.clamp_min(1e-300), "tails": own}
+
+    def parts(self, survey: Survey) -> Parts:
+        return student_parts(super().parts(survey), survey, self.form, self.floor, self.device)
+
+
+def _bulk(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The ends of each column's bulk, and its width, which is inf if it has a single value."""
+    left_out = len(x) // _TAIL
+    low, high = (x.kthvalue(k, dim=0).values for k in (1 + left_out, len(x) - left_out))
+    return low, high, torch.where(high > low, high - low, torch.inf)
