@@ -1,0 +1,130 @@
+"""The mixture of factor analysers."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.distributions import LowRankMultivariateNormal, MixtureSameFamily
+from torch.distributions.constraints import positive
+
+from torchdhem.constraints import Constraint
+from torchdhem.data.fields import Batch
+from torchdhem.data.survey import Survey
+from torchdhem.errors import whole_number
+from torchdhem.models.blocks import draw_components, mixture_of
+from torchdhem.models.factor import algebra, fitting
+from torchdhem.models.factor.kernels import first_statistics, kernel_at
+from torchdhem.models.gaussian.density import LOG_2PI, offsets_from
+from torchdhem.models.gaussian.frame import measure
+from torchdhem.models.parts import Partitions, Parts, Statistics
+from torchdhem.models.points import PointMixture
+from torchdhem.numerics import full_precision, wide
+from torchdhem.parameters.domains import Loadings
+from torchdhem.parameters.theta import Values
+
+_ON_THE_FLOOR = (
+    "noise variances of components {entries} have run to 0 and rest on the floor: the factors "
+    "explain a column wholly (a Heywood case), or it is constant or repeated, or rows are few"
+)
+
+
+class FactorMixture(PointMixture):
+    """p(x) = Σₖ weightsₖ · N(x | meansₖ, loadingsₖ loadingsₖᵀ + diag(noiseₖ)).
+
+    The parameters are `weights` (K), `means` (K, D), `loadings` (K, D, rank) and the variances
+    `noise` (K, D). The data are (N, D). Work is O(N · K · D · rank), and nothing is D × D.
+
+    Args:
+        n_components: K.
+        n_features: D.
+        rank: the factors of each component, from 1 to D − 1.
+        floor: the least noise that fitting gives a column, in units of its local spread, as in
+            `GaussianMixture`. A result that rests on it warns.
+
+    Raises:
+        ValueError: for an option out of range; on use, for the wrong number of columns or a value
+            that is not finite.
+
+    >>> lines = FactorMixture(2, 2, 1).assign(loadings=[[[3.0], [3.0]], [[3.0], [-3.0]]])
+    >>> lines.predict([[5.0, 5.0], [-5.0, 5.0]])
+    tensor([0, 1])
+    """
+
+    component_parameters = ("weights", "means", "loadings", "noise")
+
+    def __init__(
+        self,
+        n_components: int,
+        n_features: int,
+        rank: int,
+        floor: float = 1e-6,
+        constraints: Iterable[Constraint] = (),
+    ) -> None:
+        super().__init__(n_components, n_features, floor, constraints)
+        k, d, self.rank = self.n_components, self.n_features, whole_number("rank", rank)
+        if self.rank >= d:
+            raise ValueError(f"rank must be less than n_features = {d}; got {rank}")
+        # Loadings of 0 would have no gradient.
+        every = torch.arange(d)[:, None] % self.rank == torch.arange(self.rank)
+        self.register_constrained("loadings", every.double().repeat(k, 1, 1) / 2, Loadings())
+        self.register_constrained("noise", torch.ones(k, d, dtype=torch.float64), positive)
+        self.finish_construction()
+
+    def log_joint(self, batch: Batch) -> Tensor:
+        x, noise = self.read_batch(batch), wide(self.noise)
+        with full_precision(x.device):
+            posterior = self.derived(
+                "factors", lambda: algebra.Posterior.of(wide(self.loadings), noise)
+            )
+            scaled = offsets_from(self.means, x) * noise.rsqrt().to(x.dtype).unsqueeze(-1)
+            distances = posterior.distances(scaled)
+        log_peaks = self.weights.log() - posterior.half_log_det - LOG_2PI * self.n_features / 2
+        return (log_peaks.to(x.dtype)[:, None] - distances / 2).T
+
+    def distribution(self) -> MixtureSameFamily:
+        with full_precision(self.device):
+            law = LowRankMultivariateNormal(
+                self.means, self.loadings, self.noise, validate_args=False
+            )
+        return mixture_of(self.weights, law)
+
+    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
+        z = draw_components(theta["weights"], n, generator)
+        x = theta["means"][z]
+        x += torch.empty_like(x).normal_(generator=generator) * theta["noise"].sqrt()[z]
+        factors = x.new_empty(n, self.rank).normal_(generator=generator)
+        for k, loadings in enumerate(theta["loadings"]):
+            x[z == k] += factors[z == k] @ loadings.T
+        return x
+
+    def _first_statistics(self, x: Tensor, z: Tensor) -> Statistics:
+        return first_statistics(x, z, self.rank)
+
+    def expected(self, statistics: Statistics) -> Tensor:
+        return fitting.expected(self.natural(), statistics)
+
+    def maximize(self, statistics: Statistics) -> Values:
+        """Better parameters than the model's, but not in general the best."""
+        return fitting.maximize(self.natural(), statistics, torch.full_like(self.noise, 1e-30))
+
+    def blend(self, old: Statistics, new: Statistics, keep: float, add: float) -> Statistics:
+        return algebra.blend(old, new, keep, add)
+
+    def parts(self, survey: Survey) -> Parts:
+        parts, frame = super().parts(survey), measure(survey).to(self.device)
+        assert parts.closed_form is not None, "it has statistics"
+        floor = fitting.NoiseFloor("noise", self.floor * frame.spread.square(), _ON_THE_FLOOR)
+        steps = fitting.FactorSteps(parts.closed_form, floor)
+
+        return replace(
+            parts,
+            closed_form=steps,
+            fast_pass=partial(kernel_at, frame=frame),
+            information=steps,
+            safeguard=floor,
+            blunt_safeguard=fitting.BluntFloor(floor.name, floor.least, floor.warning),
+            starts=Partitions(softness=0.0, location="means"),
+            ranking=partial(fitting.doubt, floor=floor, level=self.floor),
+        )
