@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,11 +18,10 @@ from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
 from torchdhem.models.base import LatentModel
+from torchdhem.models.glm.design import SATURATED, normal_equations, predicted
 from torchdhem.models.parts import Parts, Proposals, Statistics
 from torchdhem.numerics import full_precision, inverse_on, largest_exponent, wide
 from torchdhem.parameters.theta import Theta, Values
-
-_SATURATED = 30.0  # a logit
 
 
 class ZeroInflatedPoissonRegression(LatentModel):
@@ -102,6 +102,18 @@ class ZeroInflatedPoissonRegression(LatentModel):
         poisson = y * log_rate - log_rate.exp() - torch.lgamma(y + 1)
         return torch.stack([log_zero.masked_fill(y > 0, -math.inf), log_zero - logit + poisson]).T
 
+    def predict_mean(self, data: Any) -> Tensor:
+        """E[y | x, z] = (1 − π) · λ as (N,), differentiably.
+
+        The data need no "y", and x by itself will do. The errors are those of `log_prob`.
+        """
+
+        def mean(batch: Values) -> Tensor:
+            _, _, log_rate, logit = self._predictors(self.natural(), batch)
+            return (log_rate + logsigmoid(-logit)).exp()
+
+        return predicted(self, data, mean)
+
     def _derivatives(self, theta: Theta, batch: Values, z: Tensor) -> Statistics:
         y, (x, covariates, log_rate, logit) = wide(batch["y"]), self._predictors(theta, batch)
         zeros, others = wide(z).unbind(1)
@@ -109,12 +121,12 @@ class ZeroInflatedPoissonRegression(LatentModel):
         p = log_zero.exp()
         # A saturated gate has no curvature. With this least one, a step about undoes it.
         pull = zeros - weight * p
-        bend = (weight * p * (1 - p)).maximum(pull.abs() / logit.abs().clamp_min(_SATURATED))
+        bend = (weight * p * (1 - p)).maximum(pull.abs() / logit.abs().clamp_min(SATURATED))
         q = weight @ log_zero + others @ (y * log_rate - rate - logit - torch.lgamma(y + 1))
         return {
             "q": q,
-            "count_coef": _normal_equations(x, others * (y - rate), others * rate),
-            "zero_coef": _normal_equations(covariates, pull, bend),
+            "count_coef": normal_equations(x, others * (y - rate), others * rate),
+            "zero_coef": normal_equations(covariates, pull, bend),
         }
 
     def score(self, theta: Theta, statistics: Statistics) -> Values:
@@ -136,9 +148,3 @@ class ZeroInflatedPoissonRegression(LatentModel):
         count[0] = (((weight @ y).clamp_min(1e-3) / (weight @ exposure)) / (1 - zero_prob)).log()
         zero[0] = zero_prob.logit()
         return {"count_coef": count, "zero_coef": zero}
-
-
-def _normal_equations(x: Tensor, residual: Tensor, curvature: Tensor) -> Tensor:
-    """The gradient in the coefficients of (1, x), stacked on top of their information."""
-    design = torch.cat([x.new_ones(1, len(x)), x.T])
-    return torch.cat([residual[None], design * curvature]) @ design.T

@@ -1,0 +1,5 @@
+"""Mixtures of generalised linear models."""
+
+from torchdhem.models.glm.model import RegressionMixture
+
+__all__ = ["RegressionMixture"]
