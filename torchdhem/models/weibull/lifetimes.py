@@ -16,11 +16,11 @@ from torchdhem.parameters.theta import Values
 
 
 def read_lifetimes(batch: Batch) -> Values:
-    """The standard form: a dict of "time" and at most one of "event" and "upper"."""
+    """A dict of "time", at most one of "event" and "upper", and perhaps "entry"."""
     if isinstance(batch, Tensor):
         batch = {"time": batch}
-    fields = named_fields(batch, required=("time",), optional=("event", "upper"))
-    if len(fields) == 3:
+    fields = named_fields(batch, required=("time",), optional=("event", "upper", "entry"))
+    if "event" in fields and "upper" in fields:
         raise ValueError(f'expected "event" or "upper" beside "time"; got {list(fields)}')
     return {name: vector(field, name) for name, field in fields.items()}
 
@@ -28,6 +28,8 @@ def read_lifetimes(batch: Batch) -> Values:
 def check_lifetimes(batch: Values, first_row: int) -> None:
     time = batch["time"]
     require_finite(time, first_row, "time")
+    if "entry" in batch:
+        _check_entries(batch, first_row)
     if "upper" in batch:
         upper = batch["upper"]
         refuse(time < 0, time, first_row, "the start of an interval must be at least 0", "time")
@@ -38,6 +40,16 @@ def check_lifetimes(batch: Values, first_row: int) -> None:
     refuse((failed != 0) & (failed != 1), failed, first_row, "event must be 0 or 1", "event")
     bad = (time < 0) | (time == 0) & (failed == 1)
     refuse(bad, time, first_row, "a failure time must be positive", "time")
+
+
+def _check_entries(batch: Values, first_row: int) -> None:
+    entry = batch["entry"]
+    time, upper = (batch.get(name, batch["time"]).to(entry.device) for name in ("time", "upper"))
+    require_finite(entry, first_row, "entry")
+    refuse(entry < 0, entry, first_row, "an entry must be at least 0", "entry")
+    late = (entry > time) | (entry >= torch.where(upper.isfinite(), upper, time))
+    rule = "an entry must come before the exit, and no later than the start of its interval"
+    refuse(late, entry, first_row, rule, "entry")
 
 
 def failures(batch: Values) -> Tensor:

@@ -27,6 +27,7 @@ from torchdhem.models.weibull.lifetimes import (
     typical_log_time,
 )
 from torchdhem.models.weibull.newton import WeibullNewton
+from torchdhem.models.weibull.truncation import log_entered
 from torchdhem.numerics import largest_exponent, placed, readable, wide
 from torchdhem.parameters.module import as_tensor
 from torchdhem.parameters.theta import Values
@@ -46,16 +47,17 @@ class WeibullMixture(LatentModel):
 
     The parameters are `weights`, `shapes` and `scales`, each (K). The data are (N,) failure
     times; or {"time", "event"}, where event 0 is a unit still running; or {"time", "upper"} for
-    a failure in (time, upper], where 0 and inf are allowed and equal ends are exact. A DataFrame
-    with those columns will do.
+    a failure in (time, upper], where 0 and inf are allowed and equal ends are exact. A further
+    field "entry" is the age at which a unit came under observation, and divides its likelihood by
+    S(entry). A DataFrame with those columns will do.
 
     Args:
         n_components: K.
         max_shape: a safeguard. On tied times the likelihood grows without bound in a shape.
 
     Raises:
-        ValueError: on use, for a failure time ≤ 0, upper < time, or an event other than 0 and 1;
-            on fitting, if no unit failed.
+        ValueError: on use, for a failure time ≤ 0, upper < time, an event other than 0 and 1, or
+            an entry at or after the exit; on fitting, if no unit failed.
 
     >>> WeibullMixture(1).assign(shapes=[1.0], scales=[4.0]).hazard(10.0).item()
     0.25
@@ -88,8 +90,10 @@ class WeibullMixture(LatentModel):
         return model
 
     def log_joint(self, batch: Batch) -> Tensor:
-        terms = Terms(self.read_batch(batch), self.shapes, self.scales)
-        return terms.value.T + wide(self.weights).log()
+        batch, theta = self.read_batch(batch), self.natural()
+        terms = Terms(batch, theta["shapes"], theta["scales"])
+        log_joint = terms.value.T + wide(theta["weights"]).log()
+        return log_joint - log_entered(theta, batch)[:, None] if "entry" in batch else log_joint
 
     def survival(self, t: Any) -> Tensor:
         """S(t), shaped like t. Raises ValueError for a negative or NaN time."""
@@ -153,7 +157,7 @@ class WeibullMixture(LatentModel):
             scalar_rows=True,
             columns_are_fields=True,
             tally=failures,
-            rows={"time": (), "event": (), "upper": ()},
+            rows={"time": (), "event": (), "upper": (), "entry": ()},
             unbounded="upper",
         )
 
@@ -164,7 +168,7 @@ class WeibullMixture(LatentModel):
         check_lifetimes(batch, first_row)
 
     def work_width(self, batch: Values) -> int:
-        return self.n_components * (12 if "upper" in batch else 4)
+        return self.n_components * ((12 if "upper" in batch else 4) + 12 * ("entry" in batch))
 
     def ceilings(self) -> dict[str, Ceiling]:
         return {"shapes": Ceiling(self.max_shape, _SPIKE)}

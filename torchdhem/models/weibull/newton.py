@@ -9,6 +9,7 @@ from torchdhem.models.blocks import Shares, step_inside
 from torchdhem.models.limits import Ceiling
 from torchdhem.models.parts import Statistics
 from torchdhem.models.weibull.lifetimes import Terms, failures, typical_log_time
+from torchdhem.models.weibull.truncation import coupled_inverse, truncated
 from torchdhem.numerics import inverse_on, wide
 from torchdhem.parameters.theta import Theta, Values
 
@@ -24,7 +25,8 @@ class WeibullNewton:
         gradient, information = terms.derivatives(z)
         counts = z.sum(1)
         q = (z * terms.value).sum() + counts @ theta["weights"].log()
-        return {"q": q, "counts": counts, "gradient": gradient, "information": information}
+        sums = {"q": q, "counts": counts, "gradient": gradient, "information": information}
+        return truncated(sums, theta, batch, z.sum(0)) if "entry" in batch else sums
 
     def score(self, theta: Theta, statistics: Statistics) -> Values:
         by_shape, by_b = statistics["gradient"].unbind(1)
@@ -37,9 +39,17 @@ class WeibullNewton:
     def solve(self, theta: Theta, statistics: Statistics, vectors: Values, free: Values) -> Values:
         held = self.ceiling.reached(theta["shapes"]) & (statistics["gradient"][:, 0] > 0)
         movable = [~held & free.get("shapes", True), free.get("scales", torch.ones_like(held))]
-        inverse = inverse_on(statistics["information"], torch.stack(movable, dim=1))
         unit = theta["scales"] / theta["shapes"]  # the change in a scale for each unit of b
-        pairs = torch.stack([vectors["shapes"], vectors["scales"] * unit], dim=-1)
+        pulls = [vectors["shapes"], vectors["scales"] * unit]
+        if "coupling" in statistics:
+            weights = theta["weights"]
+            mask = torch.stack([free.get("weights", torch.ones_like(held)), *movable], dim=1)
+            triples = torch.stack([vectors["weights"] * weights, *pulls], dim=-1)
+            step = triples.flatten(1) @ coupled_inverse(statistics, weights, mask)
+            log_weights, shapes, b = step.view_as(triples).unbind(-1)
+            return {"weights": weights * log_weights, "shapes": shapes, "scales": b * unit}
+        inverse = inverse_on(statistics["information"], torch.stack(movable, dim=1))
+        pairs = torch.stack(pulls, dim=-1)
         shapes, b = (inverse * pairs.unsqueeze(-2)).sum(-1).unbind(-1)
         shares = Shares(statistics["counts"])
         weights = shares.solve(theta["weights"], vectors["weights"], free.get("weights"))
@@ -60,5 +70,9 @@ class WeibullNewton:
         variance = (z * (y - (z * y).sum(0) / counts) ** 2).sum(0) / counts
         shapes = (math.pi / (6 * variance).sqrt()).clamp(0.05, min(self.ceiling.limit, 50))
         events = (wide(failures(batch)) @ z).maximum(1e-3 * counts)
-        scales = (((z.log() + shapes * y).logsumexp(0) - events.log()) / shapes).exp()
+        exposure = z.log() + shapes * y
+        if "entry" in batch:
+            before = shapes * (wide(batch["entry"]).log()[:, None] - y)
+            exposure = exposure + (-before.clamp_max(-1e-6).expm1()).log()
+        scales = ((exposure.logsumexp(0) - events.log()) / shapes).exp()
         return {"weights": Shares(counts).maximum(), "shapes": shapes, "scales": scales}
