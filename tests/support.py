@@ -15,6 +15,10 @@ from torch.distributions import Gamma, Normal, constraints
 
 import torchdhem as dh
 from torchdhem.constraints import GreaterThan, Inequality, LessThan, MeanSeparation, Ordered
+from torchdhem.engine.context import open_source
+from torchdhem.engine.estep import expect
+from torchdhem.engine.space import Space
+from torchdhem.models.base import parts_of
 
 ROOT = Path(__file__).parents[1]
 COVARIANCES = ["full", "tied", "diag", "spherical"]
@@ -63,6 +67,19 @@ def fit(model, data, **options):
 def assert_same(first, second, tol=1e-8):
     first, second = (m if isinstance(m, dict) else m.estimates() for m in (first, second))
     torch.testing.assert_close(first, second, rtol=tol, atol=tol, check_device=False)
+
+
+def assert_score_is_the_gradient(model, data):
+    """A family's own score, carried to the raw parameters, against autograd."""
+    source = open_source(model, data)
+    space = Space(model, parts_of(model, source.survey))
+    with torch.no_grad():
+        theta = space.read()
+        score = space.parts.information.score(theta, expect(space, source, theta).value(theta)[1])
+    raw, natural = list(model.parameters()), model.natural()
+    along = sum((score[name] * value).sum() for name, value in natural.items())
+    wanted = torch.autograd.grad(model.log_prob(data).sum(), raw)
+    torch.testing.assert_close(torch.autograd.grad(along, raw), wanted, rtol=1e-6, atol=1e-6)
 
 
 def rows_of(data, index):
@@ -157,6 +174,36 @@ def _two_normals(model, n, generator):
     return torch.randn(n, generator=generator, dtype=torch.float64) + torch.where(first, -1, 3)
 
 
+def _student(walls):
+    model = dh.StudentMixture(2, 2, constraints=walls)
+    return model.assign(weights=[0.4, 0.6], means=[[0.0, 1.0], [6.0, -3.0]], dof=[2.5, 3.0])
+
+
+def _factors(walls):
+    loadings = [[[1.0], [1.2], [0.9]], [[1.1], [-1.0], [1.2]]]
+    model = dh.FactorMixture(2, 3, 1, constraints=walls)
+    return model.assign(weights=[0.4, 0.6], means=[[-2.0, 2, 1], [3, -1, -3]], loadings=loadings)
+
+
+def _directions(walls):
+    model = dh.VonMisesFisherMixture(2, 3, constraints=walls)
+    directions = [[0.6, 0.48, 0.64], [-0.8, 0.36, -0.48]]
+    return model.assign(weights=[0.4, 0.6], directions=directions, concentrations=[5.0, 20.0])
+
+
+def _experts(walls):
+    model = dh.RegressionMixture(2, 1, n_gate_features=1, constraints=walls)
+    return model.assign(gate_coef=[[0.3, 1.0]], coef=[[-3.0, 1.0], [3.0, -0.5]])
+
+
+def _responses(model, n, generator):
+    x, z = torch.randn(2, n, 1, generator=generator, dtype=torch.float64)
+    gate, coef = model.gate_coef.detach()[0], model.coef.detach()
+    own = coef[torch.bernoulli((gate[0] + gate[1] * z[:, 0]).sigmoid(), generator=generator).long()]
+    noise = torch.randn(n, generator=generator, dtype=torch.float64)
+    return {"y": own[:, 0] + own[:, 1] * x[:, 0] + noise, "x": x, "z": z}
+
+
 def _mean_below_nine(model):
     return 9 - model.weights @ model.rates
 
@@ -191,6 +238,11 @@ CASES = {
         lambda walls: dh.Mixture(Gamma, walls, concentration=[3.0, 30.0], rate=[3.0, 5.0]),
         lambda: Ordered("concentration"),
     ),
+    "student": Case(_student, lambda: MeanSeparation(2.0)),
+    "factors": Case(_factors, lambda: GreaterThan("noise", 0.05)),
+    "directions": Case(_directions, lambda: Ordered("concentrations")),
+    "experts": Case(_experts, lambda: GreaterThan("coef", 0, index=(1, 0)), _responses),
     "custom": Case(lambda walls: Normals(walls=walls), lambda: Ordered("means", 1.0), _two_normals),
 }
+CONDITIONAL = {"regression", "experts"}  # which need covariates, and so cannot sample
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)

@@ -65,6 +65,52 @@ def test_regression():
     )
 
 
+@pytest.mark.parametrize(
+    ("name", "model", "wanted"),
+    [
+        ("eustock", dh.StudentMixture(1, 4), -7873.31827),
+        ("quakes", dh.StudentMixture(2, 3), -11110.59239),
+        ("wine", dh.FactorMixture(1, 13, 2), -3477.04256),
+        ("eustock", dh.FactorMixture(2, 4, 1), -7918.93745),
+        ("household", dh.VonMisesFisherMixture(2, 3), 11.83830),
+        ("iris", dh.VonMisesFisherMixture(3, 4), 832.35766),
+        ("channing", dh.WeibullMixture(1), -1079.51151),
+    ],
+)
+def test_tails_factors_directions_and_entries(name, model, wanted):
+    x = real(name)
+    if isinstance(model, dh.VonMisesFisherMixture):
+        x = x / np.linalg.norm(x, axis=1, keepdims=True)
+    result = dh.fit(model, x)
+    assert result.log_likelihood == pytest.approx(wanted, abs=1e-4)
+    assert result.converged and not result.safeguards
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "fields", "wanted"),
+    [
+        ("npreg", (2,), lambda t: {"y": t.yn, "x": np.c_[t.x, t.x**2]}, -642.53201),
+        ("npreg", (1, "poisson"), lambda t: {"y": t.yp, "x": t.x}, -440.64029),
+        (
+            "betablocker",
+            (1, "binomial"),
+            lambda t: {"y": t.deaths, "x": t.treated, "trials": t.total},
+            -187.89840,
+        ),
+        (
+            "biochemists",
+            (1, "poisson", 3),
+            lambda t: {"y": t.art, "x": t.ment, "z": t[["fem", "mar", "kid5"]]},
+            -1567.88988,
+        ),
+    ],
+)
+def test_mixtures_of_regressions(name, options, fields, wanted):
+    result = dh.fit(dh.RegressionMixture(2, *options), fields(real(name)))
+    assert result.log_likelihood == pytest.approx(wanted, abs=1e-4)
+    assert result.converged and not result.safeguards
+
+
 def test_censored_lifetimes():
     fans, turbines = real("genfan"), real("turbine")
     result = dh.fit(dh.WeibullMixture(1), fans)

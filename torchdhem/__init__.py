@@ -16,10 +16,14 @@ from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.counts import PoissonMixture, ZeroInflatedPoisson
 from torchdhem.models.density_head import MixtureDensity
 from torchdhem.models.dina import DINA
+from torchdhem.models.factor import FactorMixture
 from torchdhem.models.gaussian import GaussianMixture
+from torchdhem.models.glm import RegressionMixture
 from torchdhem.models.latent_class import LatentClass
 from torchdhem.models.mixture import Mixture
 from torchdhem.models.regression import ZeroInflatedPoissonRegression
+from torchdhem.models.sphere import VonMisesFisherMixture
+from torchdhem.models.student import StudentMixture
 from torchdhem.models.weibull import WeibullMixture
 from torchdhem.numerics import tempered_posterior
 from torchdhem.online import OnlineDHEM
@@ -33,6 +37,7 @@ __all__ = [
     "DINA",
     "AdaptiveHomotopy",
     "ClosedFormModel",
+    "FactorMixture",
     "FitResult",
     "FitWarning",
     "FixedHomotopy",
@@ -44,9 +49,12 @@ __all__ = [
     "MixtureDensity",
     "OnlineDHEM",
     "PoissonMixture",
+    "RegressionMixture",
     "Selection",
     "Step",
+    "StudentMixture",
     "TensorBoardLogger",
+    "VonMisesFisherMixture",
     "WeibullMixture",
     "ZeroInflatedPoisson",
     "ZeroInflatedPoissonRegression",

@@ -11,7 +11,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchdhem as dh
-from tests.support import CASES, Normals, every_case, rows_of, seed
+from tests.support import CASES, CONDITIONAL, Normals, every_case, rows_of, seed
 from torchdhem.constraints import EigenvalueFloor, GreaterThan
 from torchdhem.data.fields import each_field
 
@@ -202,7 +202,8 @@ def test_function_transforms_see_through_scoring(monkeypatch):
 
 
 COLUMNS = partial(dh.Mixture, td.Laplace, loc=[[0.0, 1], [2, 3]], scale=[[1.0, 2], [1, 1]])
-WITH_A_LAW = {n: partial(c.build, ()) for n, c in BUILT_IN.items() if n != "regression"}
+WITHOUT_A_LAW = CONDITIONAL | {"student", "directions"}
+WITH_A_LAW = {n: partial(c.build, ()) for n, c in BUILT_IN.items() if n not in WITHOUT_A_LAW}
 
 
 @pytest.mark.parametrize("make", [*WITH_A_LAW.values(), COLUMNS], ids=[*WITH_A_LAW, "columns"])

@@ -34,13 +34,25 @@ def _everything(name):
     if name in ("weibull", "right-censored", "gamma"):
         return _grid(0, 30, 300_000), 1e-4
     line = _grid(-10, 10, 200)
+    if name == "experts":
+        return {"y": line, "x": torch.full((200, 1), 0.5), "z": torch.full((200, 1), -0.2)}, 0.1
+    if name == "factors":
+        return torch.cartesian_prod(*[_grid(-12, 12, 30)] * 3), 0.8**3
+    if name == "student":
+        t = torch.cartesian_prod(*[_grid(-8, 8, 320)] * 2)
+        return t.sinh(), t.cosh().prod(1) * 0.05**2
+    if name == "directions":
+        height, angle = torch.cartesian_prod(_grid(-1, 1, 1000), _grid(0, 2 * torch.pi, 50)).T
+        radius = (1 - height**2).sqrt()
+        rows = torch.stack([radius * angle.cos(), radius * angle.sin(), height], 1)
+        return rows, 4 * torch.pi / len(rows)
     return (line, 0.1) if name == "custom" else (torch.cartesian_prod(line, line), 0.01)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_probabilities_sum_to_one(name, device):
     data, volume = _everything(name)
-    total = CASES[name].build(()).to(device).log_prob(data).exp().sum() * volume
+    total = (CASES[name].build(()).to(device).log_prob(data).exp().cpu() * volume).sum()
     assert total.item() == pytest.approx(1, abs=1e-5)
 
 

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchdhem as dh
 from tests.stand_in import on_stand_in, stand_in
-from tests.support import CASES, COVARIANCES, rows_of, seed
+from tests.support import CASES, CONDITIONAL, COVARIANCES, rows_of, seed
 from torchdhem.constraints import EigenvalueFloor, Fixed, GreaterThan, Interval, LessThan
 from torchdhem.constraints.fixed import fixed_entries
 from torchdhem.data.fields import each_field
@@ -213,7 +213,7 @@ def test_missing_cells_of_nearly_collinear_columns_get_float64(gpu):
 
 @on_stand_in
 def test_a_generator_of_the_host_gives_its_rows_on_the_device(gpu):
-    for name in BUILT_IN.keys() - {"regression"}:
+    for name in BUILT_IN.keys() - CONDITIONAL:
         wanted = CASES[name].build(()).float().sample(30, seed(0))
         with stand_in().without_float64():
             model = CASES[name].build(()).float().to(gpu)

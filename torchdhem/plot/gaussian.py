@@ -1,30 +1,32 @@
-"""Gaussian components over their data."""
+"""Elliptical components over their data."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
+from torch.distributions import StudentT
 
-from torchdhem.models.gaussian import GaussianMixture
+from torchdhem.models import FactorMixture, GaussianMixture, StudentMixture
 from torchdhem.plot.inputs import DATA_COLOUR, array, axes, model_of, read_rows
 from torchdhem.result import FitResult
 
-_RADIUS = math.sqrt(-2 * math.log(0.05))  # the Mahalanobis radius that holds 95% in a plane
+_OUTSIDE = 0.05  # of an ellipse
 _MOST_POINTS = 20_000
 
 
 def components(
-    model: GaussianMixture | FitResult,
+    model: GaussianMixture | StudentMixture | FactorMixture | FitResult,
     data: Any,
     *,
     columns: int | Sequence[int] | None = None,
     sample_weight: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The components of a Gaussian mixture over one or two columns of its data.
+    """The components of a Gaussian, Student or factor mixture over one or two columns.
 
     One column gives a histogram under the weighted marginal densities and their sum. Two give
     the rows, coloured by their most probable component, and each component's 95% ellipse. Of
@@ -38,16 +40,15 @@ def components(
     Raises:
         TypeError: for another family. ValueError: for bad data or columns.
     """
-    mixture = model_of(model, GaussianMixture)
+    mixture = model_of(model, GaussianMixture, StudentMixture, FactorMixture)
     shown = _columns(columns, mixture.n_features)
     x, weight = read_rows(mixture, data, sample_weight)
     seen = ~x[:, shown].isnan().any(1)
     x, weight = x[seen], weight[seen.numpy()]
     if len(x) == 0:
         raise ValueError(f"no row has a value in every one of the columns {shown}")
-    spread = mixture.form.expand(mixture.covariances, mixture.n_features)
-    spread = spread if mixture.form.matrices else spread.diag_embed()
-    covariances = array(spread.expand(mixture.n_components, -1, -1))[:, shown][:, :, shown]
+    covariances = _marginal_scales(mixture, shown)
+    dof = array(mixture.dof) if isinstance(mixture, StudentMixture) else None
     shares, means = array(mixture.weights), array(mixture.means)[:, shown]
     names = [str(data.columns[j]) if hasattr(data, "columns") else f"column {j}" for j in shown]
     labels = [f"{k}: {share:.0%}" for k, share in enumerate(shares)]
@@ -55,7 +56,9 @@ def components(
     ax = axes(ax)
     if len(shown) == 1:
         values = array(x)[:, shown[0]]
-        _densities(ax, values, weight, shares, means[:, 0], covariances[:, 0, 0] ** 0.5, labels)
+        _densities(
+            ax, values, weight, shares, means[:, 0], covariances[:, 0, 0] ** 0.5, dof, labels
+        )
     else:
         kept = np.sort(np.random.default_rng(0).permutation(len(x))[:_MOST_POINTS])
         x, weight = x[kept], weight[kept]
@@ -63,11 +66,21 @@ def components(
         areas = np.clip(4000 / len(x), 2, 14) * weight / weight.mean()
         across, up = array(x)[:, shown].T
         ax.scatter(across, up, s=areas, c=colours, alpha=0.5, linewidths=0)
-        _ellipses(ax, means, covariances, labels)
+        _ellipses(ax, means, covariances, dof, labels)
     ax.set(xlabel=names[0], ylabel=names[1] if len(shown) == 2 else "density")
     if mixture.n_components <= 10:
         ax.legend(fontsize="small")
     return ax
+
+
+def _marginal_scales(mixture: Any, shown: list[int]) -> np.ndarray:
+    if isinstance(mixture, FactorMixture):
+        loadings = mixture.loadings[:, shown]
+        return array(loadings @ loadings.mT + mixture.noise[:, shown].diag_embed())
+    spread = mixture.scales if isinstance(mixture, StudentMixture) else mixture.covariances
+    spread = mixture.form.expand(spread, mixture.n_features)
+    spread = spread if mixture.form.matrices else spread.diag_embed()
+    return array(spread.expand(mixture.n_components, -1, -1))[:, shown][:, :, shown]
 
 
 def _columns(columns: Any, d: int) -> list[int]:
@@ -87,6 +100,7 @@ def _densities(
     shares: np.ndarray,
     means: np.ndarray,
     deviations: np.ndarray,
+    dof: np.ndarray | None,
     labels: list[str],
 ) -> None:
     bins = int(np.clip(math.sqrt(len(values)), 10, 80))
@@ -95,16 +109,24 @@ def _densities(
     near = (means[:, None] + deviations[:, None] * np.linspace(-3.5, 3.5, 141)).ravel()
     grid = np.union1d(np.linspace(values.min(), values.max(), 200), near)
     standard = (grid[:, None] - means) / deviations
-    densities = shares * np.exp(-0.5 * standard**2) / (deviations * math.sqrt(2 * math.pi))
+    if dof is None:
+        heights = np.exp(-0.5 * standard**2) / math.sqrt(2 * math.pi)
+    else:
+        heights = array(StudentT(torch.from_numpy(dof)).log_prob(torch.from_numpy(standard)).exp())
+    densities = shares * heights / deviations
     for k, label in enumerate(labels):
         ax.plot(grid, densities[:, k], color=f"C{k}", label=label)
     ax.plot(grid, densities.sum(1), "--k", linewidth=1, label="mixture")
 
 
-def _ellipses(ax: Axes, means: np.ndarray, covariances: np.ndarray, labels: list[str]) -> None:
+def _ellipses(
+    ax: Axes, means: np.ndarray, covariances: np.ndarray, dof: np.ndarray | None, labels: list[str]
+) -> None:
     for k, label in enumerate(labels):
+        reach = -2 * math.log(_OUTSIDE)  # the squared Mahalanobis radius, in a plane
+        reach = reach if dof is None else dof[k] * math.expm1(reach / dof[k])
         variances, vectors = np.linalg.eigh(covariances[k])
-        height, width = 2 * _RADIUS * np.sqrt(variances.clip(min=0))
+        height, width = 2 * np.sqrt(reach * variances.clip(min=0))
         angle = math.degrees(math.atan2(vectors[1, 1], vectors[0, 1]))
         style: dict[str, Any] = {"color": f"C{k}", "fill": False, "linewidth": 1.5, "label": label}
         ax.add_patch(Ellipse(tuple(means[k]), width, height, angle=angle, **style))

@@ -64,13 +64,14 @@ def survival(
     """The fitted survival against the Kaplan-Meier estimate, with ticks at a few censored times.
 
     Left- or interval-censored rows call for Turnbull's estimate, which is then drawn instead.
+    With entries, both curves are conditional on survival to the earliest.
 
     Args:
         data: N lifetimes, in any form that `fit` takes.
         sample_weight: (N,) frequency weights.
 
     Raises:
-        TypeError: for another family. ValueError: for bad data.
+        TypeError: for another family. ValueError: for bad data, or entries beside intervals.
     """
     mixture = model_of(model, WeibullMixture)
     batch, weight = read_rows(mixture, data, sample_weight)
@@ -79,13 +80,16 @@ def survival(
         upper = array(batch["upper"])
     elif "event" in batch:
         upper = np.where(array(batch["event"]) == 1, time, np.inf)
-    running = np.isinf(upper)
+    running, entry = np.isinf(upper), array(batch["entry"]) if "entry" in batch else None
+    first = 0.0 if entry is None else entry.min()
     if (running | (upper == time)).all():
-        name, (steps, levels) = "Kaplan–Meier", kaplan_meier(time, ~running, weight)
+        name, (steps, levels) = "Kaplan–Meier", kaplan_meier(time, ~running, weight, entry)
+    elif entry is not None and entry.any():
+        raise ValueError("this plot has no estimate for interval-censored rows with entries")
     else:
         name, (steps, levels) = "Turnbull", turnbull(time, upper, weight)
     end = np.where(running, time, upper).max()
-    steps, levels = np.r_[0, steps, end], np.r_[1, levels]
+    steps, levels = np.r_[first, steps, end], np.r_[1, levels]
     levels = np.r_[levels, levels[-1]]
 
     ax = axes(ax)
@@ -94,8 +98,10 @@ def survival(
     if 0 < len(censored) <= _MOST_TICKS:
         heights = levels[np.searchsorted(steps, censored, side="right") - 1]
         ax.plot(censored, heights, "|", color="0.35", label="censored")
-    t = end * np.linspace(0, 1, _POINTS) ** 2  # finer where early failures bend the curve
-    ax.plot(t, array(mixture.survival(t)), color="C1", label="fitted")
+    t = (
+        first + (end - first) * np.linspace(0, 1, _POINTS) ** 2
+    )  # finer where early failures bend the curve
+    ax.plot(t, array(mixture.survival(t) / mixture.survival(first)), color="C1", label="fitted")
     ax.set(xlabel="time", ylabel="survival", ylim=(0, 1.03))
     ax.legend(fontsize="small")
     return ax

@@ -4,11 +4,14 @@ import numpy as np
 
 
 def kaplan_meier(
-    time: np.ndarray, failed: np.ndarray, weight: np.ndarray
+    time: np.ndarray, failed: np.ndarray, weight: np.ndarray, entry: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The product-limit estimate. A unit censored at a failure time is at risk at that time."""
     times, position = np.unique(time, return_inverse=True)
     at_risk = np.bincount(position, weight)[::-1].cumsum()[::-1]
+    if entry is not None:  # a unit is at risk only after it has entered
+        passed = np.bincount(np.searchsorted(times, entry, side="right"), weight, len(times) + 1)
+        at_risk = at_risk - passed[::-1].cumsum()[::-1][1:]
     return times, np.cumprod(1 - np.bincount(position, weight * failed) / at_risk)
 
 
