@@ -46,7 +46,7 @@ def test_one_component_is_factor_analysis_in_any_units():
     result = dh.fit(dh.FactorMixture(1, 8, 2), (X + 1e5) * units)
     assert result.log_likelihood == pytest.approx(peer.score(X) * 500, abs=1e-4)
     np.testing.assert_allclose(
-        result.model.noise[0].detach() / units**2, peer.noise_variance_, 1e-3
+        result.model.noise[0].detach().numpy() / units**2, peer.noise_variance_, 1e-3
     )
     assert result.n_parameters == 8 + 8 + 15
 
@@ -57,7 +57,9 @@ def test_errors_are_given_for_what_is_identified():
         errors = dh.standard_errors(free, X)
     assert errors["loadings"].isnan().all()
     np.testing.assert_allclose(errors["means"][0], X.std(0) / 500**0.5, 1e-4)
-    result = dh.fit(truth(walls=[Fixed("loadings", 0.0, index=(0, 2, 1))]), X, scheduler="em")
+    result = dh.fit(
+        truth(walls=[Fixed("loadings", 0.0, index=(0, 2, 1))]), X, scheduler="em", accelerate=True
+    )
     held = dh.standard_errors(result.model, X)
     assert result.n_parameters == 31 and (held["loadings"] > 0).sum() == 15
     torch.testing.assert_close(held["noise"], errors["noise"], rtol=1e-3, atol=0)

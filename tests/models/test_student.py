@@ -28,9 +28,12 @@ def _matrices(model):
 
 @pytest.mark.parametrize("covariance", COVARIANCES)
 def test_each_form_has_scipy_s_density_and_a_maximum_with_no_gradient(covariance):
-    model = dh.StudentMixture(2, 2, covariance).assign(means=[[1, 0], [5, -2]], dof=[4, 7])
+    model = dh.StudentMixture(2, 2, covariance).assign(means=[[1, 0], [5, -2]], dof=[2, 2.5])
     assert_score_is_the_gradient(model, X)
-    result, found = dh.fit(model, X, scheduler="em", init="current"), model.estimates()
+    result, found = (
+        dh.fit(model, X, scheduler="em", init="current", accelerate=True),
+        model.estimates(),
+    )
     parts = zip(
         found["weights"].tolist(),
         found["means"],
@@ -69,7 +72,9 @@ def test_the_degrees_of_freedom_stop_at_their_limits(y, limit):
 
 def test_far_outliers_get_no_component():
     x, labels = blobs(200, k=2, gap=7)
-    model = dh.fit(dh.StudentMixture(2, 2), np.r_[x, [[1e6, 1e7], [-1e6, 0]]], init="quick").model
+    model = dh.fit(
+        dh.StudentMixture(2, 2), np.r_[x, [[1e6, 1e7], [-1e6, 0]]], init="quick", scheduler="em"
+    ).model
     assert abs(np.corrcoef(model.predict(x), labels)[0, 1]) > 0.97
 
 
@@ -81,7 +86,7 @@ def test_a_constant_column_rests_on_the_floor():
 
 def test_constraints_on_covariances_act_on_the_scales():
     model = CASES["student"].build([EigenvalueRatio(1.05)])
-    fit(model, X, scheduler="barrier", tol=1e-6)
+    fit(model, X, scheduler=dh.FixedHomotopy(1.0, levels=2), tol=1e-6)
     values = np.linalg.eigvalsh(_matrices(model))
     assert values.max() / values.min() == pytest.approx(1.05, abs=1e-3)
     gap = np.diff(model.estimates()["means"], axis=0)[0]

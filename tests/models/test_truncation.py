@@ -32,7 +32,7 @@ def test_a_mixture_reaches_scipy_s_maximum(held):
     wanted, _ = maximum(log_likelihood, [0.4, 1.2, 6, 1, 6])
     assert result.converged and result.log_likelihood == pytest.approx(wanted, abs=1e-4)
     if not held:
-        quick = dh.fit(dh.WeibullMixture(2), CENSORED, init="quick")
+        quick = dh.fit(dh.WeibullMixture(2), CENSORED, init="quick", scheduler="em")
         assert quick.log_likelihood == pytest.approx(wanted, abs=1e-4)
 
 

@@ -82,7 +82,9 @@ def improve(
     total = lengths.square().clamp_min(1)  # the eigenvalues of Ψ^(−½) Σ Ψ^(−½) at the best Λ
     cost = (both.log() + rest / both).sum(-1) + (total.log() + lengths.square() / total).sum(-1)
     explained = both * (directions.square() * (total - 1).unsqueeze(-2)).sum(-1)
-    noise = statistics["variances"] - torch.where((cost[0] <= cost[1])[..., None], *explained)
+    noise = statistics["variances"] - torch.where(
+        (cost[0] <= cost[1])[..., None], explained[0], explained[1]
+    )
     noise = noise.maximum(least)
     # That EM step all but stops as a variance nears 0. This one, by majorisation, keeps its pace.
     directions, lengths, _ = axes_of(seen, noise)

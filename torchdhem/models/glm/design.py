@@ -66,7 +66,7 @@ def read_covariates(model: LatentModel, data: Any) -> tuple[Values, Shape]:
 def predicted(model: LatentModel, data: Any, mean: Callable[[Values], Tensor]) -> Tensor:
     """`predict_mean` of a regression, for one batch or a loader of them."""
     found = []
-    for item in data if is_stream(data, model.layout()) else [data]:
+    for item in data if is_stream(data, model) else [data]:
         batch, leading = read_covariates(model, loader_item(item))
         with full_precision(model.device):
             found.append(mean(batch).to(work_dtype(batch)).unflatten(0, leading))
