@@ -150,7 +150,7 @@ class _Fits:
                 else:
                     theta = stacked_start(bare, source, problems, options.seed, self.kept)
                 found = list(climb(bare, source, problems, theta, options.tol, options.max_steps))
-            except RuntimeError:  # `torch.vmap` cannot follow code that branches on a value
+            except (RuntimeError, ValueError):  # as where `torch.vmap` meets a branch on a value
                 return
             for ends in found:
                 yield space, ends._replace(problems=[group[i] for i in ends.problems])
@@ -158,12 +158,13 @@ class _Fits:
     def _clear(self, space: Space, ends: Ends) -> list[bool]:
         """Which of these maxima are clear of their own problem's safeguard."""
         guard, theta = space.parts.safeguard, ends.theta
-        if guard is None:
-            return [True] * len(ends.problems)
-        if type(guard) is Floor:
-            return clear_of_floor(guard, theta, self.problems.select(ends.problems).batch)
-        pairs = zip((self._open(i)[0] for i in ends.problems), theta.members(), strict=True)
-        return [not (own.confined(t, False)[1] or own.safeguards(t)) for own, t in pairs]
+        clear = [True] * len(ends.problems)
+        if isinstance(guard, Floor):
+            clear = clear_of_floor(guard, theta, self.problems.select(ends.problems).batch)
+        if guard is None or type(guard) is Floor:  # only another kind needs each problem's survey
+            return clear
+        owns = zip(clear, (self._open(i)[0] for i in ends.problems), theta.members(), strict=True)
+        return [c and not (own.confined(t, False)[1] or own.safeguards(t)) for c, own, t in owns]
 
     def _start(self, space: Space, source: Source, constrained: bool) -> Theta:
         if is_started(space, self.kept):
