@@ -52,7 +52,7 @@ class Refinery:
 
         With many components, starts differ less than moves gain, so fewer are tried.
         """
-        pool, metrics, tried = self.pool, _metrics(self.pool), []
+        pool, metrics, tried = self.pool, _metrics(self.pool), list[Theta]()
         several = min(_START_COMPONENTS // pool.components, _MOST_STARTS) * (1 + count) // 2
         for metric in itertools.islice(itertools.cycle(metrics), max(several, count, len(metrics))):
             points, self._turns = getattr(pool, metric), itertools.cycle(self.batches)
