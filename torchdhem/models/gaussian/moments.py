@@ -1,5 +1,7 @@
 """Gaussian statistics: "counts" (..., K), "means" (..., K, D), and the "scatter" about them."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -28,7 +30,9 @@ def moments(form: Form, x: Tensor, z: Tensor) -> Statistics:
 def _second_moments(form: Form, x: Tensor, z: Tensor) -> Tensor:
     """Σ z x xᵀ for (..., K, N) responsibilities."""
     if not form.matrices:
-        return z @ x.square()
+        size = max(_CELLS // 8 // x.shape[1], 1)  # a large new array costs more than its squares
+        blocks = zip(z.split(size, -1), x.split(size), strict=True)
+        return functools.reduce(Tensor.add_, (weight @ rows.square() for weight, rows in blocks))
     if x.numel() * x.shape[1] <= _CELLS:
         return (z @ form.outer(x).flatten(1)).unflatten(-1, (x.shape[1], -1))
     sums = []  # a partition gives most rows next to no share in a component
