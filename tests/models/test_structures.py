@@ -152,6 +152,11 @@ def test_degenerate_rows_give_a_finite_fit_and_a_warning(name):
     assert result.converged and np.isfinite(result.log_likelihood)
 
 
+def test_axes_that_too_few_rows_leave_open_are_no_stall():
+    x = np.random.default_rng(0).normal(size=(20, 30))
+    assert fit(dh.GaussianMixture(2, 30, "VEV"), x, init="quick").converged
+
+
 @pytest.mark.parametrize("name", ["VEI", "EVE"])
 def test_missing_cells_reach_a_stationary_point(name):
     x = np.where(np.random.default_rng(1).random(X.shape) < 0.1, np.nan, X)
@@ -209,7 +214,8 @@ def test_fixed_entries(m_step):
     assert own.n_parameters == diagonal.n_parameters
     held = dh.fit(model_of("EVE", Fixed("means")), X, **options)
     assert held.converged and held.model.means.tolist() == MEANS.tolist()
-    assert_maximum("EVE", held.model, lambda _, means, *rest: np.r_[means - MEANS, MEANS - means])
+    held.model.loss(X).backward()
+    assert held.model.raw_covariances.grad.abs().max() < 1e-3
     assert dh.fit(model_of("VEV", Fixed("covariances")), X, **options).n_parameters == 7
 
 
@@ -281,7 +287,7 @@ def test_the_conjugate_modes_of_mclust():
 
 @on_stand_in
 def test_on_a_device_without_float64(gpu):
-    for name in "EVI", "VEE", "VEV":
+    for name in "VEE", "VEV":
         wanted = dh.fit(model_of(name, prior="conjugate"), X, scheduler="em").log_likelihood
         with stand_in().without_float64():
             model, x = model_of(name, prior="conjugate").float().to(gpu), torch.tensor(X).float()

@@ -15,6 +15,7 @@ from torchdhem.parameters.structures import Structure, along
 from torchdhem.parameters.theta import Theta, Values
 
 _FULL = FORMS["full"]
+_NO_GAIN = 1e-6  # in Q a row: about the rounding error of covariances that rest on the floor
 _ON_THE_FLOOR = 1 - 1e-9  # a variance that the M-step put there may be rounded to this share of it
 
 
@@ -66,7 +67,11 @@ class StructuredInformation(GaussianInformation):
         covariances = theta["covariances"]
         if not self.floor.resting(covariances).any():
             return scatter
-        return pooled(self.structure, scatter, counts, covariances, self.floor.by_column)
+        best = pooled(self.structure, scatter, counts, covariances, self.floor.by_column)
+        # Axes along which a component has no rows are arbitrary, so a far one may be no better.
+        both = _FULL.whiten(torch.stack([covariances, best]))
+        now, then = (both.half_log_det + _FULL.inner(both.precision, scatter) / 2) @ counts
+        return best if now - then > _NO_GAIN * counts.sum() else covariances
 
     def solve(self, theta: Theta, statistics: Statistics, vectors: Values, free: Values) -> Values:
         """Whitened, a component's information is its size times the identity, so that pooling
