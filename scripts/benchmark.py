@@ -9,7 +9,18 @@ import sys
 import warnings
 
 import torch
-from benchmarks import cases, families, grid, iteration, large, many, small, training, whole
+from benchmarks import (
+    cases,
+    factors,
+    families,
+    grid,
+    iteration,
+    large,
+    many,
+    small,
+    training,
+    whole,
+)
 from benchmarks.cache import DataError
 from benchmarks.workers import WorkerError
 from pages import DOCS, rewrite_block
@@ -18,6 +29,7 @@ from threadpoolctl import threadpool_limits
 
 STUDIES = {
     "whole": whole.study,
+    "factors": factors.study,
     "grid": grid.study,
     "iteration": iteration.study,
     "tied": large.tied,

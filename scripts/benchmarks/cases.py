@@ -46,6 +46,16 @@ CASES = {
 }
 
 
+# Beside scikit-learn's diagonal mixture; its full one takes seconds for each iteration.
+FACTORS = Case(
+    "Text embeddings, rank 12",
+    lambda: datasets.embeddings()[:35_000],
+    24,
+    "diag",
+    ours=lambda k, d, _: dh.FactorMixture(k, d, min(12, d - 1)),
+)
+
+
 def read_array(path: str) -> np.ndarray:
     """An argparse type: a .npy file of (N, D) or (N,) numbers, as float32 (N, D)."""
     try:

@@ -177,6 +177,15 @@ def test_a_large_default_fit_without_float64_can_be_watched(gpu, n, d, covarianc
     assert again.log_likelihood == pytest.approx(result.log_likelihood, rel=1e-6)
 
 
+@on_a_gpu
+def test_standard_errors_without_float64(gpu):
+    counts = torch.tensor([2.0, 3, 7, 4])
+    with without_float64():
+        model = dh.PoissonMixture(1).assign(rates=[4.0]).float().to(gpu)
+        error = dh.standard_errors(model, counts.to(gpu))["rates"]
+    assert error.device == gpu and error.item() == pytest.approx(1, rel=1e-4)
+
+
 @on_stand_in
 def test_a_model_may_move_between_two_steps(gpu):
     x, means = clusters(400, 2, 2)

@@ -72,3 +72,16 @@ def test_a_prior_must_be_a_scalar():
 
     with pytest.raises(ValueError, match=r"scalar tensor; got shape \(2,\)"):
         dh.fit(Unsummed(2), COUNTS)
+
+
+def test_standard_errors_come_from_the_log_posterior():
+    class Shrunk(dh.PoissonMixture):
+        def log_parameter_prior(self):
+            return (6 * self.rates.log() - 4 * self.rates).sum()
+
+    counts = [0, 3, 1, 4]
+    model = dh.fit(Shrunk(1), counts).model
+    events, exposure = sum(counts) + 6, len(counts) + 4
+    assert dh.standard_errors(model, counts)["rates"].item() == pytest.approx(
+        events**0.5 / exposure, rel=1e-4
+    )

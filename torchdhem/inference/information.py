@@ -53,7 +53,7 @@ class FreeCoordinates:
         return [gradient.detach(), torch.stack(rows)]
 
     def likelihood_derivatives(self, source: Source) -> list[Tensor]:
-        """The score and the Hessian of the log-likelihood, in one pass."""
+        """The score and the Hessian of the log-likelihood, with any prior, in one pass."""
 
         def visit(chunk: Chunk) -> list[Tensor]:
             def log_likelihood(theta: Tensor) -> Tensor:
@@ -62,4 +62,8 @@ class FreeCoordinates:
 
             return self.derivatives(log_likelihood)
 
-        return source.total(visit, self.model.work_width(source.survey.sample.batch))
+        sums = source.total(visit, self.model.work_width(source.survey.sample.batch))
+        if (prior := self.space.parts.prior) is None:
+            return sums
+        own = self.derivatives(lambda theta: prior(self.at(theta)))
+        return [a + b for a, b in zip(sums, own, strict=True)]

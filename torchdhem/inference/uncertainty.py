@@ -17,6 +17,7 @@ from torchdhem.engine.status import stationarity
 from torchdhem.errors import FitWarning
 from torchdhem.inference.information import FreeCoordinates
 from torchdhem.models.base import LatentModel, parts_of
+from torchdhem.numerics import placed, widest
 from torchdhem.parameters.theta import Theta, Values
 
 MOST_PARAMETERS = 5000
@@ -47,14 +48,15 @@ def standard_errors(
     """
     require_model(model)
     with seeded(0), working(model):
-        twin = copy.deepcopy(model).double()
+        twin = copy.deepcopy(model)  # a Hessian needs float64, on the host if need be
+        twin = (twin if widest(model.device) == torch.float64 else twin.cpu()).double()
         source = open_source(twin, data, sample_weight, None, process_group)
         source.dtype = torch.float64
         analysis = _Analysis(Space(twin, parts_of(twin, source.survey)), source)
         errors = analysis.by_name(analysis.run())
     for sentence in analysis.notes:
         warnings.warn(sentence, FitWarning, stacklevel=2)
-    return {name: errors[name].to(value.dtype) for name, value in model.estimates().items()}
+    return {n: placed(errors[n], like.device, like.dtype) for n, like in model.estimates().items()}
 
 
 class _Analysis:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdhem.models.parts import Doubt
+from torchdhem.models.parts import Assessment
 from torchdhem.parameters.theta import Theta, Values
 
 _AT_LIMIT = 1 - 1e-6
@@ -72,11 +72,11 @@ class SpikeRanking(NamedTuple):
     ceilings: Ceilings | None = None  # limits that only a spike reaches
     collapsed: Callable[[Theta], Tensor] | None = None  # (..., K): any other sign of one
 
-    def __call__(self, theta: Theta, sizes: Tensor) -> Doubt:
+    def __call__(self, theta: Theta, sizes: Tensor) -> Assessment:
         flaws = (sizes < self.spike).any(-1)
         for name, ceiling in (self.ceilings or {}).items():
             flaws = flaws | ceiling.reached(theta[name]).any(-1)
         if self.collapsed is not None:
             flaws = flaws | self.collapsed(theta).any(-1)
         penalty = _THIN_COST * (sizes < self.thin).sum(-1, dtype=torch.float64)
-        return Doubt(flaws, penalty, penalty.masked_fill(flaws, torch.inf))
+        return Assessment(flaws, penalty, penalty.masked_fill(flaws, torch.inf))

@@ -20,7 +20,7 @@ def loss_of(model: "LatentModel", data: Any, r: Any, xi: Any, n_total: Any, mask
     """`LatentModel.loss`, which documents the arguments."""
     device, layout = model.device, model.layout()
     r, xi = option("r", r, device, 1, "(]"), option("xi", xi, device, math.inf, "[)")
-    batch, weight, label = _read(model, layout, data, mask)
+    batch, weight, label = read_rows(model, layout, data, mask)
     log_joint = evaluate(model, batch).T  # the softmax is faster with few components first
     logits = log_joint.detach()
     if label is not None:
@@ -45,7 +45,7 @@ def loss_of(model: "LatentModel", data: Any, r: Any, xi: Any, n_total: Any, mask
     return loss
 
 
-def _read(
+def read_rows(
     model: "LatentModel", layout: Layout, data: Any, mask: Any
 ) -> tuple[Batch, Tensor | None, Tensor | None]:
     """Flat rows on the model's device, with their weights and labels. Padding has weight 0."""

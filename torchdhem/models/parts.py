@@ -157,7 +157,7 @@ class Safeguard(Protocol):
         """A sentence for each limit on which θ rests."""
 
 
-class Doubt(NamedTuple):
+class Assessment(NamedTuple):
     """How spurious each of a batch of maxima looks. The search ranks by it, and nothing else."""
 
     flaws: Tensor  # whether it rests on a safeguard that a regular maximum would not need
@@ -166,7 +166,7 @@ class Doubt(NamedTuple):
 
 
 class Ranking(Protocol):
-    def __call__(self, theta: Theta, sizes: Tensor) -> Doubt:
+    def __call__(self, theta: Theta, sizes: Tensor) -> Assessment:
         """Judge θ by its components' (..., K) sizes in rows."""
 
 

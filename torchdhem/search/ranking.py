@@ -9,7 +9,7 @@ import torch
 
 from torchdhem.engine.estep import Expectation, each
 from torchdhem.engine.space import Space
-from torchdhem.models.parts import Doubt
+from torchdhem.models.parts import Assessment
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.pool import Pool
 
@@ -68,7 +68,7 @@ def candidates(
 ) -> list[Candidate]:
     """The members of an E-step on the pool, less any whose likelihood is not finite."""
     sizes = pool.sizes(here.space, here.theta)
-    columns = torch.stack([*(c.double() for c in _doubt(here.space, here.theta, sizes))], dim=-1)
+    columns = torch.stack([*(c.double() for c in _assessed(here.space, here.theta, sizes))], dim=-1)
     figures = (
         torch.cat([columns, sizes.sort().values], dim=-1).view(len(starts), -1).numpy(force=True)
     )
@@ -85,12 +85,12 @@ def candidates(
     return found
 
 
-def _doubt(space: Space, theta: Theta, sizes: torch.Tensor) -> Doubt:
+def _assessed(space: Space, theta: Theta, sizes: torch.Tensor) -> Assessment:
     nothing = sizes.new_zeros(sizes.shape[:-1])
     return (
         space.parts.ranking(theta, sizes)
         if space.parts.ranking
-        else Doubt(nothing, nothing, nothing)
+        else Assessment(nothing, nothing, nothing)
     )
 
 

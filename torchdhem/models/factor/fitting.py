@@ -10,7 +10,7 @@ from torchdhem.models.blocks import Shares, step_inside
 from torchdhem.models.factor.algebra import Posterior, blend, improve, split
 from torchdhem.models.gaussian.density import LOG_2PI
 from torchdhem.models.limits import SpikeRanking, VarianceFloor
-from torchdhem.models.parts import ClosedForm, Doubt, Statistics
+from torchdhem.models.parts import Assessment, ClosedForm, Statistics
 from torchdhem.parameters.theta import Theta, Values
 
 _BROAD = 100.0  # a variance, in local spreads, that is above that of any ordinary column
@@ -58,7 +58,7 @@ def maximize(theta: Values, statistics: Statistics, least: Tensor) -> Values:
     }
 
 
-def doubt(theta: Theta, sizes: Tensor, floor: VarianceFloor, level: float) -> Doubt:
+def doubt(theta: Theta, sizes: Tensor, floor: VarianceFloor, level: float) -> Assessment:
     """The likelihood has a bound while each column on the floor has a factor to itself.
 
     Past that, a component is a spike, and what the floor's `level` gains it is no evidence.
@@ -69,7 +69,7 @@ def doubt(theta: Theta, sizes: Tensor, floor: VarianceFloor, level: float) -> Do
     spikes = tied.any(-1) | (own.sum(-1) > rank)
     gained = (sizes * spikes * own.sum(-1)).sum(-1) * math.log1p(_BROAD / level) / 2
     penalty = SpikeRanking(thin=2 * (rank + 2))(theta, sizes).penalty
-    return Doubt(spikes.any(-1), penalty, penalty + gained)
+    return Assessment(spikes.any(-1), penalty, penalty + gained)
 
 
 class FactorSteps:

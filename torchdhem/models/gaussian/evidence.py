@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdhem.models.gaussian.frame import Floor
-from torchdhem.models.parts import Doubt
+from torchdhem.models.parts import Assessment
 from torchdhem.numerics import cholesky
 from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta
@@ -27,7 +27,7 @@ class GaussianRanking:
     def __init__(self, form: Form, floor: Floor, spread: Tensor) -> None:
         self.form, self.floor, self.spread = form, floor, spread
 
-    def __call__(self, theta: Theta, sizes: Tensor) -> Doubt:
+    def __call__(self, theta: Theta, sizes: Tensor) -> Assessment:
         form, d = self.form, theta["means"].shape[-1]
         covariances = form.expand(theta["covariances"].double(), d)
         rows = sizes.sum(-1, keepdim=True) if form.shared else sizes
@@ -49,7 +49,7 @@ class GaussianRanking:
         log_ratio = 2 * (typical.half_log_det - own.half_log_det)
         unlike = form.inner(own.precision, pooled) - log_ratio - d
         penalty = (_UNLIKE * unlike / rows).clamp_max(_MOST_UNLIKE).sum(-1)
-        return Doubt((own_resting > 0).any(-1), penalty, fitted - evidence + spikes)
+        return Assessment((own_resting > 0).any(-1), penalty, fitted - evidence + spikes)
 
     def _pooled(self, covariances: Tensor, rows: Tensor) -> Tensor:
         """W, with a component axis of length 1. Outliers do not inflate it."""

@@ -31,7 +31,7 @@ from torchdhem.models.gaussian.parts import gaussian_parts
 from torchdhem.models.gaussian.pooling import pooled
 from torchdhem.models.gaussian.prior import ConjugatePrior
 from torchdhem.models.gaussian.structured import Unprojected
-from torchdhem.models.loss import _read
+from torchdhem.models.loss import read_rows
 from torchdhem.models.parts import Parts, Statistics
 from torchdhem.numerics import full_precision, placed, widest
 from torchdhem.parameters.covariance import FORMS, Full, Whitening, whitening_of
@@ -146,7 +146,7 @@ class GaussianMixture(ClosedFormModel):
         loss = super().loss(batch, r, xi, n_total, mask=mask)
         if self.prior is None:
             return loss
-        x, weight, _ = _read(self, self.layout(), batch, mask)
+        x, weight, _ = read_rows(self, self.layout(), batch, mask)
         x = self.read_batch(x)
         weight = torch.ones_like(x[:, 0]) if weight is None else weight
         with full_precision(x.device):
