@@ -180,9 +180,11 @@ def _student(walls):
 
 
 def _factors(walls):
-    loadings = [[[1.0], [1.2], [0.9]], [[1.1], [-1.0], [1.2]]]
-    model = dh.FactorMixture(2, 3, 1, constraints=walls)
-    return model.assign(weights=[0.4, 0.6], means=[[-2.0, 2, 1], [3, -1, -3]], loadings=loadings)
+    loadings = torch.tensor([[1.5, 1.5, 1.5, 1.5], [1.5, -1.5, 1.5, -1.5]]).unsqueeze(-1)
+    model = dh.FactorMixture(2, 4, 1, constraints=walls)
+    return model.assign(
+        weights=[0.4, 0.6], means=[[-2.0, 2, 2, -2], [2, -2, -2, 2]], loadings=loadings
+    )
 
 
 def _directions(walls):

@@ -37,7 +37,7 @@ def _everything(name):
     if name == "experts":
         return {"y": line, "x": torch.full((200, 1), 0.5), "z": torch.full((200, 1), -0.2)}, 0.1
     if name == "factors":
-        return torch.cartesian_prod(*[_grid(-12, 12, 30)] * 3), 0.8**3
+        return torch.cartesian_prod(*[_grid(-11, 11, 22)] * 4), 1
     if name == "student":
         t = torch.cartesian_prod(*[_grid(-8, 8, 320)] * 2)
         return t.sinh(), t.cosh().prod(1) * 0.05**2

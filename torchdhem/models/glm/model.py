@@ -56,8 +56,10 @@ class RegressionMixture(LatentModel):
             shape, a value that is not finite, a bad count, or more successes than trials.
 
     >>> lines = RegressionMixture(2, 1).assign(weights=[0.25, 0.75], coef=[[0, 2], [0, -2]])
-    >>> lines.predict({"y": [6.1, -5.8], "x": [3.0, 3.0]}), lines.predict_mean([[3.0]]).item()
-    (tensor([0, 1]), -3.0)
+    >>> lines.predict({"y": [6.1, -5.8], "x": [3.0, 3.0]})
+    tensor([0, 1])
+    >>> round(lines.predict_mean([[3.0]]).item(), 6)
+    -3.0
     """
 
     pure = True
