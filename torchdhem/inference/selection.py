@@ -194,6 +194,6 @@ def _failed(model: LatentModel) -> FitResult:
 def _label(model: LatentModel) -> str:
     settings = model.settings()
     shown = [repr(value) for value in settings.values() if type(value) in (int, str)]
-    if "family" in settings:
+    if isinstance(settings.get("family"), type):
         shown = [settings["family"].__name__, str(model.n_components)]
     return f"{type(model).__name__}({', '.join(shown)})"
