@@ -8,12 +8,15 @@ from typing import Self
 from torch import Tensor
 
 from torchdhem.constraints import Constraint
+from torchdhem.data.names import Names
 from torchdhem.engine.climb import Climb
 from torchdhem.engine.status import STATUSES, Ending, stationarity, status_of
 from torchdhem.engine.step import Step
 from torchdhem.models.base import LatentModel
 from torchdhem.parameters.theta import Values
 from torchdhem.report import parameter_lines
+
+_MOST_COLUMNS = 20  # that are listed: two or three lines
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,6 +55,7 @@ class FitResult:
     _estimates: Values = field(default_factory=dict)
     _violated: list[str] = field(default_factory=list)
     validation_log_likelihood: float | None = None
+    _names: Names = Names()
 
     @classmethod
     def _of(
@@ -76,6 +80,7 @@ class FitResult:
             _estimates=space.owner.estimates(),
             _violated=violated,
             validation_log_likelihood=validation,
+            _names=space.owner._table_names,
         )
 
     @property
@@ -113,6 +118,10 @@ class FitResult:
         ]
         if self.validation_log_likelihood is not None:
             facts.insert(3, ("on validation", f"{self.validation_log_likelihood:.3f}"))
+        columns = self._names.of("x") or self._names.of("") or ()
+        if columns:
+            more = f" and {len(columns) - _MOST_COLUMNS} more" * (len(columns) > _MOST_COLUMNS)
+            facts.append(("columns", ", ".join(columns[:_MOST_COLUMNS]) + more))
         for name in _names(self.model.all_constraints()):
             active = "active" if name in self.active_constraints else "holds"
             facts.append(
@@ -124,7 +133,8 @@ class FitResult:
             f"{self.n_rows:,.10g} rows"
         )
         lines = [title, *(f"  {label:<16}{text}" for label, text in facts), ""]
-        return "\n".join(lines + parameter_lines(self.model, self._estimates, standard_errors))
+        lines += parameter_lines(self.model, self._estimates, standard_errors, self._names)
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return (

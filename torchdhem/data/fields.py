@@ -8,7 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+from torch.masked import MaskedTensor
 
+from torchdhem.data.sparse import SparseRows, from_scipy, from_torch
+from torchdhem.data.tables import Table, is_tabular
 from torchdhem.numerics import placed, wide
 
 Batch: TypeAlias = Any  # Tensor | tuple[Tensor, ...] | dict[str, Tensor]
@@ -58,11 +61,6 @@ def work_dtype(batch: Batch) -> torch.dtype:
     return functools.reduce(torch.promote_types, [field.dtype for field in fields_of(batch)])
 
 
-def is_table(data: Any) -> bool:
-    """Whether this is a pandas DataFrame or something like one."""
-    return not isinstance(data, Tensor) and hasattr(data, "columns") and hasattr(data, "to_numpy")
-
-
 def as_batch(data: Any) -> Batch:
     """Check the structure of in-memory data. Arrays are not copied, so a memmap stays on disk."""
     batch: Batch
@@ -82,17 +80,27 @@ def as_batch(data: Any) -> Batch:
     return batch[0] if isinstance(batch, tuple) and len(batch) == 1 else batch
 
 
-def as_field(data: Any, name: str) -> Tensor | np.ndarray:
-    """One field as a tensor or an array of real numbers."""
+def unmasked(data: Any) -> Any:
+    """NaN in the place of masked cells."""
+    if isinstance(data, np.ma.MaskedArray):
+        return np.ma.filled(data if data.dtype.kind in "fc" else data.astype(np.float64), np.nan)
+    if not isinstance(data, MaskedTensor):
+        return data
+    cells, present = data.get_data().to_dense(), data.get_mask().to_dense()
+    return (cells if cells.is_floating_point() else wide(cells)).masked_fill(~present, math.nan)
+
+
+def as_field(data: Any, name: str) -> Any:
+    """One field as a tensor, an array or sparse rows of real numbers."""
+    data = data if type(data) is Tensor else unmasked(data)
     if isinstance(data, Tensor):
-        field: Any = data if data.layout == torch.strided else data.to_dense()
-    elif is_table(data):
-        columns = [_column(column, f"column {label!r}") for label, column in data.items()]
-        field = np.stack(columns, axis=1) if columns else np.empty((len(data), 0))
-    elif hasattr(data, "to_numpy"):
-        field = _column(data, f"column {data.name!r}" if data.name is not None else name)
-    elif isinstance(data, np.ma.MaskedArray):
-        field = np.ma.filled(data.astype(np.float64), np.nan)
+        field: Any = data if data.layout == torch.strided else from_torch(data)
+    elif isinstance(data, SparseRows):
+        field = data
+    elif is_tabular(data):
+        field = Table(data).numbers()
+    elif hasattr(data, "tocsr"):
+        field = from_scipy(data)
     elif isinstance(data, list | tuple | range) or hasattr(data, "__array__"):
         field = _numbers(data, name)
     else:
@@ -105,6 +113,8 @@ def as_field(data: Any, name: str) -> Tensor | np.ndarray:
 
 
 def _numbers(data: Any, name: str) -> np.ndarray:
+    if isinstance(data, list) and data and isinstance(data[0], np.ma.MaskedArray | MaskedTensor):
+        data = [np.asarray(unmasked(row)) for row in data]
     try:
         array = np.asarray(data) if hasattr(data, "__array__") else np.array(data, np.float64)
         return array if array.dtype.kind in "biufc" else array.astype(np.float64)
@@ -112,21 +122,14 @@ def _numbers(data: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} must hold numbers, in rows of one length: {error}") from None
 
 
-def _column(column: Any, name: str) -> np.ndarray:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufc":
-        return column.to_numpy()
-    values = column.to_numpy(dtype=object, na_value=np.nan)
-    if column.dtype.kind in "mM" or any(isinstance(value, str | bytes) for value in values):
-        raise ValueError(f"{name} must hold numbers; got text or dates ({column.dtype})")
-    return _numbers(values, name)
-
-
-def to_work(field: Tensor | np.ndarray, device: torch.device | None = None) -> Tensor:
+def to_work(field: Any, device: torch.device | None = None) -> Tensor:
     """A field as a tensor to compute with: floats of at least 32 bits, all else the widest."""
     if not isinstance(field, Tensor):
         narrow = field.dtype.kind == "f" and field.dtype.itemsize <= 4
         dtype = np.float32 if narrow else np.float64
-        shareable = field.flags.writeable and min(field.strides) >= 0
+        shareable = (
+            isinstance(field, SparseRows) or field.flags.writeable and min(field.strides) >= 0
+        )
         field = torch.from_numpy((np.asarray if shareable else np.array)(field, dtype, order="C"))
     narrow = field.is_floating_point() and field.dtype != torch.float64
     return placed(field, device or field.device, torch.float32 if narrow else torch.float64)

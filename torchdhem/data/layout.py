@@ -1,13 +1,16 @@
 """The part of a family that reads its data."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from torch import Tensor
 
 from torchdhem.data.fields import Batch, count_rows, each_field
+
+if TYPE_CHECKING:
+    from torchdhem.data.names import Names
 
 Shape = tuple[int, ...]
 
@@ -26,6 +29,14 @@ class Layout:
     rows: Mapping[str, Shape] | None = None
     gaps: bool = False  # NaN is a missing cell
     unbounded: str | None = None  # the field in which +inf has a meaning
+    levels: Sequence[int] | None = (
+        None  # of each column, if its cells are answers, perhaps in words
+    )
+
+    @property
+    def has_fields(self) -> bool:
+        """Whether a table's columns are fields, and not the cells of one."""
+        return self.columns_are_fields or len(self.rows or ()) > 1
 
     def without_label(self, batch: Batch) -> tuple[Batch, Any]:
         """The fields that are the family's own, and its known components or None."""
@@ -66,6 +77,8 @@ def flat(field: Any, leading: Shape, row: Shape | None, what: str = "data") -> A
 
 class Schema(Protocol):
     """What reading needs of a model; `LatentModel` documents each method."""
+
+    _table_names: "Names"
 
     def layout(self) -> Layout: ...
     def read_batch(self, batch: Batch) -> Batch: ...

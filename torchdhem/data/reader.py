@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
 from torchdhem.data.checks import vector
+from torchdhem.data.datasets import in_batches, rows_of
 from torchdhem.data.fields import (
     Batch,
     as_batch,
@@ -17,17 +19,22 @@ from torchdhem.data.fields import (
     count_rows,
     each_field,
     fields_of,
-    is_table,
     row_width,
     take,
     to_work,
 )
 from torchdhem.data.layout import Schema
 from torchdhem.data.loaders import Checksum, padding_from
+from torchdhem.data.names import Matcher
+from torchdhem.data.tables import is_tabular
 from torchdhem.numerics import placed, wide
 
 _DEVICE_NUMBERS = 2**25  # in a chunk, on a device whose memory is not known
 _BYTES_A_NUMBER = 128  # of its memory, which leaves room for temporaries, the data and a network
+_WEIGHTS_AS_FIELD = (
+    "sample_weight cannot be a keyword with a loader, or beside a field of that name; "
+    'give the weights as a field "sample_weight" of each batch'
+)
 
 
 def chunk_rows(width: int, device: torch.device) -> int:
@@ -52,15 +59,34 @@ def chunk_blocks(device: torch.device) -> int:
     return 4 * min(torch.get_num_threads(), 16) if device.type == "cpu" else 1
 
 
-def whole_batch(data: Any, schema: Schema) -> tuple[Batch, Any]:
-    """Split in-memory data into its fields and its "sample_weight" field, or None."""
-    if is_table(data) and schema.layout().columns_are_fields and len(data.columns) > 1:
-        data = dict(data.items())
+def whole_batch(
+    data: Any, schema: Schema, matcher: Matcher | None = None, weight: Any = None
+) -> tuple[Batch, Any]:
+    """Split in-memory data into its fields and its weights: those given, its own field, or None."""
+    if _needs_names(data):
+        data, weight = (matcher or Matcher(schema._table_names)).read(data, weight, schema.layout())
     batch = as_batch(data)
+    if weight is not None:
+        if isinstance(batch, dict) and "sample_weight" in batch:
+            raise ValueError(_WEIGHTS_AS_FIELD)
+        weight = as_field(weight, "sample_weight")
+        if len(weight) != count_rows(batch):
+            raise ValueError(f"expected {count_rows(batch)} sample_weight; got {len(weight)}")
     if not isinstance(batch, dict) or "sample_weight" not in batch:
-        return batch, None
+        return batch, weight
     weight = batch.pop("sample_weight")
     return as_batch(batch["x"] if set(batch) == {"x"} else batch), weight
+
+
+def _needs_names(data: Any) -> bool:
+    """Whether any field may be a table, or hold words."""
+    if isinstance(data, Tensor):
+        return False
+    if isinstance(data, Mapping | tuple):
+        return any(map(_needs_names, data.values() if isinstance(data, Mapping) else data))
+    if isinstance(data, np.ndarray):
+        return data.dtype.kind in "OU"
+    return isinstance(data, list) or is_tabular(data)
 
 
 def loader_item(item: Any) -> Any:
@@ -78,7 +104,8 @@ def is_stream(data: Any, schema: Schema) -> bool:
             return True
         if isinstance(first, tuple):
             return getattr(first[0], "ndim", 0) > 0
-        return getattr(first, "ndim", 0) > (0 if schema.layout().scalar_rows else 1)
+        axes = len(first.shape) if hasattr(first, "shape") else int(is_tabular(first))
+        return axes > (0 if schema.layout().scalar_rows else 1)
     if isinstance(data, Tensor | np.ndarray | Mapping | tuple | list | range | str | bytes | set):
         return False
     return isinstance(data, Iterable) and not any(hasattr(data, a) for a in ("__array__", "shape"))
@@ -91,26 +118,26 @@ class Reader:
     """
 
     checksum: Checksum | None = None  # of a loader's first pass, until a second has matched it
+    matcher: Matcher | None = None
     rounding = 0.0  # by which its values may differ between passes, if more than their dtype's
     _padding: int | None = None
 
     def __init__(
-        self, data: Any, schema: Schema, sample_weight: Any = None, shard: bool = False
+        self,
+        data: Any,
+        schema: Schema,
+        sample_weight: Any = None,
+        shard: bool = False,
+        matcher: Matcher | None = None,
     ) -> None:
         self.schema, self._padding = schema, padding_from(data) if shard else None
+        self.matcher = matcher
+        if isinstance(data, Dataset) and not isinstance(data, Iterable):
+            data = rows_of(data)
         self.streamed = is_stream(data, schema)
-        self._data = data if self.streamed else whole_batch(data, schema)
-        if sample_weight is None:
-            return
-        if self.streamed or self._data[1] is not None:
-            raise ValueError(
-                "sample_weight cannot be a keyword with a loader, or beside a field of that name; "
-                'give the weights as a field "sample_weight" of each batch'
-            )
-        batch, weight = self._data[0], as_field(sample_weight, "sample_weight")
-        if len(weight) != count_rows(batch):
-            raise ValueError(f"expected {count_rows(batch)} sample_weight; got {len(weight)}")
-        self._data = (batch, weight)
+        if self.streamed and sample_weight is not None:
+            raise ValueError(_WEIGHTS_AS_FIELD)
+        self._data = data if self.streamed else whole_batch(data, schema, matcher, sample_weight)
 
     def part(self, rows: slice) -> "Reader":
         """Some of the rows, which must not be streamed."""
@@ -152,7 +179,9 @@ class Reader:
         if not self.streamed:
             yield self._data
             return
-        batches = (whole_batch(loader_item(item), self.schema) for item in self._data)
+        items = self._data
+        items = in_batches(items, self.schema.layout()) if isinstance(items, Dataset) else items
+        batches = (whole_batch(loader_item(item), self.schema, self.matcher) for item in items)
         if self._padding is None:
             yield from batches
         elif getattr(self._data, "batch_sampler", None) is None:  # each sample is a whole batch

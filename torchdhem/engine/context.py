@@ -8,9 +8,11 @@ import torch
 from torch import nn
 
 from torchdhem.data.group import Group
+from torchdhem.data.names import Matcher
 from torchdhem.data.reader import Reader
 from torchdhem.data.source import Odometer, Source
 from torchdhem.data.survey import survey
+from torchdhem.engine.renaming import Renaming
 from torchdhem.engine.space import Space
 from torchdhem.engine.twin import host_twin
 from torchdhem.errors import whole_number
@@ -99,8 +101,16 @@ def survey_source(
     if chunk_size is not None:
         whole_number("chunk_size", chunk_size)
     group = Group(process_group)
-    reader = group.each(lambda: read(data, model, sample_weight, group.distributed))
-    found, rows = survey(reader, group, least_rows)
+    renaming = Renaming.pending(model)
+    matcher = Matcher(model._table_names) if renaming is None else renaming.matcher
+    reader = group.each(lambda: read(data, model, sample_weight, group.distributed, matcher))
+    try:
+        found, rows = survey(reader, group, least_rows)
+    except ValueError as error:
+        matcher.names.explain(error)
+        raise
+    if renaming is not None:
+        renaming.adopt(group)
     return Source(reader, found, rows, model.device, group, chunk_size, Odometer(passes=1))
 
 

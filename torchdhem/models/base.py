@@ -1,5 +1,6 @@
 """The base class of every model."""
 
+import copy
 import inspect
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -8,16 +9,19 @@ import torch
 from torch import Tensor
 from torch.distributions import MixtureSameFamily
 
-from torchdhem.constraints.base import Constraint, Inequality, Within
+from torchdhem.constraints.base import Constraint, Inequality, Within, look_up
 from torchdhem.constraints.fixed import Fixed
 from torchdhem.data.fields import Batch, as_matrix, row_width
 from torchdhem.data.layout import Layout
+from torchdhem.data.names import Names
 from torchdhem.data.survey import Survey
 from torchdhem.models.evaluation import check_used_cells
 from torchdhem.models.limits import Ceiling, Ceilings
 from torchdhem.models.loss import loss_of
+from torchdhem.models.naming import has_names, positions, rename
 from torchdhem.models.parts import Parts
 from torchdhem.models.rowwise import map_rows
+from torchdhem.models.size import size_checked
 from torchdhem.numerics import full_precision, placed, tempered_posterior
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Theta, Values
@@ -47,6 +51,13 @@ class LatentModel(ParameterModule):
     component_parameters: tuple[str, ...] = ()  # those to permute when relabelling components
     pure = False  # log_joint has no effect and no other input, so a backward pass may run it again
 
+    _table_names = Names()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("torchdhem.") and "__init__" in vars(cls):
+            cls.__init__ = size_checked(cls.__init__)  # type: ignore[method-assign]
+
     def __init__(self, constraints: Iterable[Constraint] = ()) -> None:
         super().__init__()
         self.constraints = (*constraints,) if isinstance(constraints, Iterable) else (constraints,)
@@ -56,6 +67,29 @@ class LatentModel(ParameterModule):
                     f"expected a constraint, such as Inequality(fn); got {constraint!r}"
                 )
         self._placeholders: Values | None = None
+
+    @property
+    def feature_names(self) -> list[str] | None:
+        """The columns of the table that the model was fitted to, or None. Tables are read by them.
+
+        Assign them to choose a table's columns before a fit, or to name those of a tensor.
+        """
+        labels = self._table_names.of("x") or self._table_names.of("")
+        return list(labels) if labels else None
+
+    @feature_names.setter
+    def feature_names(self, labels: Iterable[str] | None) -> None:
+        given = [] if labels is None else [str(label) for label in labels]
+        if isinstance(labels, str) or len(set(given)) < len(given):
+            raise ValueError(f"feature_names must be a list of different names; got {labels!r}")
+        columns = {**self._table_names.columns, "x": given}
+        columns = {key: value for key, value in columns.items() if key and (key != "x" or given)}
+        self._table_names = Names(columns, self._table_names.levels, assigned=bool(given))
+
+    _rename = rename
+
+    def _positions(self, name: str, index: Any) -> Any:
+        return positions(self, name, index) if has_names(index) else index
 
     def log_joint(self, batch: Batch) -> Tensor:
         """log p(xᵢ, z = k) as (N, K), where −inf is legal. Each row must depend on itself alone."""
@@ -158,12 +192,24 @@ class LatentModel(ParameterModule):
 
     def all_constraints(self) -> list[Constraint]:
         """The constraints that this model was given, and those of the latent models inside it."""
-        found = list(self.constraints)
+        found = [self._located(c) for c in self.constraints]
         for path, inner in self._inner_models():
             for c in inner.constraints:
                 fixed = isinstance(c, Fixed) and Fixed(f"{path}.{c.name}", c.value, c.index)
                 found.append(fixed or Within(path, c))
         return found
+
+    def _located(self, constraint: Constraint) -> Constraint:
+        """A `Fixed` never sees the model, so a copy of it is told how to find what it names."""
+        if isinstance(constraint, Fixed) and has_names(constraint.index):
+            constraint = copy.copy(constraint)
+            constraint.locate = self._positions
+        return constraint
+
+    @property
+    def _awaits_names(self) -> bool:
+        indexes = [getattr(constraint, "index", None) for constraint in self.constraints]
+        return has_names(indexes) and self.feature_names is None
 
     def inequalities(self) -> list[Constraint]:
         """Every constraint that has slacks, those that are part of a family included."""
@@ -226,7 +272,9 @@ class LatentModel(ParameterModule):
         self._placeholders = self.estimates()
         slots = self.slots()
         for constraint in self.constraints:
-            if isinstance(constraint, Fixed):
+            if has_names(getattr(constraint, "index", None)):  # which only a fit will bring
+                look_up(self, getattr(constraint, "name", "weights"), constraint)
+            elif isinstance(constraint, Fixed):
                 constraint.entries(slots)
             elif not isinstance(constraint, Inequality):
                 constraint.slack(self)

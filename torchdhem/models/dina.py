@@ -18,6 +18,7 @@ from torchdhem.data.survey import Survey
 from torchdhem.models.blocks import Block, Chances, Shares, draw_components, mixture_of
 from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Parts, Proposals, Statistics
+from torchdhem.models.size import require_size
 from torchdhem.numerics import placed, wide
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Theta, Values
@@ -66,6 +67,7 @@ class DINA(LinearModel):
                 f"DINA holds all 2^skills profiles, so takes at most {MOST_SKILLS} skills; "
                 f"got {skills}"
             )
+        require_size("DINA", 2**skills, 2**skills * items)
         refuse((q != 0) & (q != 1), q, 0, "q_matrix must hold only 0 and 1")
         self.q_matrix = q.long().tolist()
         profiles = (torch.arange(2**skills)[:, None] >> torch.arange(skills) & 1).bool()

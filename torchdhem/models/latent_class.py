@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from torchdhem.errors import whole_number
 from torchdhem.models.blocks import Block, Shares, draw_components, mixture_of
 from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Partitions, Parts
+from torchdhem.models.size import require_size
 from torchdhem.numerics import placed, wide
 from torchdhem.parameters.domains import Simplex
 from torchdhem.parameters.theta import Values
@@ -26,7 +28,8 @@ class LatentClass(LinearModel):
     """p(x) = Σₖ weightsₖ · Πⱼ probs[k, j, xⱼ], over the items j that were answered.
 
     The parameters are `weights` (K) and `probs` (K, items, most levels), whose unused cells are
-    0. The data are (N, items) answers coded from 0, with NaN for an unanswered item.
+    0. The data are (N, items) answers coded from 0, with NaN for an unanswered item. Text and
+    categorical columns are coded by the fit, which keeps their answers as `level_names`.
 
     Args:
         n_classes: K.
@@ -51,6 +54,7 @@ class LatentClass(LinearModel):
         counts = n_levels.tolist() if isinstance(n_levels, Tensor) else n_levels
         self.n_levels = [whole_number("each of n_levels", count) for count in counts]
         whole_number("the number of items", len(self.n_levels))
+        require_size("LatentClass", k, k * len(self.n_levels) * max(self.n_levels))
         used = torch.arange(max(self.n_levels)) < torch.tensor(self.n_levels)[:, None]
         tilt = torch.linspace(-0.5, 0.5, k, dtype=torch.float64)[:, None, None]
         domain = Simplex(used)
@@ -61,8 +65,15 @@ class LatentClass(LinearModel):
         self.register_buffer("used", used, persistent=False)
         self.finish_construction()
 
+    @property
+    def level_names(self) -> list[list[Any]] | None:
+        """Each item's answers in the order of their codes, or None if the fit saw only codes."""
+        known, counts = self._table_names.levels, enumerate(self.n_levels)
+        return [list(known.get(j, range(count))) for j, count in counts] if known else None
+
     def layout(self) -> Layout:
-        return Layout(self.n_classes, discrete=True, rows={"x": (len(self.n_levels),)}, gaps=True)
+        rows = {"x": (len(self.n_levels),)}
+        return Layout(self.n_classes, discrete=True, rows=rows, gaps=True, levels=self.n_levels)
 
     def parts(self, survey: Survey) -> Parts:
         starts = Partitions(

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, MixtureSameFamily
 from torch.distributions.constraints import is_dependent, simplex
 
-from torchdhem.constraints import Constraint
+from torchdhem.constraints import Constraint, Fixed
 from torchdhem.data.checks import one_field, refuse, require_finite, vector
 from torchdhem.data.fields import Batch, row_width
 from torchdhem.data.layout import Layout
@@ -20,11 +20,13 @@ from torchdhem.models.base import LatentModel
 from torchdhem.models.blocks import draw_components, mixture_of
 from torchdhem.models.limits import Ceiling, SpikeRanking
 from torchdhem.models.parts import Parts
+from torchdhem.models.size import require_size
 from torchdhem.numerics import full_precision, placed, readable
 from torchdhem.parameters.module import as_tensor
 from torchdhem.parameters.theta import Values
 
 _LIMITING = "{name} rests on its limit of {limit:.2g}: the likelihood rises as it goes to infinity"
+_NUDGE = 0.1234  # of a raw parameter, which takes it off any round value
 
 
 class Mixture(LatentModel):
@@ -42,7 +44,8 @@ class Mixture(LatentModel):
     Raises:
         TypeError: if `family` is no such class.
         ValueError: for an unknown argument, a start outside its domain or with no common K, or a
-            family whose support depends on its parameters; on use, for data outside the support.
+            family whose support depends on its parameters; on use, for data outside the support,
+            or on an edge of it where the density is 0 or infinite.
 
     >>> from torch.distributions import Gamma
     >>> Mixture(Gamma, concentration=[2.0, 50.0], rate=[2.0, 5.0]).predict([0.7, 11.0])
@@ -79,6 +82,7 @@ class Mixture(LatentModel):
             raise ValueError("at least one starting value needs a first axis of K components")
         self.n_components = k = components.batch_shape[0]
         self._row_shape = tuple(components.batch_shape[1:] + components.event_shape)
+        require_size(f"Mixture({family.__name__})", k, k * math.prod(self._row_shape))
         self._arguments, self.component_parameters = tuple(values), ("weights",)
         self.register_constrained("weights", [1 / k] * k, simplex)
         if weights is not None:
@@ -154,6 +158,27 @@ class Mixture(LatentModel):
             return
         outside = ~inside.view(*inside.shape, *[1] * (batch.ndim - inside.ndim)).expand_as(batch)
         refuse(outside, batch, first_row, f"data must be in the support of {self.family.__name__}")
+        rule = (
+            f"data must be off the edge of the support, where the density of {self.family.__name__} "
+            "is 0 or infinite (move such values slightly inside)"
+        )
+        for edge in [] if self._discrete else _edges(support):
+            on_edge = batch == edge
+            if not batch.is_cpu or on_edge.any():
+                refuse(on_edge & self._degenerate(batch), batch, first_row, rule)
+
+    @torch.no_grad()
+    def _degenerate(self, x: Tensor) -> Tensor:
+        """Which cells have no finite density once the free parameters move: Beta(1, 1) has one."""
+        held = {c.name for c in self.constraints if isinstance(c, Fixed) and c.index is None}
+        theta = self.natural() | {
+            name: domain.natural(raw + _NUDGE)
+            for name, (raw, domain) in self.slots().items()
+            if raw.requires_grad and name not in held
+        }
+        x = x.to(theta["weights"].dtype)
+        bad = ~self._components(theta, x.device).log_prob(x.unsqueeze(1)).isfinite().all(1)
+        return bad.view(*bad.shape, *[1] * (x.ndim - bad.ndim))
 
     def work_width(self, batch: Tensor) -> int:
         return 4 * self.n_components * row_width(batch)
@@ -186,6 +211,16 @@ class Mixture(LatentModel):
         finally:
             torch.set_rng_state(state)
         return draws[torch.arange(n, device=host), z.cpu()]
+
+
+def _edges(support: Any) -> list[float]:
+    """The values of a cell that are on the boundary of the support."""
+    if support is simplex:
+        return [0.0]
+    if hasattr(support, "base_constraint"):
+        return _edges(support.base_constraint)
+    bounds = (getattr(support, side, None) for side in ("lower_bound", "upper_bound"))
+    return [bound for bound in bounds if isinstance(bound, int | float)]
 
 
 def _is_discrete(components: Distribution) -> bool:

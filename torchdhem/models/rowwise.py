@@ -26,12 +26,16 @@ def map_rows(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
     if torch.compiler.is_compiling():  # the compiler fuses the work, and cannot read values
         batch, leading = _flat(model, whole_batch(loader_item(data), model)[0])
         return reduce(evaluate(model, _read(model, batch))).unflatten(0, leading)
-    if model.device.type == "cpu" or not model.is_simple:
-        return _map_batches(model, data, reduce)
-    # What is derived from θ is then found once. The copy keeps other threads' calls out of it.
-    model = copy.copy(model)
-    with model.at(Theta(model.natural())):
-        return _map_batches(model, data, reduce)
+    try:
+        if model.device.type == "cpu" or not model.is_simple:
+            return _map_batches(model, data, reduce)
+        # What is derived from θ is then found once. The copy keeps other threads' calls out of it.
+        model = copy.copy(model)
+        with model.at(Theta(model.natural())):
+            return _map_batches(model, data, reduce)
+    except ValueError as error:
+        model._table_names.explain(error)
+        raise
 
 
 def _map_batches(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:

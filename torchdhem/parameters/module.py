@@ -97,6 +97,10 @@ class ParameterModule(nn.Module):
                 slots[path] = Slot(raw, Domain())
         return slots
 
+    def _positions(self, name: str, index: Any) -> Any:
+        """An index into a parameter, with positions in the place of any names of columns."""
+        return index
+
     def estimates(self) -> Values:
         """Detached copies of the parameters, by their natural names."""
         slots = self.slots().items()

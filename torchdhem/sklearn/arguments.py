@@ -72,6 +72,7 @@ def new_model(estimator: Any, x: np.ndarray) -> GaussianMixture:
             constraints.append(EigenvalueFloor(estimator.reg_covar))
     k, d = estimator.n_components, x.shape[1]
     model = GaussianMixture(k, d, estimator.covariance_type, constraints=constraints, **options)
+    model.feature_names = getattr(estimator, "feature_names_in_", None)
     return model.to(device_of(estimator))
 
 

@@ -13,6 +13,8 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchdhem.constraints import Constraint
+from torchdhem.data.fields import unmasked
+from torchdhem.data.tables import paired
 from torchdhem.engine.status import STATUSES
 from torchdhem.errors import FitWarning, whole_number
 from torchdhem.models import gaussian
@@ -23,6 +25,10 @@ from torchdhem.sklearn.runs import best_run
 
 _DTYPES = [np.float64, np.float32]
 _COLLAPSED = "a component collapsed: raise reg_covar, or use fewer components"
+
+
+def _paired(X: Any, sample_weight: Any) -> tuple[Any, Any]:
+    return X, paired({"X": X, "sample_weight": sample_weight})["sample_weight"]
 
 
 class GaussianMixture(DensityMixin, BaseEstimator):
@@ -177,7 +183,8 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         warm = self.warm_start and hasattr(self, "result_")
         if warm:
             self._require_same_family()
-        x = validate_data(self, X, dtype=_DTYPES, ensure_min_samples=2, reset=not warm)
+        X, sample_weight = _paired(X, sample_weight)
+        x = validate_data(self, unmasked(X), dtype=_DTYPES, ensure_min_samples=2, reset=not warm)
         weight = row_weights(sample_weight, len(x))
         if weight is not None and not weight.all():
             x, weight = x[weight > 0], weight[weight > 0]
@@ -234,11 +241,12 @@ class GaussianMixture(DensityMixin, BaseEstimator):
     @torch.no_grad()
     def _apply(self, method: str, X: Any) -> np.ndarray:
         model = self._model()
-        x = validate_data(self, X, dtype=_DTYPES, reset=False)
+        x = validate_data(self, unmasked(X), dtype=_DTYPES, reset=False)
         return np.ascontiguousarray(getattr(model, method)(x).cpu().numpy())
 
     def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
         """The weighted sum over the rows, and the sum of the weights."""
+        X, sample_weight = _paired(X, sample_weight)
         each = self.score_samples(X).astype(np.float64)
         weight = row_weights(sample_weight, len(each))
         if weight is None:

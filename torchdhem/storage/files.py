@@ -1,15 +1,20 @@
 """Saving and loading models."""
 
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdhem.data.names import Names
 from torchdhem.engine.context import require_model
 from torchdhem.models.base import LatentModel
+from torchdhem.models.size import size_of
 from torchdhem.storage import container
 from torchdhem.storage.container import PathLike
 from torchdhem.storage.description import build, custom_parts, describe, mismatch
+
+_SLACK = 4  # by which the estimate of a size may exceed the numbers that are stored
 
 
 def save(model: LatentModel, path: PathLike) -> None:
@@ -39,7 +44,9 @@ def load(path: PathLike, model: LatentModel | None = None) -> LatentModel:
         model = _made_from(content, path)
     require_model(model)
     require_match(content, model, path)
+    names = _names_in(content, path)
     model.load_state_dict(content["state"])
+    model._table_names = names or (model._table_names if model._table_names.assigned else Names())
     for name, raw in model.named_parameters():
         raw.requires_grad_(raw.requires_grad and name not in content["frozen"])
     return model
@@ -47,7 +54,26 @@ def load(path: PathLike, model: LatentModel | None = None) -> LatentModel:
 
 def content_of(model: LatentModel) -> dict[str, Any]:
     frozen = [name for name, raw in model.named_parameters() if not raw.requires_grad]
-    return {"model": describe(model), "state": dict(model.state_dict()), "frozen": frozen}
+    content = {"model": describe(model), "state": dict(model.state_dict()), "frozen": frozen}
+    return (
+        content
+        if model._table_names == Names()
+        else content | {"names": asdict(model._table_names)}
+    )
+
+
+def _names_in(content: dict[str, Any], path: PathLike) -> Names | None:
+    if "names" not in content:
+        return None
+    try:
+        columns, levels = (content["names"][key].items() for key in ("columns", "levels"))
+        return Names(
+            {key: [str(label) for label in labels] for key, labels in columns},
+            {int(item): list(answers) for item, answers in levels},
+            bool(content["names"]["assigned"]),
+        )
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise ValueError(f"{path} is damaged: its names cannot be read") from None
 
 
 def require_match(content: dict[str, Any], model: LatentModel, path: PathLike) -> None:
@@ -74,6 +100,27 @@ def _made_from(content: dict[str, Any], path: PathLike) -> LatentModel:
             f"{path} needs your own code for {', '.join(custom)}; "
             "build the model and pass it, as load(path, model)"
         )
-    with torch.device("cpu"), torch.random.fork_rng(devices=[]):  # some start at random
-        model = build(content["model"])
-    return model.to(content["state"][next(model.named_parameters())[0]].dtype)
+    _require_stored(content, path)
+    try:
+        with torch.device("cpu"), torch.random.fork_rng(devices=[]):  # some start at random
+            model = build(content["model"])
+        return model.to(content["state"][next(model.named_parameters())[0]].dtype)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} describes a model that cannot be made: {error!r}") from None
+
+
+def _require_stored(content: dict[str, Any], path: PathLike) -> None:
+    """Refuse settings that would build far more than the file holds."""
+    settings = content["model"]["settings"]
+    tensors = {name: v for name, v in content["state"].items() if isinstance(v, Tensor)}
+    stored = sum(tensor.numel() for tensor in set(tensors.values()))
+    lengths = [max(v.shape, default=1) for v in settings.values() if isinstance(v, Tensor)]
+    skills = min(torch.as_tensor(settings.get("q_matrix", [[]])[0]).numel(), 64)
+    claimed = max(size_of(settings).stored, 2**skills, *lengths)
+    if claimed > _SLACK * stored:
+        sizes = {name: value for name, value in settings.items() if type(value) is int}
+        shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
+        raise ValueError(
+            f"{path} is damaged: its settings {sizes} claim {claimed:,} numbers, "
+            f"which does not match its tensors' shapes {shapes}"
+        )

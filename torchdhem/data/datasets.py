@@ -1,0 +1,70 @@
+"""A torch `Dataset`, whose items are rows."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import TensorDataset
+
+from torchdhem.data.fields import as_batch, row_width, unmasked
+from torchdhem.data.layout import Layout
+
+_HELD_CELLS = 2**24  # up to which the rows are fetched once, since each fetch is a Python call
+_BATCH_CELLS = 2**18  # in a batch of a larger one: about what the cores' caches hold
+
+
+def _collated(items: list[Any]) -> Any:
+    first = items[0]
+    if isinstance(first, Mapping):
+        return {name: _collated([item[name] for item in items]) for name in first}
+    if isinstance(first, tuple) or isinstance(first, list) and getattr(first[0], "ndim", 0):
+        return tuple(_collated(list(field)) for field in zip(*items, strict=True))
+    if not hasattr(first, "shape"):
+        return items
+    if shapes := {tuple(item.shape) for item in items} - {tuple(first.shape)}:
+        raise ValueError(f"expected rows of one shape; got {tuple(first.shape)} and {min(shapes)}")
+    return (torch.stack if isinstance(first, Tensor) else np.stack)([*map(unmasked, items)])
+
+
+def _batches(rows: Iterator[Any], first: Any) -> Iterator[Any]:
+    size = max(_BATCH_CELLS // max(row_width(as_batch(_collated([first]))), 1), 1)
+    rows = itertools.chain([first], rows)
+    while items := list(itertools.islice(rows, size)):
+        yield _collated(items)
+
+
+class _Stream:
+    def __init__(self, dataset: Any) -> None:
+        self.dataset = dataset
+
+    def __iter__(self) -> Iterator[Any]:
+        rows = (self.dataset[i] for i in range(len(self.dataset)))
+        return _batches(rows, next(rows))
+
+
+def rows_of(dataset: Any) -> Any:
+    """The rows of a map-style data set: one batch if they are few, and else a stream."""
+    if type(dataset) is TensorDataset:
+        return dataset.tensors
+    if not hasattr(dataset, "__len__"):
+        raise TypeError(f"{type(dataset).__name__} must define __len__, or be an IterableDataset")
+    if len(dataset) == 0:
+        return []
+    if len(dataset) * row_width(as_batch(_collated([dataset[0]]))) > _HELD_CELLS:
+        return _Stream(dataset)
+    return _collated([dataset[i] for i in range(len(dataset))])
+
+
+def in_batches(dataset: Iterable[Any], layout: Layout) -> Iterator[Any]:
+    """The items of an `IterableDataset`, collated if a family can tell that they are rows."""
+    items = iter(dataset)
+    for first in items:
+        name, row = next(iter((layout.rows or {"x": ()}).items()))
+        main = first.get(name) if isinstance(first, Mapping) else first
+        main = main[0] if isinstance(main, tuple | list) and len(main) == 1 else main
+        axes = len(main.shape) if hasattr(main, "shape") else np.ndim(main) if layout.rows else 1
+        is_row = main is not None and axes <= len(row) - (row == (1,))
+        yield from _batches(items, first) if is_row else itertools.chain([first], items)
