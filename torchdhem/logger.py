@@ -68,7 +68,7 @@ class TensorBoardLogger:
             writer.events.add_custom_scalars(layout(scalars, inequalities))
             self._charted = True
         writer.scalars(scalars, global_step)
-        summaries.log_parameters(writer, theta, global_step)
+        summaries.log_parameters(writer, model, theta, global_step)
         writer.flush()
 
     def _score(self, data: Any) -> Scored:

@@ -15,6 +15,7 @@ from torchdhem.engine.estep import Summarised, expect_finite
 from torchdhem.engine.interior import make_startable
 from torchdhem.engine.log import RULES, SEARCH, VALIDATION, StepLog
 from torchdhem.engine.mstep import OwnStep
+from torchdhem.engine.renaming import Renaming
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import gradient_ratio
 from torchdhem.engine.step import Step, step
@@ -96,7 +97,7 @@ class OnlineDHEM:
             ValueError: for bad data; the model and the statistics are then unchanged.
         """
         model, path, index = self.model, self.scheduler, self._batches
-        with working(model):
+        with working(model), Renaming(model, anew=False):
             source = survey_source(model, loader_item(batch), 1, process_group=self._process_group)
             space, theta = self._ready(source)
             here = cast(Summarised, expect_finite(space, source, theta, path.r))

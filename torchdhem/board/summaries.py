@@ -13,6 +13,7 @@ from torchdhem.data.fields import Batch, count_rows, take
 from torchdhem.data.reader import chunk_rows
 from torchdhem.models.base import LatentModel
 from torchdhem.models.evaluation import evaluate
+from torchdhem.models.naming import axes_of, entry_names
 from torchdhem.parameters.domains import Simplex
 from torchdhem.parameters.theta import Values
 
@@ -82,15 +83,16 @@ def of_slacks(tags: Iterable[str], slacks: Iterable[np.ndarray]) -> Scalars:
     return logs | {"constraints/min_slack": min(least.values(), default=math.inf)}
 
 
-def log_parameters(writer: Writer, theta: Values, step: int) -> None:
+def log_parameters(writer: Writer, model: LatentModel, theta: Values, step: int) -> None:
     scalars = {}
     for name, value in theta.items():
         values = array(value)
         if values.size > _FEW:
             writer.histogram(f"parameters/{name}/all", values, step)
             continue
+        axes = axes_of(model, name, values.shape, model._table_names)
         for position in np.ndindex(values.shape):
-            entry = "_".join(map(str, position)) or "value"
+            entry = "_".join(entry_names(axes, position, model._table_names)) or "value"
             scalars[f"parameters/{name}/{entry}"] = float(values[position])
     writer.scalars(scalars, step)
 

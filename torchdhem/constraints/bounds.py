@@ -25,10 +25,13 @@ class Linear(Constraint):
         """(upper, lower, offset) for each run of slacks, from the selected entries."""
         raise NotImplementedError
 
+    def places(self, model: ParameterModule) -> Any:
+        return model._positions(self.name, self.index)
+
     def slack(self, model: ParameterModule) -> Tensor:
         value = look_up(model, self.name, self)
         slacks = []
-        for upper, lower, offset in self.terms(select(value, self.index, self)):
+        for upper, lower, offset in self.terms(select(value, self.places(model), self)):
             gap: Any = upper if lower is None else -lower if upper is None else upper - lower
             slacks.append((gap - spread(offset, gap, self)).reshape(-1))
         slack = slacks[0] if len(slacks) == 1 else torch.cat(slacks)
@@ -43,7 +46,7 @@ class Linear(Constraint):
         rows = rows if used is None else rows * used
         places = torch.arange(value.numel(), device=value.device).view(value.shape)
         gradient, start = rows.new_zeros(len(rows), value.numel()), 0
-        for upper, lower, _ in self.terms(select(places, self.index, self)):
+        for upper, lower, _ in self.terms(select(places, self.places(model), self)):
             for side, sign in ((upper, 1), (lower, -1)):
                 if side is not None:
                     end = start + side.numel()
@@ -56,7 +59,7 @@ class Linear(Constraint):
         support = model._domains[self.name].support if self.name in model._domains else None
         if support is None:
             return None
-        cells = select(placed(support, value.device).expand_as(value), self.index, self)
+        cells = select(placed(support, value.device).expand_as(value), self.places(model), self)
         runs = [[side for side in term[:2] if side is not None] for term in self.terms(cells)]
         return torch.cat([(sides[0] & sides[-1]).reshape(-1) for sides in runs])
 
@@ -74,7 +77,8 @@ class GreaterThan(Linear):
     Args:
         name: a natural parameter, or any attribute path of a custom model.
         bound: a finite number, or values that broadcast to the selected entries.
-        index: an ordinary tensor index, component axis included. None selects all.
+        index: an ordinary tensor index, component axis included, in which a column or a level may
+            go by its name. None selects all.
 
     Raises:
         ValueError: when first used, if the name, the index or the bound's shape does not fit.

@@ -1,6 +1,6 @@
 """The equality constraint."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -31,16 +31,22 @@ class Fixed(Constraint):
         self.name, self.index = name, on_device(index, "cpu")
         self.value = None if value is None else on_host(value)
 
+    locate: Callable[[str, Any], Any] | None = None  # given by a model, for an index with names
+
+    @property
+    def places(self) -> Any:
+        return self.locate(self.name, self.index) if self.locate else self.index
+
     def entries(self, slots: Mapping[str, Slot]) -> Tensor:
         """A mask of the entries that this fixes."""
         if self.name not in slots:
             raise ValueError(f"{self} needs a parameter; the valid names are {list(slots)}")
         raw, domain = slots[self.name]
         mask = torch.zeros(domain.natural(raw).shape, dtype=torch.bool, device=raw.device)
-        chosen = select(mask, self.index, self)
+        chosen = select(mask, self.places, self)
         if self.value is not None:
             spread(self.value, chosen, self)
-        mask[... if self.index is None else self.index] = True
+        mask[... if self.index is None else self.places] = True
         return mask
 
 
@@ -73,7 +79,7 @@ def _combined(group: list[tuple[Fixed, Tensor]], slot: Slot) -> FixedEntries:
     for constraint, mask in group:
         fixed |= mask
         if constraint.value is not None:
-            before, index = value.clone(), ... if constraint.index is None else constraint.index
+            before, index = value.clone(), ... if constraint.index is None else constraint.places
             value[index] = placed(constraint.value, value.device)
             if (given & (value != before)).any():
                 raise InfeasibleError(f"{names} fix an entry to different values")

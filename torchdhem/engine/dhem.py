@@ -13,6 +13,7 @@ from torchdhem.engine.climb import Climb, Pace
 from torchdhem.engine.context import open_source, open_space, require_model, working
 from torchdhem.engine.log import StepLog
 from torchdhem.engine.mstep import MakeOptimizer, check_m_step
+from torchdhem.engine.renaming import Renaming
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import stationarity, status_of
 from torchdhem.engine.step import Step
@@ -64,7 +65,7 @@ class DHEM:
         check_log_dir(log_dir)
         self.accelerate = self.scheduler.adaptive if accelerate == "auto" else bool(accelerate)
         self.converged_when, self._m_step = converged_when, m_step
-        with working(model):
+        with working(model), Renaming(model, anew=False):
             self.source = open_source(model, data, sample_weight, chunk_size, process_group)
             space = self._new_space()
             self.tol = default_tol(space, self.source) if tol is None else float(tol)

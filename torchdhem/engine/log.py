@@ -66,7 +66,7 @@ class StepLog:
         space, model, new = here.space, here.space.model, index != self._detailed
         self._detailed = index
         if new:
-            summaries.log_parameters(self.writer, here.theta, index)
+            summaries.log_parameters(self.writer, model, here.theta, index)
         lacks_shares = new and summaries.mixing_weights(model, here.theta) is None
         if lacks_shares or last or self._pictures.due:
             sample, stored = here.source.survey.reserve.sample(picture.ROWS), space.raw(here.theta)

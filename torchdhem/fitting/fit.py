@@ -13,6 +13,7 @@ from torchdhem.engine.context import open_source, open_space, require_model, see
 from torchdhem.engine.dhem import ConvergedWhen, check_options, warn_of_ignored
 from torchdhem.engine.interior import make_startable
 from torchdhem.engine.mstep import MakeOptimizer
+from torchdhem.engine.renaming import Renaming
 from torchdhem.engine.status import STATUSES
 from torchdhem.engine.stopping import default_tol
 from torchdhem.errors import FitWarning, number_in, one_of, whole_number
@@ -56,7 +57,7 @@ def initialize(
     """
     require_model(model)
     one_of("init", init, INITS)
-    with seeded(seed), working(model):
+    with seeded(seed), working(model), Renaming(model):
         source = _open(model, data, sample_weight, None, process_group, labels, transform)
         space = open_space(model, source)
         options = Options(AdaptiveHomotopy(), True, "auto", init, True, 0.0, 0, seed)
@@ -156,7 +157,7 @@ def fit(
     check_log_dir(log_dir)
     bar = -math.inf if to_beat is None else number_in("to_beat", to_beat, -math.inf, math.inf)
 
-    with seeded(seed), contextlib.ExitStack() as stack:
+    with seeded(seed), Renaming(model), contextlib.ExitStack() as stack:
         with working(model):
             source = _open(model, data, sample_weight, chunk_size, process_group, labels, transform)
             space = open_space(model, source)

@@ -159,6 +159,8 @@ def _best(entries: Iterable[_Entry], criterion: str) -> FitResult | None:
 
 def _to_beat(model: LatentModel, best: FitResult | None, criterion: str) -> float | None:
     """The least log-likelihood with which the model could win."""
+    if model._awaits_names:  # its free parameters cannot yet be counted
+        return None
     if best is None or model._with_priors() or getattr(model, "prior", None) is not None:
         return None  # a search under a prior measures something else
     cost = 2.0 if criterion == "aic" else math.log(best.n_rows)

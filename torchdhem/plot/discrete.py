@@ -55,7 +55,8 @@ def counts(
     ax, middles = axes(ax), edges[:-1] + (width - 1) / 2
     ax.bar(middles, observed, 0.85 * width, color=DATA_COLOUR, label="observed")
     ax.plot(middles, np.diff(below), ".-", color="C1", label="fitted")
-    ax.set(xlabel="count", ylabel="rows")
+    named = None if isinstance(batch, dict) else fitted.feature_names
+    ax.set(xlabel=named[0] if named else "count", ylabel="rows")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend(fontsize="small")
     return ax
@@ -99,6 +100,11 @@ def profiles(
     if level is None and levels.max() == 2:
         level = 1
     quantity = "mean answer" if level is None else f"probability of answer {level}"
+    words = {
+        each[level] for each in fitted._table_names.levels.values() if level in range(len(each))
+    }
+    if len(words) == 1 and len(fitted._table_names.levels) == len(levels):
+        quantity = f"probability of answer {words.pop()!r}"
     ax, shares = axes(ax), array(fitted.weights)
     if isinstance(fitted, DINA):
         common = np.argsort(-shares, kind="stable")[:_MOST_PROFILES].tolist()
@@ -121,4 +127,6 @@ def profiles(
         ax.legend(fontsize="small")
     ax.set_xlabel("item")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if (items := fitted.feature_names) and len(items) <= _MOST_BARS:
+        ax.set_xticks(range(len(items)), items, rotation=45, ha="right")
     return ax

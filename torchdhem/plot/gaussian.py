@@ -10,7 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 from torch.distributions import StudentT
 
+from torchdhem.data.tables import Table, is_tabular
 from torchdhem.models import FactorMixture, GaussianMixture, StudentMixture
+from torchdhem.models.naming import axes_of
 from torchdhem.plot.inputs import DATA_COLOUR, array, axes, model_of, read_rows
 from torchdhem.result import FitResult
 
@@ -22,7 +24,7 @@ def components(
     model: GaussianMixture | StudentMixture | FactorMixture | FitResult,
     data: Any,
     *,
-    columns: int | Sequence[int] | None = None,
+    columns: int | str | Sequence[int | str] | None = None,
     sample_weight: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -34,14 +36,17 @@ def components(
 
     Args:
         data: (N, D), in any form that `fit` takes. Rows that miss a shown cell are left out.
-        columns: the positions of one or two columns; by default the first two.
+        columns: the positions or names of one or two columns; by default the first two.
         sample_weight: (N,) frequency weights, which set the bars' heights or the points' areas.
 
     Raises:
         TypeError: for another family. ValueError: for bad data or columns.
     """
     mixture = model_of(model, GaussianMixture, StudentMixture, FactorMixture)
-    shown = _columns(columns, mixture.n_features)
+    known = axes_of(mixture, "means", mixture.means.shape, mixture._table_names)[1]
+    if not known and is_tabular(data) and len(Table(data).labels) == mixture.n_features:
+        known = Table(data).labels if all(Table(data).labels) else None
+    shown = _columns(columns, mixture.n_features, known or ())
     x, weight = read_rows(mixture, data, sample_weight)
     seen = ~x[:, shown].isnan().any(1)
     x, weight = x[seen], weight[seen.numpy()]
@@ -50,7 +55,7 @@ def components(
     covariances = _marginal_scales(mixture, shown)
     dof = array(mixture.dof) if isinstance(mixture, StudentMixture) else None
     shares, means = array(mixture.weights), array(mixture.means)[:, shown]
-    names = [str(data.columns[j]) if hasattr(data, "columns") else f"column {j}" for j in shown]
+    names = [known[j] if known else f"column {j}" for j in shown]
     labels = [f"{k}: {share:.0%}" for k, share in enumerate(shares)]
 
     ax = axes(ax)
@@ -83,12 +88,16 @@ def _marginal_scales(mixture: Any, shown: list[int]) -> np.ndarray:
     return array(spread.expand(mixture.n_components, -1, -1))[:, shown][:, :, shown]
 
 
-def _columns(columns: Any, d: int) -> list[int]:
-    shown = list(range(min(d, 2))) if columns is None else np.atleast_1d(columns).tolist()
-    valid = all(isinstance(j, int) and 0 <= j < d for j in shown)
+def _columns(columns: Any, d: int, names: Sequence[str]) -> list[int]:
+    shown = (
+        list(range(min(d, 2))) if columns is None else np.array(columns, object, ndmin=1).tolist()
+    )
+    shown = [names.index(j) if j in names else j for j in shown]
+    valid = all(isinstance(j, int | np.integer) and 0 <= j < d for j in shown)
     if not valid or len(shown) not in (1, 2) or len(set(shown)) < len(shown):
         raise ValueError(
-            f"columns must be one or two different positions from 0 to {d - 1}; got {columns!r}"
+            f"columns must be one or two different positions from 0 to {d - 1}"
+            f"{f', or names from {list(names)}' * bool(names)}; got {columns!r}"
         )
     return shown
 

@@ -81,7 +81,7 @@ def _sorting_orders(space: Space, theta: Theta, k: int) -> list[Order]:
     orders = []
     for constraint in space.inequalities:
         if isinstance(constraint, Ordered) and constraint.name in theta:
-            entries = select(theta[constraint.name], constraint.index, constraint)
+            entries = select(theta[constraint.name], constraint.places(space.model), constraint)
             if entries.shape[:1] == (k,):
                 orders.append(tuple(torch.argsort(entries.reshape(k, -1).sum(1)).tolist()))
     return orders
