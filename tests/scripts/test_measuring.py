@@ -41,7 +41,7 @@ def test_the_search_is_compared_on_a_named_file(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["1,2\n3,4\n", "a;b\n1;2\n", "a,b\n1,x\n", ",a\n0,1\n", "a,b\n1,2,3\n", "a,b\n", ""]
+    "text", ["1,2\n3,4\n", "a;b\n1.250;2\n", "a,b\n1,x\n", ",a\n7,1\n", "a,b\n1,2,3\n", "a,b\n", ""]
 )
 def test_a_file_that_could_be_misread_is_refused(text, tmp_path):
     (tmp_path / "rows.csv").write_text(text)
