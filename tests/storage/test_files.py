@@ -19,6 +19,8 @@ from torchdhem.constraints import (
     Inequality,
     Interval,
 )
+from torchdhem.storage import container
+from torchdhem.storage.files import content_of
 
 RELEASED = Path(__file__).parent / "version_1"
 
@@ -117,3 +119,36 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(path):
     with mock.patch.object(os, "fsync", side_effect=OSError("disk full")), pytest.raises(OSError):
         dh.save(dh.PoissonMixture(2), path)
     assert dh.load(path).n_components == 1 and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("name", "claim"),
+    [
+        ("full", {"n_components": 500_000}),
+        ("tied", {"n_features": 20_000}),
+        ("latent-class", {"n_levels": [2, 2, 2, 10**7]}),
+        ("dina", {"q_matrix": [[1] * 16] * 9}),
+        ("regression", {"n_zero_features": 10**8}),
+        ("gamma", {"rate": torch.empty(10**7, 0)}),
+    ],
+)
+def test_settings_that_claim_more_than_is_stored_build_nothing(name, claim, path):
+    content = content_of(CASES[name].build(()))
+    content["model"]["settings"] |= claim
+    container.write(path, content)
+    with mock.patch("torchdhem.storage.files.build") as build:
+        with pytest.raises(ValueError, match=f"{path.name}.*claim.*shapes"):
+            dh.load(path)
+        build.assert_not_called()
+
+
+def test_names_are_an_optional_key(path):
+    model = dh.GaussianMixture(2, 2)
+    dh.save(model, path)
+    assert set(container.read(path)) == {"model", "state", "frozen"}
+    model.feature_names = ["a", "b"]
+    dh.save(model, path)
+    assert dh.load(path, dh.GaussianMixture(2, 2)).feature_names == ["a", "b"]
+    container.write(path, content_of(model) | {"names": 3})
+    with pytest.raises(ValueError, match="names cannot be read"):
+        dh.load(path)

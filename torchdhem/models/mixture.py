@@ -159,8 +159,8 @@ class Mixture(LatentModel):
         outside = ~inside.view(*inside.shape, *[1] * (batch.ndim - inside.ndim)).expand_as(batch)
         refuse(outside, batch, first_row, f"data must be in the support of {self.family.__name__}")
         rule = (
-            f"data must be off the edge of the support, where the density of {self.family.__name__} "
-            "is 0 or infinite (move such values slightly inside)"
+            f"data must be off the edge of the support, where the density of "
+            f"{self.family.__name__} is 0 or infinite (move such values slightly inside)"
         )
         for edge in [] if self._discrete else _edges(support):
             on_edge = batch == edge
