@@ -18,6 +18,7 @@ from benchmarks import (
     large,
     many,
     small,
+    sparse,
     training,
     whole,
 )
@@ -37,6 +38,7 @@ STUDIES = {
     "growth": large.growth,
     "memory": large.memory,
     "separation": large.separation,
+    "sparse": sparse.study,
     "logging": large.logging,
     "small": small.study,
     "training": training.study,
