@@ -20,8 +20,9 @@ from torch.nn import functional
 
 from torchdhem.constraints import Constraint
 from torchdhem.data.checks import matrix, named_fields, require_finite
-from torchdhem.data.fields import Batch, as_field, as_matrix, to_work, work_dtype
+from torchdhem.data.fields import Batch, as_matrix, to_work, work_dtype
 from torchdhem.data.layout import Layout
+from torchdhem.data.reader import whole_batch
 from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, one_of, whole_number
@@ -128,7 +129,7 @@ class MixtureDensity(LatentModel):
         Raises:
             ValueError: for the wrong number of columns.
         """
-        x = to_work(as_field(x, "x"), self.device)
+        x = to_work(whole_batch({"x": x}, self)[0]["x"], self.device)
         if x.ndim == 1 and self.in_features == 1:
             x = x[:, None]
         if x.shape[-1] != self.in_features:
