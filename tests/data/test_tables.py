@@ -83,8 +83,11 @@ def test_a_new_fit_replaces_the_names_and_its_start_follows_the_columns(result, 
 def test_items_stay_with_their_rows_of_the_q_matrix():
     answers = pd.DataFrame(CASES["dina"].data(60).numpy(), columns=list("abcdefghi"))
     first = fit(CASES["dina"].build(()), answers, **STEPS)
+    wanted = first.model.estimates()
     second = fit(first.model, answers.iloc[:, ::-1], scheduler="em", max_steps=0)
     assert second.log_likelihood == pytest.approx(first.log_likelihood)
+    named = dh.DINA(pd.DataFrame(first.model.q_matrix, answers.columns))
+    assert_same(fit(named, answers.iloc[:, ::-1], **STEPS).model, wanted)
 
 
 def test_a_refused_fit_keeps_the_names_and_the_parameters(result, model):
@@ -179,6 +182,12 @@ def test_covariates_are_named_after_the_intercept():
     assert "count_coef[intercept]" in shown and "zero_coef[load]" in shown
     mixed = {"x": x.iloc[::-1, ::-1], "z": x, "y": named["y"]}
     assert model.log_prob(mixed).equal(model.log_prob(named))
+
+
+def test_a_conditional_law_reads_its_inputs_by_name():
+    head = dh.MixtureDensity(3, 2, 1)
+    head.feature_names = FRAME.columns
+    assert head.distribution(FRAME[["c", "a", "b"]]).mean.equal(head.distribution(X).mean)
 
 
 def test_the_estimator_passes_names_on_and_pairs_weights():

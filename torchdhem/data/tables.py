@@ -40,8 +40,8 @@ class Column(NamedTuple):
         """(N,), or (N, D) for a column of vectors, with NaN where a cell is absent."""
         cells, problem = self.cells[~self.absent] if self.absent.any() else self.cells, ""
         if cells.dtype.kind not in "biufc":
-            if cells.dtype != object or any(isinstance(cell, _NOT_NUMBERS) for cell in cells):
-                problem = f"got text or dates, such as {cells[:1].tolist()}" if len(cells) else ""
+            text = next((cell for cell in cells if isinstance(cell, _NOT_NUMBERS)), None)
+            problem = "" if text is None else f"got text or dates, such as {str(text)!r}"
             try:
                 vectors = len(cells) and getattr(cells[0], "ndim", 0)
                 stack = np.stack(list(cells)) if vectors else np.array(cells.tolist(), np.float64)

@@ -46,7 +46,8 @@ class DINA(LinearModel):
     with NaN for an unanswered item.
 
     Args:
-        q_matrix: (items, skills), with 1 where an item needs a skill and 0 elsewhere.
+        q_matrix: (items, skills), with 1 where an item needs a skill and 0 elsewhere. If a
+            DataFrame has the items' names as its index, they become `feature_names`.
 
     Raises:
         ValueError: for any other `q_matrix`, more than 16 skills or, on use, any other answer.
@@ -70,6 +71,9 @@ class DINA(LinearModel):
         require_size("DINA", 2**skills, 2**skills * items)
         refuse((q != 0) & (q != 1), q, 0, "q_matrix must hold only 0 and 1")
         self.q_matrix = q.long().tolist()
+        index: Any = getattr(q_matrix, "index", None)
+        if getattr(index, "is_unique", False) and all(isinstance(item, str) for item in index):
+            self.feature_names = index
         profiles = (torch.arange(2**skills)[:, None] >> torch.arange(skills) & 1).bool()
         lacking = (~profiles).double() @ q.T.to(profiles.device, torch.float64)
         self.profiles: Tensor
