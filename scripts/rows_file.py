@@ -154,7 +154,7 @@ def _sheet(text: str, known_name: re.Pattern[str] | None) -> Sheet:
     separator = _separator([line for line in lines if line.strip()])
     header, rows = _split_header(_rows(lines, separator), known_name)
     above = rows[0].line - 2
-    if not header and above >= 0 and written[above].startswith("# "):  # as NumPy writes one
+    if not (header or known_name) and above >= 0 and written[above].startswith("# "):  # NumPy's
         names = [name.strip() for name in written[above][2:].split(separator or ";")]
         header = names if len(names) == max(len(row.cells) for row in rows) else []
     for row in rows:
@@ -173,6 +173,8 @@ def _rows(lines: list[str], separator: str | None) -> list[Row]:
 
 def _separator(lines: list[str]) -> str | None:
     """None for a single column."""
+    if not lines:
+        return None
     bare = [re.sub(r'"[^"]*"', "x", line) for line in lines]
     data = [line for line in bare if re.search(r"\d|^x", line)]
     for mark in ";\t|":
