@@ -1,7 +1,7 @@
 """A torch `Dataset`, whose items are rows."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ def _collated(items: list[Any]) -> Any:
     first = items[0]
     if isinstance(first, Mapping):
         return {name: _collated([item[name] for item in items]) for name in first}
-    if isinstance(first, tuple) or isinstance(first, list) and getattr(first[0], "ndim", 0):
+    if isinstance(first, tuple) or isinstance(first, list) and np.ndim(first[0]) > 0:
         return tuple(_collated(list(field)) for field in zip(*items, strict=True))
     if not hasattr(first, "shape"):
         return items
@@ -58,12 +58,12 @@ def rows_of(dataset: Any) -> Any:
     return _collated([dataset[i] for i in range(len(dataset))])
 
 
-def in_batches(dataset: Iterable[Any], layout: Layout) -> Iterator[Any]:
+def in_batches(dataset: Any, layout: Layout) -> Iterator[Any]:
     """The items of an `IterableDataset`, collated if a family can tell that they are rows."""
     items = iter(dataset)
     for first in items:
         name, row = next(iter((layout.rows or {"x": ()}).items()))
-        main = first.get(name) if isinstance(first, Mapping) else first
+        main: Any = first.get(name) if isinstance(first, Mapping) else first
         main = main[0] if isinstance(main, tuple | list) and len(main) == 1 else main
         axes = len(main.shape) if hasattr(main, "shape") else np.ndim(main) if layout.rows else 1
         is_row = main is not None and axes <= len(row) - (row == (1,))

@@ -119,8 +119,9 @@ def paired(fields: Mapping[Any, Any]) -> dict[Any, Any]:
     """The fields, with the rows of pandas objects in the order of the first one's index."""
     pandas = nw.dependencies.is_pandas_like_dataframe, nw.dependencies.is_pandas_like_series
     indexes = {k: f.index for k, f in fields.items() if any(test(f) for test in pandas)}
-    (main, wanted), result = next(iter(indexes.items()), (None, None)), dict(fields)
+    main, result = next(iter(indexes), None), dict(fields)
     for key, index in indexes.items():
+        wanted = indexes[main]
         if len(index) != len(wanted) or index.equals(wanted):  # lengths are checked later
             continue
         which, shared = f"the indexes of {main!r} and {key!r}", wanted.isin(index)
