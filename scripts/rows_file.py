@@ -182,9 +182,10 @@ def _separator(lines: list[str]) -> str | None:
             return mark
     numeric = [is_number(line.strip()) for line in lines]
     first = numeric.index(True) if any(numeric) else 0
-    if all(" " in line and all(map(is_number, line.split())) for line in lines[first:][-3:]):
-        if not all(numeric[-3:]):
-            return "," if all(", " in line for line in lines[-3:]) else " "
+    words = [line.split() for line in lines[max(first, len(lines) > 1) :][-3:]]  # below any header
+    if all(len(w) > 1 and all(is_number(c) or _ABSENT.fullmatch(c) for c in w) for w in words):
+        if not all(numeric[-len(words) :]):
+            return "," if ", " in lines[-1] else " "
         if not first or len(lines[first - 1].split()) == len(lines[first].split()):
             raise ValueError(
                 f"the space in {lines[first]!r} may part columns or thousands; "

@@ -113,7 +113,7 @@ def test_a_large_dataset_is_streamed(monkeypatch):
 
 
 def test_a_sparse_matrix_is_never_dense_as_a_whole(monkeypatch):
-    x = sparse.random_array((20_000, 30), density=0.2, format="csr", random_state=0)
+    x = sparse.random_array((12_000, 200), density=0.05, format="csr", random_state=0)
     dense, sizes = sparse_rows.SparseRows.__array__, []
 
     def watched(rows, *args, **options):
@@ -122,9 +122,9 @@ def test_a_sparse_matrix_is_never_dense_as_a_whole(monkeypatch):
 
     monkeypatch.setattr(sparse_rows.SparseRows, "__array__", watched)
     monkeypatch.setattr("torchdhem.data.survey.RESERVE_ROWS", 1000)
-    first, second = (fit(dh.GaussianMixture(2, 30, "diag"), d, **STEPS) for d in (x, x.toarray()))
+    first, second = (fit(dh.GaussianMixture(1, 200, "diag"), d, **STEPS) for d in (x, x.toarray()))
     assert_same(first.model, second.model)
-    assert 1000 <= max(sizes) < 10_000
+    assert 1000 <= max(sizes) < 6000
 
 
 def test_repeated_entries_of_a_sparse_matrix_add_up():

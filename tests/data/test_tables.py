@@ -13,7 +13,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchdhem as dh
-from tests.support import CASES, Normals, assert_same, blobs, fit
+from tests.support import CASES, Normals, assert_same, blobs, fit, quiet
 from torchdhem import plot
 from torchdhem.constraints import Fixed, GreaterThan, Ordered
 from torchdhem.sklearn import GaussianMixture as Estimator
@@ -154,7 +154,8 @@ def test_a_constraint_may_name_columns(tmp_path):
     with pytest.raises(ValueError, match="'c'.*fit the model to a table"):
         dh.load(tmp_path / "unfitted").barrier()
     options = STEPS | {"scheduler": "barrier"}
-    result = dh.select([gaussian(k=1), model], FRAME, **options | {"tol": 1e3}).results[1]
+    with quiet():
+        result = dh.select([gaussian(k=1), model], FRAME, **options | {"tol": 1e3}).results[1]
     assert_same(model, fit(gaussian(*walls(0, 1, 2)), X, **options | {"tol": 1e3}).model)
     assert model.means[0, 0] == 0.5 and "index=(0, 'a')" in result.summary()
     dh.save(model, tmp_path / "fitted")

@@ -164,7 +164,7 @@ class Matcher:
         numeric_levels = known and not any(isinstance(level, str) for level in known)
         if not (numeric_levels or column.categories is not None or column.has_words):
             return column.numbers()
-        answers = [_level(cell) for cell in column.cells[~column.absent].tolist()]
+        answers = [_level(cell) for cell in column.cells.tolist()]
         seen, declared = set(answers), [_level(level) for level in column.categories or ()]
         if not numeric_levels and {*seen, *declared} <= set(range(count)):
             return column.numbers()
@@ -219,7 +219,7 @@ def _words(data: Any) -> list[Column] | None:
         cells = np.array(data.tolist() if isinstance(data, np.ndarray) else data, object)
         if cells.ndim == 2:
             absent = np.vectorize(lambda cell: cell is None or cell != cell, [bool])(cells)
-            return [Column(str(j), cells[:, j], absent[:, j]) for j in range(cells.shape[1])]
+            return [Column(str(j), cells[~gaps, j], gaps) for j, gaps in enumerate(absent.T)]
     return None
 
 

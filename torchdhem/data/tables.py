@@ -14,7 +14,7 @@ _NOT_NUMBERS = (str, bytes, np.datetime64, np.timedelta64)  # which `float` migh
 
 
 class Column(NamedTuple):
-    """The cells of one column, where those that are `absent` may hold anything."""
+    """The cells of one column that hold something, and a mask of the rows that are `absent`."""
 
     label: str
     cells: np.ndarray
@@ -24,13 +24,15 @@ class Column(NamedTuple):
     @classmethod
     def of(cls, series: nw.Series[Any], label: str) -> "Column":
         dtype, categories = series.dtype, None
-        if dtype == nw.Int128 or dtype.is_integer() and series.null_count():
+        if dtype == nw.Int128:  # which NumPy lacks
             series = series.cast(nw.Float64)
         elif dtype in (nw.Categorical, nw.Enum):
             ordered = getattr(getattr(series.to_native(), "type", None), "ordered", False)
             declared = ordered or dtype == nw.Enum or series.implementation.is_pandas_like()
             categories = series.cat.get_categories().to_list() if declared else []
-        return cls(label, series.to_numpy(), series.is_null().to_numpy(), categories)
+        absent = series.is_null().to_numpy()
+        present = series.drop_nulls() if absent.any() else series
+        return cls(label, present.to_numpy(), absent, categories)
 
     @property
     def has_words(self) -> bool:
@@ -38,7 +40,7 @@ class Column(NamedTuple):
 
     def numbers(self) -> np.ndarray:
         """(N,), or (N, D) for a column of vectors, with NaN where a cell is absent."""
-        cells, problem = self.cells[~self.absent] if self.absent.any() else self.cells, ""
+        cells, problem = self.cells, ""
         if cells.dtype.kind not in "biufc":
             text = next((cell for cell in cells if isinstance(cell, _NOT_NUMBERS)), None)
             problem = "" if text is None else f"got text or dates, such as {str(text)!r}"
