@@ -1,13 +1,13 @@
 """A torch `Dataset`, whose items are rows."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import TensorDataset
+from torch.utils.data import Dataset, TensorDataset
 
 from torchdhem.data.fields import as_batch, row_width, unmasked
 from torchdhem.data.layout import Layout
@@ -46,16 +46,18 @@ class _Stream:
 
 
 def rows_of(dataset: Any) -> Any:
-    """The rows of a map-style data set: one batch if they are few, and else a stream."""
+    """A map-style data set as one batch if it is small, or as a stream. Other data as they are."""
+    if not isinstance(dataset, Dataset) or isinstance(dataset, Iterable):
+        return dataset
     if type(dataset) is TensorDataset:
         return dataset.tensors
     if not hasattr(dataset, "__len__"):
         raise TypeError(f"{type(dataset).__name__} must define __len__, or be an IterableDataset")
-    if len(dataset) == 0:
+    if (count := len(dataset)) == 0:
         return []
-    if len(dataset) * row_width(as_batch(_collated([dataset[0]]))) > _HELD_CELLS:
+    if count * row_width(as_batch(_collated([dataset[0]]))) > _HELD_CELLS:
         return _Stream(dataset)
-    return _collated([dataset[i] for i in range(len(dataset))])
+    return _collated([dataset[i] for i in range(count)])
 
 
 def in_batches(dataset: Any, layout: Layout) -> Iterator[Any]:

@@ -64,22 +64,15 @@ class Matcher:
 
     def read(self, data: Any, weight: Any, layout: Layout) -> tuple[Any, Any]:
         """The data and the weights that were given beside them, with their rows paired."""
-        if isinstance(data, Mapping):  # the main field comes first, and decides the rows' order
-            fields = {key: data[key] for key in layout.rows or () if key in data} | dict(data)
-        else:
-            several = isinstance(data, tuple) and len(data) != 1
-            fields = dict(enumerate(data)) if several else {"x": _alone(data)}
-        beside = f"{_WEIGHT}="
-        fields = paired(fields if weight is None else fields | {beside: weight})
-        weight = fields.pop(beside, None)
-        if not isinstance(data, Mapping | tuple) and is_tabular(data) and layout.has_fields:
-            table = Table(fields["x"])
-            if len(table.labels) > 1:
-                return self._as_fields(table, layout), weight
-        fields = {key: self._field(str(key), value, layout) for key, value in fields.items()}
+        data, (weight,) = paired_rows(data, layout, sample_weight=weight)
         if isinstance(data, Mapping):
-            return {key: fields[key] for key in data}, weight
-        return tuple(fields.values()) if isinstance(data, tuple) else fields["x"], weight
+            return {key: self._field(str(key), data[key], layout) for key in data}, weight
+        if isinstance(data, tuple):
+            keys = ["x"] if len(data) == 1 else map(str, range(len(data)))
+            return tuple(self._field(k, f, layout) for k, f in zip(keys, data, strict=True)), weight
+        if layout.has_fields and is_tabular(data) and len((table := Table(data)).labels) > 1:
+            return self._as_fields(table, layout), weight
+        return self._field("x", data, layout), weight
 
     def _learn(self, key: str, labels: Sequence[str]) -> None:
         if self.learns and key not in self.names.columns:
@@ -200,8 +193,17 @@ class Matcher:
         return levels
 
 
-def _alone(data: Any) -> Any:
-    return data[0] if isinstance(data, tuple) else data
+def paired_rows(data: Any, layout: Layout, **beside: Any) -> tuple[Any, list[Any]]:
+    """A batch and the columns that were given beside it, in the order of its main field's rows."""
+    if isinstance(data, Mapping):
+        fields = {key: data[key] for key in layout.rows or () if key in data} | dict(data)
+    else:
+        fields = dict(enumerate(data)) if isinstance(data, tuple) else {"data": data}
+    fields = paired(fields | {f"{key}=": x for key, x in beside.items() if x is not None})
+    columns = [fields.pop(f"{key}=", None) for key in beside]
+    if isinstance(data, Mapping):
+        return {key: fields[key] for key in data}, columns
+    return tuple(fields.values()) if isinstance(data, tuple) else fields["data"], columns
 
 
 def _level(answer: Any) -> Any:

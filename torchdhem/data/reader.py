@@ -132,8 +132,7 @@ class Reader:
     ) -> None:
         self.schema, self._padding = schema, padding_from(data) if shard else None
         self.matcher = matcher
-        if isinstance(data, Dataset) and not isinstance(data, Iterable):
-            data = rows_of(data)
+        data = rows_of(data)
         self.streamed = is_stream(data, schema)
         if self.streamed and sample_weight is not None:
             raise ValueError(_WEIGHTS_AS_FIELD)
