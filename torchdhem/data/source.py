@@ -205,8 +205,14 @@ class Source:
                 score = importance(chunk.batch)
                 score = score if chunk.weight is None else score * chunk.weight
                 rows = with_label(chunk.batch, chunk.label)
-                sampler.offer(rows, chunk.weight, hash_rows(rows), score)
-            return sampler.compact()
+                key = hash_rows(rows)
+                if not self.streamed:  # as in the survey, only the rows that are kept are copied
+                    rows = torch.arange(len(key), device=key.device) + chunk.first_row
+                sampler.offer(rows, chunk.weight, key, score)
+            sampler.compact()
+            if not self.streamed:
+                sampler.replace_rows(self._reader.fetch)
+            return sampler
 
         self.odometer.passes += self.share
         return Sampler.merge(self.group.gather(sample_shard), self.survey.weight)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -56,12 +57,20 @@ class Pool:
         source, model = self.source, self.space.working_on(self.source)
         if self.space.parts.fast_pass is not None and relative:
             kernel = kernel_at(self.space, source, theta)
-            parts = [kernel.log_joint(kernel.encode(c.batch)) for c in source.chunks(kernel.width)]
-        else:
-            with model.at(theta.to(source.device)):
-                chunks = source.chunks(self.model.work_width(self.batch))
-                parts = [evaluate(model, chunk.batch).T for chunk in chunks]
-        return torch.cat(parts, dim=1).to(source.home)
+            return self._by_chunk(lambda rows: kernel.log_joint(kernel.encode(rows)), kernel.width)
+        with model.at(theta.to(source.device)):
+            width = self.model.work_width(self.batch)
+            return self._by_chunk(lambda rows: evaluate(model, rows).T, width)
+
+    def _by_chunk(self, compute: Callable[[Batch], Tensor], width: int) -> Tensor:
+        """Into one tensor: small results kept among large temporaries would fragment the heap."""
+        whole = None
+        for chunk in self.source.chunks(width):
+            part = compute(chunk.batch)
+            whole = part.new_empty(len(part), len(self.weight)) if whole is None else whole
+            whole.narrow(1, chunk.first_row, part.shape[1]).copy_(part)
+        assert whole is not None, "a pool has rows"
+        return whole.to(self.source.home)
 
     def sizes(self, space: Space, theta: Theta) -> Tensor:
         """(..., K): the rows that each component explains."""
