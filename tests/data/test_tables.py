@@ -185,6 +185,33 @@ def test_covariates_are_named_after_the_intercept():
     assert model.log_prob(mixed).equal(model.log_prob(named))
 
 
+@pytest.mark.parametrize(
+    ("build", "entry"),
+    [
+        (lambda: dh.StudentMixture(2, 3), "scales[1, c, a]"),
+        (lambda: dh.FactorMixture(2, 3, 1), "loadings[1, c, 0]"),
+        (lambda: dh.GaussianMixture(2, 3, "VEV"), "covariances[1, c, a]"),
+    ],
+)
+def test_any_family_s_parameters_follow_their_columns(build, entry):
+    first = fit(build(), FRAME, **STEPS)
+    assert entry in first.summary(first.model.estimates())
+    second = fit(first.model, FRAME[["c", "a", "b"]], scheduler="em", max_steps=0)
+    assert second.log_likelihood == pytest.approx(first.log_likelihood)
+
+
+def test_a_regression_predicts_by_name():
+    model = fit(dh.RegressionMixture(1, 2), {"y": FRAME["c"], "x": FRAME[["a", "b"]]}).model
+    assert model.predict_mean(FRAME[["b", "c", "a"]]).equal(model.predict_mean(X[:, :2]))
+
+
+def test_labels_are_paired_by_label():
+    labels = pd.Series(np.arange(80) % 2)
+    first, second = (fit(gaussian(), FRAME, labels=z, **STEPS) for z in (labels, labels[::-1]))
+    assert_same(first.model, second.model)
+    assert first.model.feature_names == ["a", "b", "c"]
+
+
 def test_a_conditional_law_reads_its_inputs_by_name():
     head = dh.MixtureDensity(3, 2, 1)
     head.feature_names = FRAME.columns

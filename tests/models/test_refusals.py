@@ -24,6 +24,10 @@ class Subclass(dh.GaussianMixture):
         lambda: dh.WeibullMixture(n_components=np.int64(10**12)),
         lambda: dh.ZeroInflatedPoissonRegression(2, 10**13),
         lambda: dh.LatentClass(2, np.array([2, 10**13])),
+        lambda: dh.GaussianMixture(10**5, 10**4, "EII"),
+        lambda: dh.StudentMixture(10**5, 10**4),
+        lambda: dh.FactorMixture(10**5, 10**4, 10**3),
+        lambda: dh.RegressionMixture(10**3, 1, n_gate_features=10**10),
         lambda: dh.MixtureDensity(10**6, 10**3, 10**3),
     ],
 )

@@ -4,13 +4,16 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdhem.data.checks import refuse, vector
+from torchdhem.data.datasets import rows_of
 from torchdhem.data.fields import Batch, as_batch, as_field, count_rows, each_field, row_width, take
 from torchdhem.data.labelled import UNKNOWN, as_dict, split_label, with_label
 from torchdhem.data.loaders import padding_from
+from torchdhem.data.names import Matcher, paired_rows
 from torchdhem.data.reader import Reader, is_stream, loader_item, whole_batch
 from torchdhem.data.transform import Transform
 from torchdhem.models.base import LatentModel
@@ -35,14 +38,18 @@ class Inputs(Reader):
         model: LatentModel,
         sample_weight: Any,
         shard: bool,
-        *rest: Any,
+        matcher: Matcher | None = None,
         labels: Any = None,
         transform: Any = None,
         batch_size: int | None = None,
         optional: bool = False,
     ) -> None:
         field = labels if isinstance(labels, str) else None
-        values = None if labels is None or field is not None else as_field(labels, "labels")
+        data, values = rows_of(data), labels if field is None else None
+        if values is not None or transform is not None:
+            beside = {"labels": values, "sample_weight": sample_weight}
+            data, (values, sample_weight) = paired_rows(data, model.layout(), **beside)
+            values = None if values is None else as_field(values, "labels")
         if values is not None and is_stream(data, model):
             raise ValueError(
                 'labels cannot be an array with a loader; give them as a field "label" of each '
@@ -53,10 +60,11 @@ class Inputs(Reader):
         if transform is not None:
             columns = {"labels": values, "sample_weight": sample_weight}
             outputs = _Outputs(data, schema, Transform(transform), field, columns, batch_size)
-            super().__init__(outputs, schema, None, False, *rest)
+            outputs.matcher = matcher
+            super().__init__(outputs, schema)
             self._padding, self.rounding = padding_from(data) if shard else None, _ENCODER_ROUNDING
             return
-        super().__init__(data, schema, sample_weight, shard, *rest)
+        super().__init__(data, schema, sample_weight, shard, matcher)
         if values is not None:
             self._data = _attached(self._data[0], values), self._data[1]
 
@@ -111,6 +119,8 @@ class _Labelled:
 class _Outputs:
     """The transform of each batch, made anew on every pass, with the rows' weights and labels."""
 
+    matcher: Matcher | None = None
+
     def __init__(
         self,
         data: Any,
@@ -146,7 +156,7 @@ class _Outputs:
             if isinstance(item, Mapping):
                 names = {"labels": self._field, "sample_weight": "sample_weight"}
                 columns = {key: item[name] for key, name in names.items() if name in item} | columns
-            batch, weight = whole_batch(loader_item(output), self._schema)
+            batch, weight = whole_batch(loader_item(output), self._schema, self.matcher)
             own = isinstance(batch, dict) and self._field in batch
             if "labels" in columns and not own:
                 batch = _attached(batch, as_field(columns["labels"], "labels"))
@@ -156,4 +166,4 @@ class _Outputs:
 
 def _as_tensor(field: Any) -> Tensor:
     """In the dtype that it has, since an encoder may want bytes or token numbers."""
-    return field if isinstance(field, Tensor) else torch.from_numpy(field.copy())
+    return field if isinstance(field, Tensor) else torch.from_numpy(np.array(field))

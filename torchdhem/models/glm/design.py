@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchdhem.data.checks import deferred_checks
-from torchdhem.data.fields import as_batch, as_field, each_field, to_work, work_dtype
+from torchdhem.data.datasets import rows_of
+from torchdhem.data.fields import as_batch, each_field, to_work, work_dtype
 from torchdhem.data.layout import Shape
-from torchdhem.data.reader import is_stream, loader_item
+from torchdhem.data.reader import is_stream, loader_item, whole_batch
 from torchdhem.models.base import LatentModel
 from torchdhem.numerics import full_precision, placed, readable, wide
 from torchdhem.parameters.theta import Values
@@ -53,7 +54,8 @@ def read_covariates(model: LatentModel, data: Any) -> tuple[Values, Shape]:
     fields = {n: f for n, f in fields.items() if n not in ("y", "label", "sample_weight")}
     if "x" not in fields:
         raise ValueError(f'expected the covariates, or a dict with the field "x"; got {list(data)}')
-    x = fields["x"] = to_work(as_field(fields["x"], "field 'x'"))
+    fields = whole_batch(fields, model)[0]
+    x = fields["x"] = to_work(fields["x"])
     leading = tuple(x.shape[: max(x.ndim - 1, 1)])
     batch = each_field(to_work, as_batch(fields | {"y": x.new_zeros(leading)}))
     batch = model.read_batch(layout.flattened(batch, leading))
@@ -65,7 +67,7 @@ def read_covariates(model: LatentModel, data: Any) -> tuple[Values, Shape]:
 
 def predicted(model: LatentModel, data: Any, mean: Callable[[Values], Tensor]) -> Tensor:
     """`predict_mean` of a regression, for one batch or a loader of them."""
-    found = []
+    found, data = [], rows_of(data)
     for item in data if is_stream(data, model) else [data]:
         batch, leading = read_covariates(model, loader_item(item))
         with full_precision(model.device):
