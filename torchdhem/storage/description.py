@@ -22,8 +22,7 @@ def describe(model: LatentModel) -> Description:
     name, settings = type(model).__name__, None
     if _MODELS.get(name) is type(model) and model.slots().keys() == model._domains.keys():
         settings = model.settings()
-        if "family" in settings:
-            family = settings["family"]
+        if isinstance(family := settings.get("family"), type):
             known = getattr(torch.distributions, family.__name__, None) is family
             settings = settings | {"family": family.__name__} if known else None
     described = [_describe(constraint) for constraint in model.all_constraints()]
@@ -50,7 +49,7 @@ def custom_parts(description: Description) -> list[str]:
 def build(description: Description) -> LatentModel:
     made = [_CONSTRAINTS[c["class"]](**c["settings"]) for c in description["constraints"]]
     settings = dict(description["settings"])
-    if "family" in settings:
+    if description["class"] == "Mixture":
         settings["family"] = getattr(torch.distributions, settings["family"])
     return _MODELS[description["class"]](**settings, constraints=made)
 
