@@ -63,7 +63,12 @@ def test_accepted_steps_keep_the_rules(case, random_state):
         for raw in model.parameters():
             raw += 0.4 * torch.randn(raw.shape, generator=generator)
     data = case.data(150, random_state)
-    check_run(model, data, case not in [CASES[n] for n in ("missing", "student", "factors")], accelerate=bool(random_state))
+    check_run(
+        model,
+        data,
+        case not in [CASES[n] for n in ("missing", "student", "factors")],
+        accelerate=bool(random_state),
+    )
 
 
 ACTIVE = {
