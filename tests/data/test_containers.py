@@ -62,6 +62,7 @@ FIELDS = {
     "arrow": _arrow,
     "record batch": lambda x: _arrow(x) if x.ndim == 1 else _arrow(x).to_batches()[0],
     "pandas vectors": lambda x: pd.Series(list(x)),
+    "array of vectors": lambda x: pd.Series(list(x)).to_numpy(),
     "polars vectors": lambda x: pl.DataFrame({"v": x}),
     "arrow vectors": lambda x: pa.array(x.tolist(), from_pandas=True),
     "masked array": _masked,

@@ -147,16 +147,16 @@ def test_names_are_shown(result):
 def test_a_constraint_may_name_columns(tmp_path):
     def walls(a, b, c):
         fixed = Fixed("means", 0.5, (0, a))
-        return Ordered("means", index=(ALL, c)), GreaterThan("means", -7, (..., [b, c])), fixed
+        return Ordered("means", index=(ALL, c)), GreaterThan("means", -7, (..., b)), fixed
 
-    model = gaussian(*walls("a", "b", "c"))
+    model = gaussian(*walls("a", FRAME.columns[1:], "c"))
     dh.save(model, tmp_path / "unfitted")
     with pytest.raises(ValueError, match="'c'.*fit the model to a table"):
         dh.load(tmp_path / "unfitted").barrier()
     options = STEPS | {"scheduler": "barrier"}
     with quiet():
         result = dh.select([gaussian(k=1), model], FRAME, **options | {"tol": 1e3}).results[1]
-    assert_same(model, fit(gaussian(*walls(0, 1, 2)), X, **options | {"tol": 1e3}).model)
+    assert_same(model, fit(gaussian(*walls(0, [1, 2], 2)), X, **options | {"tol": 1e3}).model)
     assert model.means[0, 0] == 0.5 and "index=(0, 'a')" in result.summary()
     dh.save(model, tmp_path / "fitted")
     for other in (dh.load(tmp_path / "fitted"), pickle.loads(pickle.dumps(model))):
@@ -203,6 +203,14 @@ def test_any_family_s_parameters_follow_their_columns(build, entry):
 def test_a_regression_predicts_by_name():
     model = fit(dh.RegressionMixture(1, 2), {"y": FRAME["c"], "x": FRAME[["a", "b"]]}).model
     assert model.predict_mean(FRAME[["b", "c", "a"]]).equal(model.predict_mean(X[:, :2]))
+
+
+def test_a_component_s_own_parameter_is_not_named_after_a_column():
+    model, writer = dh.RegressionMixture(2, 2, n_gate_features=2), mock.Mock()
+    model.feature_names = ["a", "b"]
+    dh.TensorBoardLogger(writer, model).log(0)
+    tags = {call.args[0] for call in writer.add_scalar.call_args_list}
+    assert {"parameters/variances/1", "parameters/gate_coef/0_b"} <= tags
 
 
 def test_labels_are_paired_by_label():

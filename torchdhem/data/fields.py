@@ -117,6 +117,8 @@ def _numbers(data: Any, name: str) -> np.ndarray:
         data = [np.asarray(unmasked(row)) for row in data]
     try:
         array = np.asarray(data) if hasattr(data, "__array__") else np.array(data, np.float64)
+        if array.dtype == object:  # whose cells may be vectors
+            return np.array(array.tolist(), np.float64)
         return array if array.dtype.kind in "biufc" else array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers, in rows of one length: {error}") from None

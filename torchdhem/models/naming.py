@@ -26,10 +26,10 @@ def axes_of(model: "LatentModel", name: str, shape: Sequence[int], names: Names)
     if name.endswith("coef"):
         if name.startswith(("zero", "gate")) and "z" in names.columns:
             labels = names.of("z")
-        return (
-            [*axes[1:], ["intercept", *labels]] if labels and len(labels) + 1 == shape[-1] else axes
-        )
-    if not labels or layout.rows is not None and layout.rows.get("x") != (len(labels),):
+        if labels and len(labels) + 1 == shape[-1]:
+            axes[-1] = ["intercept", *labels]
+        return axes
+    if not labels or layout.rows not in (None, {"x": (len(labels),)}):
         return axes
     first = int(name in model.component_parameters or layout.rows is None)
     last = 2 if layout.levels else len(shape)  # after the items come their levels
@@ -46,7 +46,8 @@ def entry_names(axes: Axes, index: Sequence[int], names: Names) -> list[str]:
 def has_names(index: Any) -> bool:
     if isinstance(index, tuple | list):
         return any(map(has_names, index))
-    return isinstance(index, str)
+    kind = getattr(getattr(index, "dtype", None), "kind", None)  # as of a table's `columns`
+    return isinstance(index, str) or kind in ("O", "U")
 
 
 def positions(model: "LatentModel", name: str, index: Any) -> Any:
@@ -64,7 +65,7 @@ def positions(model: "LatentModel", name: str, index: Any) -> Any:
 
     def place(word: Any, axis: int) -> Any:
         if not isinstance(word, str):
-            return [place(item, axis) for item in word] if isinstance(word, list) else word
+            return [place(item, axis) for item in word] if has_names(word) else word
         labels = axes[axis] if axis < len(axes) else None
         if axis == 2 and model._table_names.levels:
             items = torch.arange(value.shape[1], device="cpu")[parts[1]].flatten().tolist()

@@ -91,6 +91,8 @@ def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
 def _encode(value: Any, tensors: dict[str, Tensor], name: str) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
+    if getattr(getattr(value, "dtype", None), "kind", None) in ("O", "U"):  # names of columns
+        value = list(value)
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, Tensor | np.ndarray):
