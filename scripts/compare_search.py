@@ -1,7 +1,6 @@
 """Compare the default Gaussian fit with scikit-learn's restarts. See docs/search.md."""
 
 import argparse
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -67,8 +66,6 @@ def large(n: int) -> str:
     x = unequal_clusters(n)
     runs = {"torchdhem default": timed(ours, x, 16), "scikit-learn default": theirs(x, 16)}
     table = [[name, f"{found / n:.5f}", f"{took:.1f}"] for name, (found, took) in runs.items()]
-    print("The timed fits are done; ten starts of scikit-learn take minutes.", file=sys.stderr)
-    table.append(["scikit-learn, 10 starts", f"{theirs(x, 16, n_init=10)[0] / n:.5f}", "not timed"])
     return markdown([f"{n:,} rows", "Log-likelihood a row", "Seconds"], table)
 
 

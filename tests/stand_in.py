@@ -41,7 +41,7 @@ def _serve(pipe):
     stand_in().install()  # at once: after one backward pass, autograd takes no new device
     while True:
         with contextlib.redirect_stdout(io.StringIO()) as report:
-            code = pytest.main([pipe.recv(), "-q", "--tb=short", "-p", "no:cacheprovider"])
+            code = pytest.main([pipe.recv(), "-m=", "-q", "--tb=short", "-p", "no:cacheprovider"])
         pipe.send(report.getvalue() if code else "")
 
 

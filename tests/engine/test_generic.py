@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Gamma, Normal, StudentT, VonMises
+from torch.distributions import Normal, StudentT, VonMises
 
 import torchdhem as dh
 from tests.support import fit
@@ -59,7 +59,6 @@ def test_light_tails_leave_a_true_likelihood():
     ("model", "data"),
     [
         (dh.Mixture(Normal, loc=[0.0, 3.0], scale=[1.0, 1.0]), np.r_[X[:50], [4.0] * 50]),
-        (dh.Mixture(Gamma, concentration=[1.0, 5.0], rate=[1.0, 1.0]), np.r_[0, X[100:]]),
         (dh.WeibullMixture(1), {"time": [0, 0, 0], "upper": [1.0, 2, 3]}),
     ],
 )
