@@ -17,7 +17,6 @@ SLOW = [
     r"test_an_interrupted_fit_ends_exactly_where_an_unbroken_one_does\[(?!make-data1)",
     r"test_a_killed_fit_goes_on_and_its_curves_continue",
     r"test_its_loss_compiles_to_one_graph",
-    r"test_the_scale_of_the_weights_does_not_matter\[(?!1e)",
     r"test_reproduce_paper.py::(test_aarset_rows|test_zero_inflated_study)",
     r"test_examples.py::test_distributed",
 ]

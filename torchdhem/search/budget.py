@@ -12,6 +12,7 @@ from torchdhem.search.ranking import Candidate
 _MOST_STARTS, _MOST_SINGLE_STARTS, _LEAST_STARTS = 64, 16, 4  # in a batch; one at a time; in a race
 _THOROUGH_WORK = 5e8  # rows × parameters × starts for one step of all starts
 _POOL_ROWS, _ROWS_A_COMPONENT = 4096, 48  # a large problem's pool has at least both
+_POOL_PAIRS, _FEWEST_ROWS = 2**23, 8  # but for memory, no more rows × components; or so many each
 _PASSES = 8  # over all rows: what the race on a large problem may cost
 _START_STEPS = 60  # what a start costs on average, with its share of the moves
 _LEAST_HOPE, _HOPE_A_ROW = 5.0, 0.02  # what moves may yet add to the best start's log-likelihood
@@ -53,7 +54,8 @@ def budget(space: Space, source: Source, components: int, thorough: bool) -> Bud
         return Budget(
             rows, int(large and refines), starts, _moves(starts, components), rounds, _HEATS
         )
-    rows = min(max(_POOL_ROWS, _ROWS_A_COMPONENT * components), source.survey.reserve.size)
+    wanted = min(_ROWS_A_COMPONENT * components, _POOL_PAIRS // components)
+    rows = min(max(_POOL_ROWS, wanted, _FEWEST_ROWS * components), source.survey.reserve.size)
     starts = min(_PASSES * source.distinct_rows // (rows * _START_STEPS), most)
     if not refines:
         starts = min(max(starts, _LEAST_STARTS), most)

@@ -29,6 +29,7 @@ _LAP, _MOST_LAPS = 6, 10  # after the last: the steps in a lap, and the most lap
 _AVERAGED = 8  # steps at the end, which average out the noise
 _STILL = 0.003  # if fewer of the rows than this change component in a round, the rest is spared
 _MOST_STARTS, _START_COMPONENTS = 4, 64  # starts that are tried, and the components of them all
+_SPLIT_ROWS = 32  # a component, in the pool: with fewer, no split can be judged
 _LLOYD_STEPS = 4
 _ALIKE = 4.0  # columns whose ranges differ by less than this factor need no scaling
 _MOST_WHITENED = 16  # columns; in more, whitening hides clusters among the noise
@@ -81,7 +82,8 @@ class Refinery:
 
     def _refine(self, theta: Theta) -> Steps[Theta]:
         labels = None
-        for steps in (*_ROUNDS[1:], _LAP):
+        can_split = len(self.pool.weight) >= _SPLIT_ROWS * self.pool.components
+        for steps in (*_ROUNDS[1:], _LAP) if can_split else ():
             log_joint = self.pool.log_joint(theta, relative=True)
             before, labels = labels, log_joint.T.argmax(1)
             moved = rebalanced(self.pool, self.other, self.space, theta, log_joint)
