@@ -532,6 +532,15 @@ def test_hard_data_keeps_its_clusters(change, shape):
     assert_never_falls(result.history)
 
 
+def test_wide_rows_that_are_mostly_zero_keep_their_clusters():
+    rng, labels = np.random.default_rng(0), np.arange(17_000) % 4
+    chances = np.where(np.arange(600) % 4 == labels[:, None], 0.12, 0.0005)
+    x = (rng.gamma(4.0, size=chances.shape) * (rng.random(chances.shape) < chances)).astype("f")
+    result = fit(dh.GaussianMixture(4, 600, "diag"), x)
+    assert {step.rows for step in result.history} == {len(x)}
+    assert adjusted_rand_score(labels, result.model.predict(x)) > 0.95
+
+
 def test_a_few_scattered_outliers_share_the_spare_component():
     problem = gaussians(*SHAPES["long"])
     x = np.r_[problem.data, 1e6 * np.random.default_rng(1).normal(size=(3, 2))]

@@ -95,6 +95,8 @@ class Search:
         if self._resamples or self.pool.complete or self.components == 1:
             return False
         rows, source = len(self.pool.weight), self.source
+        if self.space.degrees_of_freedom > rows and self.space.blunted().safeguards(here.theta):
+            return False  # any new row breaks some of so many ties, and a race would only add more
         seen = source.from_first(lambda: expect(self.space, self.pool.source, here.theta).objective)
         chance = 2 * self.space.degrees_of_freedom / rows + 6 * math.sqrt(source.row_width / rows)
         return seen - here.objective > chance * here.n
