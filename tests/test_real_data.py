@@ -171,3 +171,10 @@ def test_dina(name, wanted):
     assert dh.fit(dh.DINA(real(f"{name}_q")), real(name)).log_likelihood == pytest.approx(
         wanted, abs=0.01
     )
+
+
+@pytest.mark.parametrize("random_state", [5, 12, 22, 28])
+def test_no_start_wins_on_its_way_to_a_maximum_that_would_lose(random_state):
+    """With these seeds, one ranks first half-way to the narrow maximum at -1114.44."""
+    result = dh.fit(dh.GaussianMixture(3, 2), real("faithful"), seed=random_state)
+    assert result.log_likelihood == pytest.approx(-1119.214, abs=0.01)

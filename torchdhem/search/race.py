@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Generator, Sequence
+from itertools import takewhile
 from typing import TypeVar
 
 import numpy as np
@@ -63,12 +64,16 @@ class Race:
             order = distinct([*known, *field])
             new = [c for c in order if any(c.theta is entry.theta for entry in field)]
             if i > 1 and order and not is_worth(order[0]):
-                break
+                return distinct([*known, *field, *dropped])
             count = max(len(starts) // 3**i, 2)
             going = [c for c in new[:count] if c.could_catch(order[0])]
             dropped += [c for c in new if not any(c is entry for entry in going)]
             field = yield from self._heat([c.start for c in going], [c.theta for c in going], steps)
-        return distinct([*known, *field, *dropped])
+        # A climb can lose rank, as a component narrows. So none may win from where it was dropped.
+        order = distinct([*known, *field, *dropped])
+        ahead = list(takewhile(lambda c: any(c is entry for entry in dropped), order))
+        field = yield from self._heat([c.start for c in ahead], [c.theta for c in ahead], heats[-1])
+        return distinct([*field, *order[len(ahead) :]]) if ahead else order
 
     def highest(self) -> Theta | None:
         """The most likely θ that any start has reached, whatever its rank."""
