@@ -64,7 +64,7 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
     add("--scale", type=float, default=1, help="multiplies the rows, for a quick look")
     add("--no-peers", dest="peers", action="store_false", help="install nothing, and skip them")
     add("--answers", type=read_rows, metavar="CSV", help="for LatentClass, coded from 0")
-    add("--update-docs", action="store_true", help="rewrite the tables and the chart in docs/")
+    add("--update-docs", action="store_true", help="rewrite the tables in docs/")
     add("--seed", type=int, default=0, help="torchdhem's, in the whole and grid studies")
     add = parser.add_argument_group("the whole study").add_argument
     add("--rows", nargs="+", choices=cases.CASES, metavar="ROW", help=", ".join(cases.CASES))
@@ -97,7 +97,6 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
         parser.error(str(error))
     if options.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("--device: torch finds no GPU")
-    options.chart = DOCS / "images" / "speed.png" if options.update_docs else None
     return options
 
 

@@ -75,7 +75,7 @@ def _race(options: argparse.Namespace, shape: Shape, dtype: str) -> dict[str, An
 
 
 def study(options: argparse.Namespace) -> str:
-    times, memory, ratios = [], [], {}
+    times, memory = [], []
     for dtype, shapes in (("float32", SHAPES), ("float64", SHAPES[:2])):
         if dtype == "float64" and options.device.startswith("mps"):
             continue
@@ -90,12 +90,6 @@ def study(options: argparse.Namespace) -> str:
                 + [f"{multiply_adds(shape) / ours / rate:.0%}"]
             )
             memory.append([label, *_cells(found, "megabytes", "{:,.0f}")])
-            if dtype == "float32":
-                ratios[shape] = {name: value / ours for name, value in took.items()}
-    if options.chart:
-        from .chart import draw
-
-        draw(ratios, options.chart)
     header = ["N, D, K, covariance, dtype", *LIBRARIES]
     return (
         "Seconds an iteration:\n\n"
