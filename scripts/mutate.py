@@ -68,7 +68,7 @@ MUTATIONS = [
         "engine/space.py",
         "(mask, held) in self.fixed.items():",
         "(mask, held) in ():",
-        "tests/test_training.py",
+        "tests/models/test_in_a_network.py",
     ),
     Mutation(
         "drop a thread's rows",
@@ -82,7 +82,7 @@ MUTATIONS = [
         "engine/stopping.py",
         "if gain <= resolution or",
         "if gain <= 1e4 * tolerance or",
-        "tests/test_fitting.py",
+        "tests/fitting/test_fit.py",
     ),
     Mutation(
         "call any rest a maximum",

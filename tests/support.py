@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 import torch
 from scipy import optimize
-from torch.distributions import Gamma, Normal, constraints
+from torch.distributions import Gamma, Normal
+from torch.distributions.constraints import positive, simplex
 
 import torchdhem as dh
 from torchdhem.constraints import GreaterThan, Inequality, LessThan, MeanSeparation, Ordered
@@ -90,11 +91,15 @@ def rows_of(data, index):
 
 def maximum(log_likelihood, start, slack=None):
     """The maximum by SciPy, optionally where slack(x) ≥ 0."""
-    walls = [] if slack is None else [{"type": "ineq", "fun": slack}]
+    inequalities = [] if slack is None else [{"type": "ineq", "fun": slack}]
     options = {"ftol": 1e-12, "maxiter": 2000}
     with np.errstate(all="ignore"):
         found = optimize.minimize(
-            lambda v: -log_likelihood(v), start, method="SLSQP", constraints=walls, options=options
+            lambda v: -log_likelihood(v),
+            start,
+            method="SLSQP",
+            constraints=inequalities,
+            options=options,
         )
     return -found.fun, found.x
 
@@ -102,12 +107,12 @@ def maximum(log_likelihood, start, slack=None):
 class Normals(dh.LatentModel):
     """A custom model with nothing but log_joint."""
 
-    def __init__(self, means=(-1.0, 3.0), walls=()):
-        super().__init__(walls)
+    def __init__(self, means=(-1.0, 3.0), constraints=()):
+        super().__init__(constraints)
         k = len(means)
-        self.register_constrained("weights", [1 / k] * k, constraints.simplex)
+        self.register_constrained("weights", [1 / k] * k, simplex)
         self.means = torch.nn.Parameter(torch.tensor(means, dtype=torch.float64))
-        self.register_constrained("spreads", [1.0] * k, constraints.positive)
+        self.register_constrained("spreads", [1.0] * k, positive)
 
     def log_joint(self, batch):
         return self.weights.log() + Normal(self.means, self.spreads).log_prob(batch[:, None])
@@ -117,7 +122,7 @@ class Case(NamedTuple):
     """A model at its true parameters, and a constraint that holds there."""
 
     build: Callable
-    wall: Callable
+    constraint: Callable
     draw: Callable = lambda model, n, generator: model.sample(n, generator)
 
     def data(self, n=200, random_state=0):
@@ -125,8 +130,8 @@ class Case(NamedTuple):
 
 
 def _gaussian(covariance, missing=False):
-    def build(walls):
-        model = dh.GaussianMixture(2, 2, covariance, missing=missing, constraints=walls)
+    def build(constraints):
+        model = dh.GaussianMixture(2, 2, covariance, missing=missing, constraints=constraints)
         return model.assign(weights=[0.4, 0.6], means=[[0.0, 1.0], [3.0, -1.0]])
 
     return build
@@ -137,8 +142,8 @@ def _with_gaps(model, n, generator):
     return x.masked_fill(torch.rand(x.shape, generator=generator) < 0.15, torch.nan)
 
 
-def _weibull(walls):
-    model = dh.WeibullMixture(2, constraints=walls)
+def _weibull(constraints):
+    model = dh.WeibullMixture(2, constraints=constraints)
     return model.assign(weights=[0.4, 0.6], shapes=[1.2, 6.0], scales=[1.0, 6.0])
 
 
@@ -163,9 +168,9 @@ def _claims(model, n, generator):
     return {"y": y, "x": x, "offset": offset}
 
 
-def _classes(walls):
+def _classes(constraints):
     low, high = [[0.8, 0.2, 0]] * 3 + [[0.6, 0.3, 0.1]], [[0.2, 0.8, 0]] * 3 + [[0.1, 0.3, 0.6]]
-    model = dh.LatentClass(2, [2, 2, 2, 3], constraints=walls)
+    model = dh.LatentClass(2, [2, 2, 2, 3], constraints=constraints)
     return model.assign(weights=[0.4, 0.6], probs=[low, high])
 
 
@@ -174,27 +179,27 @@ def _two_normals(model, n, generator):
     return torch.randn(n, generator=generator, dtype=torch.float64) + torch.where(first, -1, 3)
 
 
-def _student(walls):
-    model = dh.StudentMixture(2, 2, constraints=walls)
+def _student(constraints):
+    model = dh.StudentMixture(2, 2, constraints=constraints)
     return model.assign(weights=[0.4, 0.6], means=[[0.0, 1.0], [6.0, -3.0]], dof=[2.5, 3.0])
 
 
-def _factors(walls):
+def _factors(constraints):
     loadings = torch.tensor([[1.5, 1.5, 1.5, 1.5], [1.5, -1.5, 1.5, -1.5]]).unsqueeze(-1)
-    model = dh.FactorMixture(2, 4, 1, constraints=walls)
+    model = dh.FactorMixture(2, 4, 1, constraints=constraints)
     return model.assign(
         weights=[0.4, 0.6], means=[[-2.0, 2, 2, -2], [2, -2, -2, 2]], loadings=loadings
     )
 
 
-def _directions(walls):
-    model = dh.VonMisesFisherMixture(2, 3, constraints=walls)
+def _directions(constraints):
+    model = dh.VonMisesFisherMixture(2, 3, constraints=constraints)
     directions = [[0.6, 0.48, 0.64], [-0.8, 0.36, -0.48]]
     return model.assign(weights=[0.4, 0.6], directions=directions, concentrations=[5.0, 20.0])
 
 
-def _experts(walls):
-    model = dh.RegressionMixture(2, 1, n_gate_features=1, constraints=walls)
+def _experts(constraints):
+    model = dh.RegressionMixture(2, 1, n_gate_features=1, constraints=constraints)
     return model.assign(gate_coef=[[0.3, 1.0]], coef=[[-3.0, 1.0], [3.0, -0.5]])
 
 
@@ -215,18 +220,18 @@ CASES = {
     **{c: Case(_gaussian(c), lambda: MeanSeparation(2.0)) for c in COVARIANCES},
     "missing": Case(_gaussian("full", True), lambda: MeanSeparation(2.0, "sum"), _with_gaps),
     "zero-inflated": Case(
-        lambda walls: dh.ZeroInflatedPoisson(walls).assign(zero_prob=0.4, rate=2.5),
+        lambda constraints: dh.ZeroInflatedPoisson(constraints).assign(zero_prob=0.4, rate=2.5),
         lambda: GreaterThan("zero_prob", 0.2),
     ),
     "poisson": Case(
-        lambda walls: dh.PoissonMixture(2, walls).assign(rates=[1.5, 8.0]),
+        lambda constraints: dh.PoissonMixture(2, constraints).assign(rates=[1.5, 8.0]),
         lambda: Inequality(_mean_below_nine),
     ),
     "weibull": Case(_weibull, lambda: Ordered("shapes")),
     "right-censored": Case(_weibull, lambda: LessThan("shapes", 20), _right_censored),
     "inspected": Case(_weibull, lambda: Ordered("scales", gap=1.0), _inspected),
     "regression": Case(
-        lambda walls: dh.ZeroInflatedPoissonRegression(2, constraints=walls).assign(
+        lambda constraints: dh.ZeroInflatedPoissonRegression(2, constraints=constraints).assign(
             count_coef=[1.2, 0.4, -0.3], zero_coef=[-0.5, 0.8, 0.0]
         ),
         lambda: GreaterThan("count_coef", 0, index=1),
@@ -235,16 +240,26 @@ CASES = {
     "latent-class": Case(
         _classes, lambda: Ordered("probs", index=(slice(None), slice(3), 1)), _with_gaps
     ),
-    "dina": Case(lambda walls: dh.DINA(Q_MATRIX, walls), lambda: LessThan("slip", 0.6), _with_gaps),
+    "dina": Case(
+        lambda constraints: dh.DINA(Q_MATRIX, constraints),
+        lambda: LessThan("slip", 0.6),
+        _with_gaps,
+    ),
     "gamma": Case(
-        lambda walls: dh.Mixture(Gamma, walls, concentration=[3.0, 30.0], rate=[3.0, 5.0]),
+        lambda constraints: dh.Mixture(
+            Gamma, constraints, concentration=[3.0, 30.0], rate=[3.0, 5.0]
+        ),
         lambda: Ordered("concentration"),
     ),
     "student": Case(_student, lambda: MeanSeparation(2.0)),
     "factors": Case(_factors, lambda: GreaterThan("noise", 0.05)),
     "directions": Case(_directions, lambda: Ordered("concentrations")),
     "experts": Case(_experts, lambda: GreaterThan("coef", 0, index=(1, 0)), _responses),
-    "custom": Case(lambda walls: Normals(walls=walls), lambda: Ordered("means", 1.0), _two_normals),
+    "custom": Case(
+        lambda constraints: Normals(constraints=constraints),
+        lambda: Ordered("means", 1.0),
+        _two_normals,
+    ),
 }
 CONDITIONAL = {"regression", "experts"}  # which need covariates, and so cannot sample
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)

@@ -38,7 +38,7 @@ def test_online_em_follows_a_moving_stream_inside_its_constraints():
 
 @every_case
 def test_online_em_resumes_and_survives_bad_and_tiny_batches(case):
-    model = case.build([case.wall()])
+    model = case.build([case.constraint()])
     if not isinstance(model, dh.ClosedFormModel):
         with pytest.raises(TypeError, match="keep_feasible"):
             dh.OnlineDHEM(model, 1000)

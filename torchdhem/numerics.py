@@ -11,6 +11,9 @@ from torchdhem.errors import number_in
 
 T = TypeVar("T")
 EPS = torch.finfo(torch.float64).eps
+# Logits are clamped here before exp. What lies below cannot change a sum, and would pass through
+# subnormal numbers, which are slow.
+_LEAST_LOGIT = {torch.float32: -60.0, torch.float64: -600.0}
 _WORTH_PINNING = 2**16  # elements; the driver stages a smaller copy without waiting
 _LOOSE = ("tf32", "bf16")
 _backends: Any = torch.backends
@@ -160,3 +163,8 @@ def inverse_on(information: Tensor, free: Tensor | None = None) -> Tensor:
     unit = information * outer
     unit.diagonal(dim1=-2, dim2=-1).fill_(1 + 1e-12)
     return torch.linalg.inv_ex(unit).inverse * outer
+
+
+def exp_in_place(logits: Tensor) -> Tensor:
+    """Of logits from which each row's best has been taken."""
+    return logits.clamp_min_(_LEAST_LOGIT[logits.dtype]).exp_()

@@ -40,11 +40,11 @@ def homotopy(options: argparse.Namespace) -> str:
     table, device = [], options.device
     warm = dh.AdaptiveHomotopy(r_init=0.9, levels=10**12)  # r stays near 0.9, whatever is rejected
     for shape in (s.scaled(options.scale) for s in SHAPES):
-        x, walls = torch.from_numpy(rows(shape)).to(device), [MeanSeparation(0.01)]
+        x, constraints = torch.from_numpy(rows(shape)).to(device), [MeanSeparation(0.01)]
         narrow, wide = (em(shape, data, device, 4) for data in (x, x.double()))
         error = abs(narrow.log_likelihood - wide.log_likelihood) / shape.n
         plain = _mean_step(started(shape, device), x, "em")
-        judged = _mean_step(started(shape, device, constraints=walls), x, warm)
+        judged = _mean_step(started(shape, device, constraints=constraints), x, warm)
         table.append([str(shape), f"{judged / plain:.2f}", f"{error:.0e}"])
     header = ["N, D, K, covariance", "Adaptive step / EM step", "float32 error a row"]
     return markdown(header, table)

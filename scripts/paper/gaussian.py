@@ -98,8 +98,8 @@ def _record(estimates: Parameters, collapsed: bool) -> dict[str, Any]:
 def run_method(method: str, x: np.ndarray, start: Parameters) -> dict[str, Any]:
     """The errors of one of the five methods, or None in their place if it collapsed."""
     # EM and DAEM would ignore the constraint, and only pay for reporting its slack.
-    walls = [] if method in UNCONSTRAINED else [MeanSeparation(DELTA, mode="sum")]
-    model = dh.GaussianMixture(3, 3, floor=0, constraints=walls).assign(**start)
+    constraints = [] if method in UNCONSTRAINED else [MeanSeparation(DELTA, mode="sum")]
+    model = dh.GaussianMixture(3, 3, floor=0, constraints=constraints).assign(**start)
     scheduler = scheduler_for(
         method,
         xi_init(model, x),

@@ -86,7 +86,7 @@ def test_a_logger_survives_an_overflow_and_leaves_a_user_s_writer_open(tmp_path)
 
 @every_case
 def test_every_family_has_a_picture_of_its_components(case, tmp_path):
-    with dh.TensorBoardLogger(tmp_path, case.build([case.wall()])) as logger:
+    with dh.TensorBoardLogger(tmp_path, case.build([case.constraint()])) as logger:
         logger.log(0, case.data())
     assert coloured(read(tmp_path), 2).min() > 20
 

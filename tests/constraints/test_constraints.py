@@ -22,7 +22,7 @@ X = blobs()[0]
 
 
 @pytest.mark.parametrize(
-    ("wall", "slacks"),
+    ("constraint", "slacks"),
     [
         (GreaterThan("rates", 0.5), [0.5, 2.5, 6.5]),
         (LessThan("rates", [2, 8], index=[0, 2]), [1, 1]),
@@ -32,9 +32,9 @@ X = blobs()[0]
     ],
     ids=str,
 )
-def test_the_barrier_is_the_sum_of_the_log_slacks(wall, slacks):
-    model = dh.PoissonMixture(3, [wall]).assign(rates=[1, 3, 7])
-    assert wall.slack(model).tolist() == pytest.approx(slacks)
+def test_the_barrier_is_the_sum_of_the_log_slacks(constraint, slacks):
+    model = dh.PoissonMixture(3, [constraint]).assign(rates=[1, 3, 7])
+    assert constraint.slack(model).tolist() == pytest.approx(slacks)
     assert model.barrier().item() == pytest.approx(np.log(slacks).sum())
     assert model.assign(rates=[20, 0.1, 9]).barrier() == -torch.inf
 
@@ -51,7 +51,7 @@ def test_separation_is_a_mahalanobis_distance_in_each_component_s_own_metric():
 
 @pytest.mark.parametrize("covariance", COVARIANCES)
 @pytest.mark.parametrize(
-    "wall",
+    "constraint",
     [
         MeanSeparation(1),
         MeanSeparation(1, "sum"),
@@ -60,19 +60,19 @@ def test_separation_is_a_mahalanobis_distance_in_each_component_s_own_metric():
     ],
     ids=str,
 )
-def test_written_gradients_are_those_of_autograd(covariance, wall):
+def test_written_gradients_are_those_of_autograd(covariance, constraint):
     model = dh.initialize(dh.GaussianMixture(3, 2, covariance), X)
     point = Theta((name, value.requires_grad_()) for name, value in model.estimates().items())
     with model.at(point):
-        slack = wall.slack(model)
+        slack = constraint.slack(model)
         row = torch.randn(len(slack), generator=seed(0), dtype=torch.float64)
-        for name, found in wall.pull_back(model, row[None]).items():
+        for name, found in constraint.pull_back(model, row[None]).items():
             (wanted,) = torch.autograd.grad(row @ slack, point[name], retain_graph=True)
             torch.testing.assert_close(found[0], wanted)
 
 
 @pytest.mark.parametrize(
-    "walls",
+    "constraints",
     [
         [MeanSeparation(200)],
         [EigenvalueFloor(5), EigenvalueRatio(1.2), MeanSeparation(9)],
@@ -82,8 +82,8 @@ def test_written_gradients_are_those_of_autograd(covariance, wall):
     ],
     ids=str,
 )
-def test_an_infeasible_start_moves_inside(walls):
-    model = dh.GaussianMixture(3, 2, constraints=walls).assign(means=torch.zeros(3, 2))
+def test_an_infeasible_start_moves_inside(constraints):
+    model = dh.GaussianMixture(3, 2, constraints=constraints).assign(means=torch.zeros(3, 2))
     assert model.barrier() == -torch.inf
     assert dh.initialize(model, X, init="current").barrier().isfinite()
 
@@ -100,8 +100,8 @@ def test_a_start_at_the_edge_of_its_domain_moves_inside(depth, trial):
     rng, k = np.random.default_rng(trial), 3 + trial
     start = {"weights": lopsided(rng, depth, k), "rates": 1e3 * lopsided(rng, min(depth, 60), k)}
     models = [
-        dh.PoissonMixture(k, walls).assign(**start)
-        for walls in (
+        dh.PoissonMixture(k, constraints).assign(**start)
+        for constraints in (
             [GreaterThan("weights", 0.6 / k)],
             [Ordered("weights", 0.02)],
             [Fixed("weights", 0.1, index=0), GreaterThan("weights", 0.05)],
@@ -132,7 +132,7 @@ def test_a_feasible_start_is_kept():
 
 @pytest.mark.parametrize("init", ["current", "quick", "search"])
 @pytest.mark.parametrize(
-    "walls",
+    "constraints",
     [
         [GreaterThan("weights", 0.4)],
         [GreaterThan("means", 1), LessThan("means", 0)],
@@ -142,16 +142,16 @@ def test_a_feasible_start_is_kept():
     ],
     ids=str,
 )
-def test_contradictions_are_named_and_change_nothing(walls, init):
-    model = started(X, constraints=walls)
+def test_contradictions_are_named_and_change_nothing(constraints, init):
+    model = started(X, constraints=constraints)
     with pytest.raises(dh.InfeasibleError) as error:
         dh.fit(model, X, init=init)
-    assert all(str(wall) in str(error.value) for wall in walls)
+    assert all(str(constraint) in str(error.value) for constraint in constraints)
     assert_same(model, started(X), 0)
 
 
 @pytest.mark.parametrize(
-    ("wall", "message"),
+    ("constraint", "message"),
     [
         (GreaterThan("mean", 0), "'weights', 'means', 'covariances'"),
         (Fixed("mean"), "'weights', 'means', 'covariances'"),
@@ -161,6 +161,6 @@ def test_contradictions_are_named_and_change_nothing(walls, init):
     ],
     ids=str,
 )
-def test_a_constraint_that_does_not_fit_the_model_is_refused(wall, message):
+def test_a_constraint_that_does_not_fit_the_model_is_refused(constraint, message):
     with pytest.raises(ValueError, match=message):
-        dh.fit(dh.GaussianMixture(3, 2, constraints=[wall]), X)
+        dh.fit(dh.GaussianMixture(3, 2, constraints=[constraint]), X)

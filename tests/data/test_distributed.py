@@ -21,7 +21,7 @@ LARGE, LABELS = map(torch.tensor, blobs(20_000, gap=5.0))
 FEW = torch.tensor(blobs(400)[1]).where(torch.arange(400) < 20, -1)  # all on the first rank
 SHORT = {"init": "current", "scheduler": "barrier", "max_steps": 3}
 JOBS = {
-    **{name: (lambda c=c: c.build([c.wall()]), c.data(), SHORT) for name, c in CASES.items()},
+    **{name: (lambda c=c: c.build([c.constraint()]), c.data(), SHORT) for name, c in CASES.items()},
     "adaptive": (lambda: started(X, constraints=[MeanSeparation(20.0)]), X, {}),
     "search": (lambda: dh.GaussianMixture(3, 2), X, {}),
     "labels": (lambda: dh.GaussianMixture(3, 2), {"x": X, "label": FEW}, {"init": "quick"}),

@@ -26,8 +26,8 @@ LIBRARIES = {"pandas": lambda frame: frame, "polars": pl.from_pandas, "arrow": p
 every_library = pytest.mark.parametrize("table", LIBRARIES.values(), ids=LIBRARIES)
 
 
-def gaussian(*walls, k=2):
-    return dh.GaussianMixture(k, 3, constraints=walls)
+def gaussian(*constraints, k=2):
+    return dh.GaussianMixture(k, 3, constraints=constraints)
 
 
 @pytest.fixture(scope="module")
@@ -145,18 +145,18 @@ def test_names_are_shown(result):
 
 
 def test_a_constraint_may_name_columns(tmp_path):
-    def walls(a, b, c):
+    def constraints(a, b, c):
         fixed = Fixed("means", 0.5, (0, a))
         return Ordered("means", index=(ALL, c)), GreaterThan("means", -7, (..., b)), fixed
 
-    model = gaussian(*walls("a", FRAME.columns[1:], "c"))
+    model = gaussian(*constraints("a", FRAME.columns[1:], "c"))
     dh.save(model, tmp_path / "unfitted")
     with pytest.raises(ValueError, match="'c'.*fit the model to a table"):
         dh.load(tmp_path / "unfitted").barrier()
     options = STEPS | {"scheduler": "barrier"}
     with quiet():
         result = dh.select([gaussian(k=1), model], FRAME, **options | {"tol": 1e3}).results[1]
-    assert_same(model, fit(gaussian(*walls(0, [1, 2], 2)), X, **options | {"tol": 1e3}).model)
+    assert_same(model, fit(gaussian(*constraints(0, [1, 2], 2)), X, **options | {"tol": 1e3}).model)
     assert model.means[0, 0] == 0.5 and "index=(0, 'a')" in result.summary()
     dh.save(model, tmp_path / "fitted")
     for other in (dh.load(tmp_path / "fitted"), pickle.loads(pickle.dumps(model))):
@@ -291,8 +291,8 @@ WORDS = pd.DataFrame(
 )
 
 
-def classes(*walls):
-    return dh.LatentClass(2, [2, 2, 2, 3], walls)
+def classes(*constraints):
+    return dh.LatentClass(2, [2, 2, 2, 3], constraints)
 
 
 @pytest.mark.parametrize("dtype", [object, "category"])
@@ -323,8 +323,10 @@ def test_numbered_categories_are_codes_if_they_can_be():
 
 
 def test_levels_are_saved_shown_and_usable(tmp_path):
-    wall = Fixed("probs", 0.25, (0, "q3", "medium"))
-    result = fit(classes(wall, Ordered("probs", index=(ALL, ["q0", "q1"], "yes"))), WORDS, **STEPS)
+    constraint = Fixed("probs", 0.25, (0, "q3", "medium"))
+    result = fit(
+        classes(constraint, Ordered("probs", index=(ALL, ["q0", "q1"], "yes"))), WORDS, **STEPS
+    )
     assert result.model.probs[0, 3, 2].item() == pytest.approx(0.25)
     assert "q3, medium" in result.summary()
     ax = plot.profiles(result, ax=Figure().subplots())

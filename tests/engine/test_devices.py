@@ -57,7 +57,7 @@ def test_a_pass_over_host_data_reads_no_value(case):
 
 @every_case
 def test_outputs_and_gradients_stay_on_the_model_s_device(case):
-    model = case.build([case.wall()]).to("meta")
+    model = case.build([case.constraint()]).to("meta")
     for data in (case.data(), each_field(lambda field: field.to("meta"), case.data())):
         with StaysOnDevice():
             model.loss(data, r=0.5, xi=1.0).backward()
@@ -68,7 +68,7 @@ def test_outputs_and_gradients_stay_on_the_model_s_device(case):
 @pytest.mark.parametrize("name", ["full", "weibull", "latent-class", "regression", "custom"])
 def test_a_whole_fit_makes_nothing_on_the_default_device(name):
     case = CASES[name]
-    model, data = case.build([case.wall()]), case.data(60)
+    model, data = case.build([case.constraint()]), case.data(60)
     with torch.device("meta"):
         result = fit(model, data, init="search")
     assert result.log_likelihood == pytest.approx(model.log_prob(data).sum().item())

@@ -29,7 +29,7 @@ def _log_likelihood(v):
 
 
 # Each constraint, with its slacks in (weight, mean, mean, spread, spread).
-WALLS = {
+CONSTRAINTS = {
     "weights": (GreaterThan("weights", 0.65, index=0), lambda v: v[0] - 0.65),
     "interval": (Interval("means", -0.5, 2.5), lambda v: [v[1] + 0.5, 2.5 - v[2]]),
     "ordered": (Ordered("means", gap=5.0), lambda v: v[2] - v[1] - 5),
@@ -41,36 +41,38 @@ WALLS = {
 M_STEPS = {"auto": "auto", "lbfgs": "lbfgs", "adam": lambda p: torch.optim.Adam(p, lr=0.02)}
 
 
-@pytest.mark.parametrize("name", WALLS)
+@pytest.mark.parametrize("name", CONSTRAINTS)
 @pytest.mark.parametrize("m_step", M_STEPS.values(), ids=M_STEPS)
 def test_an_active_constraint_ends_at_a_kkt_point(name, m_step):
-    wall, slack = WALLS[name]
+    constraint, slack = CONSTRAINTS[name]
     wanted, _ = maximum(_log_likelihood, [0.5, -1, 3, 1, 1], lambda v: np.array(slack(v)))
-    model = dh.GaussianMixture(2, 1, constraints=[wall]).assign(means=[[-1.0], [3.0]])
+    model = dh.GaussianMixture(2, 1, constraints=[constraint]).assign(means=[[-1.0], [3.0]])
     result = dh.fit(model, X, m_step=m_step)
     assert result.log_likelihood == pytest.approx(wanted, abs=1e-4)
-    assert result.active_constraints == [str(wall)]
+    assert result.active_constraints == [str(constraint)]
     assert result.feasible and result.converged and result.kkt_residual < 1e-4
 
 
 @pytest.mark.parametrize("scheduler", ["barrier", "dhem", "adaptive"])
 def test_a_custom_model_reaches_the_built_in_maximum(scheduler):
-    wall = GreaterThan("weights", 0.65, index=0)
-    built_in = dh.fit(dh.GaussianMixture(2, 1, constraints=[wall]).assign(means=[[-1.0], [3.0]]), X)
+    constraint = GreaterThan("weights", 0.65, index=0)
+    built_in = dh.fit(
+        dh.GaussianMixture(2, 1, constraints=[constraint]).assign(means=[[-1.0], [3.0]]), X
+    )
     path = {"barrier": dh.FixedHomotopy(1.0, levels=10), "dhem": dh.FixedHomotopy(0.7, levels=10)}
-    custom = dh.fit(Normals(walls=[wall]), X, scheduler=path.get(scheduler, scheduler))
+    custom = dh.fit(Normals(constraints=[constraint]), X, scheduler=path.get(scheduler, scheduler))
     assert custom.log_likelihood == pytest.approx(built_in.log_likelihood, abs=1e-5)
 
 
 @pytest.mark.parametrize("covariance", ["full", "tied", "diag", "spherical"])
 @pytest.mark.parametrize(
-    "wall", [EigenvalueRatio(1.1), EigenvalueFloor(1.6), MeanSeparation(70)], ids=str
+    "constraint", [EigenvalueRatio(1.1), EigenvalueFloor(1.6), MeanSeparation(70)], ids=str
 )
-def test_tied_eigenvalues_and_several_walls_have_a_small_residual(covariance, wall):
+def test_tied_eigenvalues_and_several_constraints_have_a_small_residual(covariance, constraint):
     x = blobs(d=3, gap=3.0)[0]
-    result = dh.fit(dh.GaussianMixture(3, 3, covariance, constraints=[wall]), x, init="quick")
+    result = dh.fit(dh.GaussianMixture(3, 3, covariance, constraints=[constraint]), x, init="quick")
     assert result.converged and result.feasible and result.kkt_residual < 1e-4
-    assert result.active_constraints == [str(wall)]
+    assert result.active_constraints == [str(constraint)]
 
 
 def test_a_floor_and_a_ratio_bind_together():
@@ -112,8 +114,10 @@ def test_covariances_are_taken_about_frozen_means(freeze):
 def test_part_of_a_simplex_and_of_a_mean_can_be_fixed():
     x = blobs(gap=30.0)[0]
     labels = blobs(gap=30.0)[1]
-    walls = [Fixed("weights", 0.5, index=0), Fixed("means", 0.7, index=(0, 1))]
-    model = dh.GaussianMixture(3, 2, constraints=walls).assign(means=[[0, 0], [30, -30], [60, -60]])
+    constraints = [Fixed("weights", 0.5, index=0), Fixed("means", 0.7, index=(0, 1))]
+    model = dh.GaussianMixture(3, 2, constraints=constraints).assign(
+        means=[[0, 0], [30, -30], [60, -60]]
+    )
     dh.fit(model, x)
     sizes = np.bincount(labels)[1:]
     np.testing.assert_allclose(model.weights.detach(), [0.5, *(0.5 * sizes / sizes.sum())], 1e-7)

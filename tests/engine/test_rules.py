@@ -58,7 +58,7 @@ def check_run(model, data, complete_latent=True, steps=150, **options):
 @every_case
 @pytest.mark.parametrize("random_state", range(2))
 def test_accepted_steps_keep_the_rules(case, random_state):
-    model, generator = case.build([case.wall()]), seed(random_state)
+    model, generator = case.build([case.constraint()]), seed(random_state)
     with torch.no_grad():
         for raw in model.parameters():
             raw += 0.4 * torch.randn(raw.shape, generator=generator)
@@ -81,11 +81,11 @@ ACTIVE = {
 }
 
 
-@pytest.mark.parametrize("wall", ACTIVE.values(), ids=ACTIVE)
+@pytest.mark.parametrize("constraint", ACTIVE.values(), ids=ACTIVE)
 @pytest.mark.parametrize("m_step", ["auto", "lbfgs"])
-def test_the_rules_hold_against_an_active_constraint(wall, m_step):
+def test_the_rules_hold_against_an_active_constraint(constraint, m_step):
     x = torch.tensor(blobs(120, gap=3.0, random_state=3)[0]) * 1.2
-    check_run(started(x, constraints=[wall()]), x, m_step=m_step, steps=40)
+    check_run(started(x, constraints=[constraint()]), x, m_step=m_step, steps=40)
 
 
 def test_both_rules_reject_and_move_the_path():
@@ -132,8 +132,8 @@ def test_the_automatic_xi_is_tau_times_the_ratio_of_gradients():
         return torch.cat(parts).norm().item()
 
     slope = norm(200 * model.loss(data, r=0.1))
-    walls = sum(norm((model.weights[k] - 0.1).log()) for k in range(2))
-    assert dh.DHEM(model, data, "dhem").step().xi == pytest.approx(0.1 * slope / walls)
+    barrier = sum(norm((model.weights[k] - 0.1).log()) for k in range(2))
+    assert dh.DHEM(model, data, "dhem").step().xi == pytest.approx(0.1 * slope / barrier)
 
 
 def test_a_run_resumes_from_its_state_and_notices_edits():

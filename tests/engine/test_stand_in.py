@@ -46,13 +46,15 @@ def test_the_launches_and_waits_of_a_step_and_of_the_default_fit(gpu):
     x, means = clusters()
     x = x.to(gpu)
 
-    def build(*walls):
-        return dh.GaussianMixture(8, 8, constraints=walls).assign(means=means + 0.3).to(gpu)
+    def build(*constraints):
+        return dh.GaussianMixture(8, 8, constraints=constraints).assign(means=means + 0.3).to(gpu)
 
     launches, waits, *_ = a_step(build, x)
     assert launches <= 80 and waits == 1
-    for wall in GreaterThan("weights", 0.1), MeanSeparation(1.0):
-        assert a_step(lambda wall=wall: build(wall), x, scheduler="adaptive")[1] <= 3
+    for constraint in GreaterThan("weights", 0.1), MeanSeparation(1.0):
+        assert (
+            a_step(lambda constraint=constraint: build(constraint), x, scheduler="adaptive")[1] <= 3
+        )
     assert counted(dh.DHEM(build(), x, "em").step)[1] <= 2
     overlapping = clusters(gap=1.0)[0].to(gpu)
     assert counted(lambda: dh.fit(dh.GaussianMixture(8, 8).to(gpu), overlapping))[1] <= 500
@@ -104,9 +106,9 @@ def test_every_family_ends_where_it_does_on_the_host(gpu, name, float64):
     case = CASES[name]
     data = each_field(torch.Tensor.float, case.data(120))
     options = {"scheduler": dh.AdaptiveHomotopy(0.8, levels=3), "tol": 1e-5}
-    wanted = fit(case.build([case.wall()]), data, **options).log_likelihood
+    wanted = fit(case.build([case.constraint()]), data, **options).log_likelihood
     with contextlib.nullcontext() if float64 else without_float64():
-        model = case.build([case.wall()])
+        model = case.build([case.constraint()])
         model = (model if float64 else model.float()).to(gpu)
         result = fit(model, each_field(lambda field: field.to(gpu), data), **options)
     assert result.model is model and model.device == gpu and result.feasible
@@ -118,7 +120,7 @@ def _below(cap):
     return Inequality(lambda model: cap - model.means)
 
 
-WALLS = {
+CONSTRAINTS = {
     "floor": lambda _: EigenvalueFloor(1.0),
     "ratio": lambda _: EigenvalueRatio(1.5),
     "fixed": lambda device: Fixed("means", torch.ones(2, device=device), index=0),
@@ -129,13 +131,15 @@ WALLS = {
 }
 
 
-@pytest.mark.parametrize("name", WALLS)
+@pytest.mark.parametrize("name", CONSTRAINTS)
 @on_a_gpu
 def test_binding_constraints_whose_tensors_are_on_the_device(gpu, name):
     x, found = torch.tensor(blobs(150, k=2)[0]).float(), []
     with without_float64():
         for device in ("cpu", gpu):
-            model = dh.GaussianMixture(2, 2, constraints=[WALLS[name](device)]).float().to(device)
+            model = (
+                dh.GaussianMixture(2, 2, constraints=[CONSTRAINTS[name](device)]).float().to(device)
+            )
             found.append(fit(model, x, init="quick", scheduler=dh.AdaptiveHomotopy(1.0), tol=1e-6))
     assert found[1].log_likelihood == pytest.approx(found[0].log_likelihood, abs=0.01)
     assert found[1].active_constraints == found[0].active_constraints

@@ -99,8 +99,8 @@ def test_a_kink_in_a_model_with_no_closed_form():
 class Coins(dh.ClosedFormModel):
     """Heads in 20 tosses of one of two coins. `slip` spoils what `maximize` returns."""
 
-    def __init__(self, walls=(), slip=lambda right: {}):
-        super().__init__(walls)
+    def __init__(self, constraints=(), slip=lambda right: {}):
+        super().__init__(constraints)
         self.slip = slip
         self.register_constrained("weights", [0.5, 0.5], simplex)
         self.register_constrained("chances", [0.35, 0.55], unit_interval)
@@ -212,10 +212,10 @@ DERIVED = {
 
 @pytest.mark.parametrize("name", DERIVED)
 def test_a_constraint_on_a_derived_property(name):
-    wall, slack = DERIVED[name]
-    result = dh.fit(Coins([wall]), HEADS)
+    constraint, slack = DERIVED[name]
+    result = dh.fit(Coins([constraint]), HEADS)
     assert_at_maximum(result, coins_maximum(slack))
-    assert result.active_constraints == [str(wall)]
+    assert result.active_constraints == [str(constraint)]
 
 
 def test_a_separation_of_means_and_covariances_that_are_derived():
@@ -459,7 +459,7 @@ def test_a_whole_fit_in_other_units_leaves_an_engine_s_floor_alone(covariance):
     [("full", "search"), ("weibull", "search"), ("gamma", "current"), ("custom", "quick")],
 )
 def test_the_module_holds_nothing_but_its_start_and_accepted_steps(name, init, monkeypatch):
-    model, total = CASES[name].build([CASES[name].wall()]), Source.total
+    model, total = CASES[name].build([CASES[name].constraint()]), Source.total
 
     def stored():
         return tuple(torch.cat([raw.detach().flatten() for raw in model.parameters()]).tolist())

@@ -53,7 +53,7 @@ def scipys_maximum(y, label, weight=1.0, slack=None):
 
 @every_case
 def test_a_labelled_row_contributes_its_log_joint(case):
-    model, data = case.build([case.wall()]), case.data(100)
+    model, data = case.build([case.constraint()]), case.data(100)
     label = partly(torch.multinomial(model.posterior(data), 1, generator=seed(0))[:, 0], 3)
     before = labelled_likelihood(model, data, label)
     result = fit(

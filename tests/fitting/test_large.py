@@ -101,7 +101,9 @@ class Problem(NamedTuple):
         return rows.sum() if self.weight is None else rows @ self.weight
 
 
-def gaussians(n, d, k, covariance, gap, dtype="float64", walls=(), missing=0.0, weighted=False):
+def gaussians(
+    n, d, k, covariance, gap, dtype="float64", constraints=(), missing=0.0, weighted=False
+):
     """Clusters of unequal size whose centres are typically `gap` apart, sorted by cluster."""
     rng = np.random.default_rng(n + d)
     shares = np.linspace(1, 2, k) / (1.5 * k)
@@ -121,7 +123,9 @@ def gaussians(n, d, k, covariance, gap, dtype="float64", walls=(), missing=0.0, 
         weights=shares, means=gap * means, covariances=forms.get(covariance, spread[:, 0, 0])
     )
     weight = rng.uniform(0, 2, n) * (rng.random(n) > 0.1) if weighted else None
-    return Problem(functools.partial(build, constraints=walls), truth, x, labels, weight=weight)
+    return Problem(
+        functools.partial(build, constraints=constraints), truth, x, labels, weight=weight
+    )
 
 
 class Speeds(dh.ClosedFormModel):
@@ -206,15 +210,15 @@ FREE = {
 }
 BOUND = {
     "long, least weight": lambda: gaussians(
-        *LONG, "full", 3.0, walls=[GreaterThan("weights", 0.3)]
+        *LONG, "full", 3.0, constraints=[GreaterThan("weights", 0.3)]
     ),
-    "long, separated": lambda: gaussians(*LONG, "tied", 3.0, walls=[MeanSeparation(80.0)]),
-    "diagonal, capped": lambda: gaussians(*DIAGONAL, walls=[LessThan("weights", 0.038)]),
+    "long, separated": lambda: gaussians(*LONG, "tied", 3.0, constraints=[MeanSeparation(80.0)]),
+    "diagonal, capped": lambda: gaussians(*DIAGONAL, constraints=[LessThan("weights", 0.038)]),
     "diagonal, fixed weights": lambda: gaussians(
-        *DIAGONAL, walls=[Fixed("weights", [1 / 32] * 32)]
+        *DIAGONAL, constraints=[Fixed("weights", [1 / 32] * 32)]
     ),
-    "tied, fixed mean": lambda: gaussians(*TIED, walls=[Fixed("means", 0.25, index=(2, 5))]),
-    "full, ratio": lambda: gaussians(*FULL, walls=[EigenvalueRatio(4.0)]),
+    "tied, fixed mean": lambda: gaussians(*TIED, constraints=[Fixed("means", 0.25, index=(2, 5))]),
+    "full, ratio": lambda: gaussians(*FULL, constraints=[EigenvalueRatio(4.0)]),
 }
 PROBLEMS = FREE | BOUND
 ONWARD = {"init": "current", "scheduler": dh.AdaptiveHomotopy(1.0, xi_init=1e-8)}
@@ -321,13 +325,13 @@ def test_scikit_learn_from_the_truth_ends_no_higher(name):
 @pytest.mark.parametrize("name", BOUND)
 def test_constraints_hold_at_every_step_and_bind_at_the_last(name):
     _, result, _ = fitted(name)
-    (wall,) = result.model.constraints
+    (constraint,) = result.model.constraints
     assert result.feasible and all(step.min_slack > 0 for step in result.history)
-    if isinstance(wall, Fixed):
-        held = result.model.estimates()[wall.name][wall.index or ...]
-        np.testing.assert_allclose(held, wall.value, rtol=1e-12)
+    if isinstance(constraint, Fixed):
+        held = result.model.estimates()[constraint.name][constraint.index or ...]
+        np.testing.assert_allclose(held, constraint.value, rtol=1e-12)
     else:
-        assert result.active_constraints == [str(wall)]
+        assert result.active_constraints == [str(constraint)]
 
 
 def memmap_of(x, folder):

@@ -21,8 +21,8 @@ from torchdhem.data.source import Source
 from torchdhem.storage import container
 
 
-def gaussian(k, d, covariance="full", walls=()):
-    return lambda: dh.GaussianMixture(k, d, covariance, constraints=walls)
+def gaussian(k, d, covariance="full", constraints=()):
+    return lambda: dh.GaussianMixture(k, d, covariance, constraints=constraints)
 
 
 def wide(n, d, k):
@@ -104,8 +104,10 @@ def assert_same_fit(result, other):
 
 
 def is_feasible(model):
-    fixed = [wall for wall in model.constraints if isinstance(wall, Fixed)]
-    held = all(np.allclose(model.estimates()[wall.name], wall.value) for wall in fixed)
+    fixed = [constraint for constraint in model.constraints if isinstance(constraint, Fixed)]
+    held = all(
+        np.allclose(model.estimates()[constraint.name], constraint.value) for constraint in fixed
+    )
     return held and bool(model.barrier().isfinite())
 
 

@@ -47,7 +47,7 @@ def alone(monkeypatch):
 @every_case
 def test_every_family_reaches_a_feasible_maximum_in_each_problem(case, alone):
     own = [case.data(n, i) for i, n in enumerate((120, 100))]
-    template, (data, mask) = case.build([case.wall()]), padded(own, 120)
+    template, (data, mask) = case.build([case.constraint()]), padded(own, 120)
     before = template.estimates()
     with quiet():
         result = dh.fit_many(template, data, mask, tol=1e-6)

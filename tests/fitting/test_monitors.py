@@ -185,10 +185,10 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(
 
 
 @pytest.mark.parametrize(
-    "wall", [lambda v: Inequality(lambda m: m.rates - v), lambda v: Fixed("rates", index=0)]
+    "constraint", [lambda v: Inequality(lambda m: m.rates - v), lambda v: Fixed("rates", index=0)]
 )
-def test_a_checkpoint_under_other_constraint_values_is_refused(wall, tmp_path):
-    first, second = (dh.PoissonMixture(2, [wall(v)]).assign(rates=[v + 1, 9]) for v in (1, 3))
+def test_a_checkpoint_under_other_constraint_values_is_refused(constraint, tmp_path):
+    first, second = (dh.PoissonMixture(2, [constraint(v)]).assign(rates=[v + 1, 9]) for v in (1, 3))
     dh.fit(first, [1, 2, 3, 8, 9, 12], checkpoint=tmp_path / "fit")
     with pytest.raises(ValueError, match="another model"):
         dh.fit(second, [1, 2, 3, 8, 9, 12], checkpoint=tmp_path / "fit")

@@ -50,8 +50,8 @@ def test_four_times_the_weight_halves_the_errors(case):
 
 
 def test_fixed_entries_get_0_and_an_active_constraint_nan():
-    walls = [Fixed("means", 0.0, index=(0, 0)), GreaterThan("weights", 0.7, index=0)]
-    result = dh.fit(dh.GaussianMixture(2, 2, constraints=walls), X)
+    constraints = [Fixed("means", 0.0, index=(0, 0)), GreaterThan("weights", 0.7, index=0)]
+    result = dh.fit(dh.GaussianMixture(2, 2, constraints=constraints), X)
     with pytest.warns(dh.FitWarning, match="weights are NaN.*active constraint GreaterThan"):
         errors = dh.standard_errors(result.model, X)
     assert errors["weights"].isnan().all() and errors["means"].flatten().sign().tolist() == [

@@ -78,7 +78,7 @@ def test_sequences_of_other_lengths_and_masks_of_other_shapes_are_refused():
 @every_case
 @pytest.mark.parametrize("padding", [math.nan, -math.inf])
 def test_a_mask_leaves_out_padding_whatever_it_holds(case, padding):
-    model, data, kept = case.build([case.wall()]), case.data(24), torch.arange(24) % 5 > 1
+    model, data, kept = case.build([case.constraint()]), case.data(24), torch.arange(24) % 5 > 1
     if case in BUILT_IN.values():
         extra = {"sample_weight": torch.arange(24.0), "label": torch.arange(24.0) % 2 * 2 - 1}
         data = named(data) | extra
@@ -135,7 +135,7 @@ def test_an_overflow_reaches_the_loss_and_its_gradient(name, value):
 @every_case
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
 def test_a_head_in_16_bits_is_the_float64_head_of_the_same_numbers(case, dtype):
-    narrow, data = case.build([case.wall()]).to(dtype), case.data(40)
+    narrow, data = case.build([case.constraint()]).to(dtype), case.data(40)
     exact, data = copy.deepcopy(narrow).double(), each_field(lambda f: f.to(dtype), data)
     assert_close(narrow.log_prob(data), exact.log_prob(data), rtol=1e-4, atol=1e-4)
     (loss, gradients), wanted = (with_gradient(m, m.loss(data, xi=0.1)) for m in (narrow, exact))
@@ -176,7 +176,7 @@ def test_a_tensor_xi_of_zero_ignores_an_infinite_barrier():
 )
 def test_one_compilation_serves_a_schedule(name, number):
     case, graphs = CASES[name], []
-    model = case.build([case.wall()])
+    model = case.build([case.constraint()])
     batch = sequences(named(case.data(24)) | {"label": torch.arange(24) % 2 * 2 - 1})
     loss = partial(model.loss, batch, n_total=100, mask=sequences(torch.arange(24) < 20))
 

@@ -43,8 +43,8 @@ def test_ordered_classes_rise_on_every_item():
         .assign(probs=torch.stack([1 - probs, probs], -1))
         .sample(2000, seed(0))
     )
-    wall = Ordered("probs", index=(slice(None), slice(None), 1))
-    result = dh.fit(dh.LatentClass(3, [2] * 4, [wall]), x)
+    constraint = Ordered("probs", index=(slice(None), slice(None), 1))
+    result = dh.fit(dh.LatentClass(3, [2] * 4, [constraint]), x)
     assert (result.model.probs[:, :, 1].diff(dim=0) > 0).all()
     assert result.converged and result.kkt_residual < 1e-3
 

@@ -98,7 +98,13 @@ def test_own_m_step_agrees_with_the_generic_one(case, device):
     data = case.data()
     path = dh.FixedHomotopy(r_init=0.8, r_end=0.8, xi_init=0.5, xi_end=0.5)
     own, generic = (
-        fit(case.build([case.wall()]).to(device), data, scheduler=path, m_step=m_step, tol=1e-12)
+        fit(
+            case.build([case.constraint()]).to(device),
+            data,
+            scheduler=path,
+            m_step=m_step,
+            tol=1e-12,
+        )
         for m_step in ("auto", "lbfgs")
     )
     assert own.log_likelihood == pytest.approx(generic.log_likelihood, abs=2e-3)
@@ -128,12 +134,12 @@ def test_chunks_and_loaders_change_nothing(case):
 
 @every_case
 def test_copies_are_exact(case, tmp_path):
-    model, data = case.build([case.wall()]), case.data()
+    model, data = case.build([case.constraint()]), case.data()
     fit(model, data, **FEW_STEPS)
-    restored = case.build([case.wall()])
+    restored = case.build([case.constraint()])
     restored.load_state_dict(model.state_dict())
     dh.save(model, tmp_path / "model")
-    loaded = dh.load(tmp_path / "model", case.build([case.wall()]))
+    loaded = dh.load(tmp_path / "model", case.build([case.constraint()]))
     for twin in (restored, loaded, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         assert twin.log_prob(data).equal(model.log_prob(data))
         assert twin.barrier() == model.barrier()
@@ -142,7 +148,7 @@ def test_copies_are_exact(case, tmp_path):
 @every_case
 def test_five_methods_and_the_search_reach_one_maximum(case):
     data = case.data(300)
-    best = dh.fit(case.build([case.wall()]), data, init="search")
+    best = dh.fit(case.build([case.constraint()]), data, init="search")
     assert best.converged and best.feasible and best.kkt_residual < 1e-3
     assert best.log_likelihood == pytest.approx(best.model.log_prob(data).sum().item(), abs=1e-7)
     mild = {
@@ -152,7 +158,10 @@ def test_five_methods_and_the_search_reach_one_maximum(case):
     mild["barrier"] = dh.FixedHomotopy(1.0, levels=4)
     for method in METHODS:
         result = fit(
-            case.build([case.wall()]), data, scheduler=mild.get(method, method), init="current"
+            case.build([case.constraint()]),
+            data,
+            scheduler=mild.get(method, method),
+            init="current",
         )
         assert result.converged, method
         assert result.log_likelihood == pytest.approx(best.log_likelihood, abs=1e-3), method
@@ -172,11 +181,11 @@ def test_each_parameter_can_be_fixed(case, m_step):
 def test_float32_models_and_data_fit(case):
     data = case.data()
     narrow = {k: v.float() for k, v in data.items()} if isinstance(data, dict) else data.float()
-    model = case.build([case.wall()]).float()
+    model = case.build([case.constraint()]).float()
     init = "search" if isinstance(model, dh.ClosedFormModel) else "quick"
     assert dh.initialize(copy.deepcopy(model), narrow, init).barrier().isfinite()
     result = dh.fit(model, narrow, init="current")
-    wanted = dh.fit(case.build([case.wall()]), data, init="current").log_likelihood
+    wanted = dh.fit(case.build([case.constraint()]), data, init="current").log_likelihood
     assert result.log_likelihood == pytest.approx(wanted, abs=0.05)
     assert result.feasible and model.log_prob(narrow).dtype == torch.float32
     assert all(raw.dtype == torch.float32 for raw in model.parameters())

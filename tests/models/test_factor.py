@@ -15,9 +15,9 @@ from torchdhem.constraints import Fixed
 STEP = {"scheduler": "em", "init": "current", "tol": 0, "max_steps": 1}
 
 
-def truth(k=1, d=8, rank=2, walls=()):
+def truth(k=1, d=8, rank=2, constraints=()):
     rng = np.random.default_rng(0)
-    return dh.FactorMixture(k, d, rank, constraints=walls).assign(
+    return dh.FactorMixture(k, d, rank, constraints=constraints).assign(
         means=3 * rng.normal(size=(k, d)),
         loadings=rng.normal(size=(k, d, rank)),
         noise=rng.uniform(0.5, 1.5, (k, d)),
@@ -58,7 +58,10 @@ def test_errors_are_given_for_what_is_identified():
     assert errors["loadings"].isnan().all()
     np.testing.assert_allclose(errors["means"][0], X.std(0) / 500**0.5, 1e-4)
     result = dh.fit(
-        truth(walls=[Fixed("loadings", 0.0, index=(0, 2, 1))]), X, scheduler="em", accelerate=True
+        truth(constraints=[Fixed("loadings", 0.0, index=(0, 2, 1))]),
+        X,
+        scheduler="em",
+        accelerate=True,
     )
     held = dh.standard_errors(result.model, X)
     assert result.n_parameters == 31 and (held["loadings"] > 0).sum() == 15

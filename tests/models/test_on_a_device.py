@@ -54,9 +54,9 @@ def outputs(model, data):
 @on_stand_in
 def test_every_family_scores_and_trains_without_float64(gpu):
     for name, case in CASES.items():
-        exact, data = case.build([case.wall()]), case.data(60)
+        exact, data = case.build([case.constraint()]), case.data(60)
         with stand_in().without_float64():
-            model = case.build([case.wall()]).float().to(gpu).assign(**exact.estimates())
+            model = case.build([case.constraint()]).float().to(gpu).assign(**exact.estimates())
             for rows in (data, moved(data, gpu)):
                 close(outputs(model, rows), outputs(exact, data), msg=f"{name}: {{}}".format)
     assert widest(gpu) == torch.float64
@@ -105,7 +105,7 @@ def test_extreme_lifetimes_stay_finite_without_float64(gpu):
 def test_the_loss_never_waits(gpu):
     td.Distribution.set_default_validate_args(False)
     for name, case in CASES.items():
-        model, data = case.build([case.wall()]).to(gpu), case.data(20)
+        model, data = case.build([case.constraint()]).to(gpu), case.data(20)
         r, mask = torch.tensor(0.5).to(gpu), torch.arange(20) < 15
         for rows in (data, moved(data, gpu)):
             loss = partial(model.loss, rows, r, r, mask=mask)

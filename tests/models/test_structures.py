@@ -67,8 +67,8 @@ def assert_maximum(name, model, slack=None, extra=lambda *_: 0, x=X):
         theta = unpack(name, v)
         return (log_likelihood(*theta, x=x) + extra(*theta)) / len(x)
 
-    start, walls = pack(name, model), slack and (lambda v: slack(*unpack(name, v)).ravel())
-    assert maximum(objective, start, walls)[0] == pytest.approx(objective(start), abs=1e-6)
+    start, slacks = pack(name, model), slack and (lambda v: slack(*unpack(name, v)).ravel())
+    assert maximum(objective, start, slacks)[0] == pytest.approx(objective(start), abs=1e-6)
 
 
 @every_structure

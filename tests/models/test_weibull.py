@@ -84,10 +84,10 @@ def test_a_censored_bathtub_is_recovered():
 
 def test_a_quantile_can_be_constrained():
     times = dh.WeibullMixture(1).assign(scales=[20.0]).sample(200, torch.Generator().manual_seed(0))
-    walls = [lambda m: m.quantile(0.1) - 5, lambda m: m.survival(5.0) - 0.9]
+    slacks = [lambda m: m.quantile(0.1) - 5, lambda m: m.survival(5.0) - 0.9]
     first, second = (
         dh.fit(dh.WeibullMixture(1, constraints=[dh.constraints.Inequality(fn)]), times)
-        for fn in walls
+        for fn in slacks
     )
     assert first.active_constraints and first.model.quantile(0.1).item() == pytest.approx(5)
     assert first.log_likelihood == pytest.approx(second.log_likelihood, abs=1e-5)

@@ -56,16 +56,16 @@ def test_a_spike_on_repeated_rows_loses_to_a_regular_fit():
 
 
 @pytest.mark.parametrize(
-    "walls",
+    "constraints",
     [
         [Ordered("means", index=(slice(None), 1))],
         [GreaterThan("means", 26, index=(2, 0)), GreaterThan("means", -4, index=(0, 1))],
     ],
     ids=str,
 )
-def test_constraints_that_only_name_the_components_cost_nothing(walls):
+def test_constraints_that_only_name_the_components_cost_nothing(constraints):
     x = blobs(500, k=6, gap=6.0)[0]
-    free, named = (dh.fit(dh.GaussianMixture(6, 2, constraints=c), x) for c in ([], walls))
+    free, named = (dh.fit(dh.GaussianMixture(6, 2, constraints=c), x) for c in ([], constraints))
     assert named.log_likelihood == pytest.approx(free.log_likelihood, abs=1e-5)
     assert named.feasible and not named.active_constraints
 

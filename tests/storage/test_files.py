@@ -41,7 +41,7 @@ def test_files_of_format_version_1_still_open(name):
 
 @every_case
 def test_a_built_in_model_comes_back_whole(case, path):
-    model, data = case.build([case.wall()]), case.data()
+    model, data = case.build([case.constraint()]), case.data()
     dh.save(model, path)
     if isinstance(model, Normals) or isinstance(model.constraints[0], Inequality):
         with pytest.raises(ValueError, match=r"your own code.*load\(path, model\)"):
@@ -53,7 +53,7 @@ def test_a_built_in_model_comes_back_whole(case, path):
 
 
 def test_dtypes_frozen_parameters_and_any_index_come_back(path):
-    walls = [
+    constraints = [
         Interval("means", [-5, -6], 7.5, index=(np.int64(0), ...)),
         GreaterThan("means", -9, index=(torch.tensor([True, False]), slice(None, None, 2))),
         GreaterThan("weights", 0.1, index=np.array([0, 1])),
@@ -61,7 +61,7 @@ def test_dtypes_frozen_parameters_and_any_index_come_back(path):
         EigenvalueFloor(0.1),
         EigenvalueRatio(9),
     ]
-    model = dh.GaussianMixture(2, 2, floor=1e-3, constraints=walls).float()
+    model = dh.GaussianMixture(2, 2, floor=1e-3, constraints=constraints).float()
     model.raw_weights.requires_grad_(False)
     dh.save(model, path)
     loaded = dh.load(path)
@@ -74,19 +74,19 @@ def test_dtypes_frozen_parameters_and_any_index_come_back(path):
 @pytest.mark.parametrize(
     ("other", "message"),
     [
-        (lambda wall: Normals(), "constraint Inequality"),
-        (lambda wall: Normals((0.0, 1.0, 2.0), [wall]), "shape"),
-        (lambda wall: dh.PoissonMixture(2, [wall]), "holds a Normals"),
+        (lambda constraint: Normals(), "constraint Inequality"),
+        (lambda constraint: Normals((0.0, 1.0, 2.0), [constraint]), "shape"),
+        (lambda constraint: dh.PoissonMixture(2, [constraint]), "holds a Normals"),
     ],
 )
 def test_nothing_is_dropped_silently(other, message, path):
-    wall = Inequality(lambda model: model.weights, "positive")
-    dh.save(Normals((5.0, 6.0), [wall]), path)
-    model = other(wall)
+    constraint = Inequality(lambda model: model.weights, "positive")
+    dh.save(Normals((5.0, 6.0), [constraint]), path)
+    model = other(constraint)
     with pytest.raises(ValueError, match=message):
         dh.load(path, model)
-    assert_same(model, other(wall), 0)
-    assert dh.load(path, Normals(walls=[wall])).means.tolist() == [5, 6]
+    assert_same(model, other(constraint), 0)
+    assert dh.load(path, Normals(constraints=[constraint])).means.tolist() == [5, 6]
 
 
 def test_every_truncation_is_called_that(path):

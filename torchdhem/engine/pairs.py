@@ -1,4 +1,4 @@
-"""A pass over the few pairs of a row and a component that are in doubt."""
+"""A sparse pass: each contested row, which has several likely components, under those alone."""
 
 import math
 from typing import Any
@@ -11,16 +11,18 @@ from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.space import Space
 from torchdhem.engine.sweep import DensePass, Sweep
 from torchdhem.models.parts import Pairs
+from torchdhem.numerics import exp_in_place
 from torchdhem.parameters.theta import Theta
 
-_DOUBT = 16.0  # a component within this much of a row's best, in log-joint, is a rival for it
+_RIVAL_GAP = 16.0  # a component within this much of a row's best, in log-joint, is a rival for it
 _RIVAL_SHARE, _PROBE_ROWS = 64, 1024  # so are more, up to this share of the first rows' pairs
 _PAIR_COST = 8  # a pair costs about as much as this many of a dense pass
-_KEPT_CELLS = 2**24  # the most that the rows in doubt may hold; the others keep their posterior
+_CELLS_A_PAIR = 8  # its indices and working numbers
+_KEPT_CELLS = 2**24  # the most that the contested rows may hold; the others keep their posterior
 
 
 class SelectingPass(DensePass):
-    """A dense pass that also keeps the rows in doubt, as a `PairPass`."""
+    """A dense pass that also keeps the contested rows, as a `PairPass`."""
 
     def __call__(self, theta: Theta, temperatures: list[float]) -> Sweep:
         pairs = PairPass(self.space, self.source)
@@ -34,19 +36,19 @@ class PairPass:
         self.space, self.source = space, source
         self._pieces: list[tuple[Batch, Tensor | None, Tensor]] = []
         self._rows = self._cells = self.count = self.dense_count = 0
-        self._doubt: float | None = None
+        self._gap: float | None = None
         self._coded: dict[Any, Any] = {}
 
     def offer(self, chunk: Chunk, logits: Tensor) -> None:
         """Look at a chunk's (..., K, rows) log-joints, less each row's best."""
         self.dense_count += logits.numel()
-        if self._doubt is None:  # where gaps are wide, so are the moves that θ makes in them
+        if self._gap is None:  # where gaps are wide, so are the moves that θ makes in them
             some = logits.mT.flatten(0, -2)[:_PROBE_ROWS]
             likely_count = min(len(some) + some.numel() // _RIVAL_SHARE, some.numel())
-            self._doubt = max(-some.flatten().topk(likely_count).values[-1].item(), _DOUBT)
-        likely = logits > -self._doubt
-        doubtful = likely.view(torch.uint8).sum(-2, dtype=torch.int32).flatten() > 1
-        rows = doubtful.nonzero()[:, 0]
+            self._gap = max(-some.flatten().topk(likely_count).values[-1].item(), _RIVAL_GAP)
+        likely = logits > -self._gap
+        contested = likely.view(torch.uint8).sum(-2, dtype=torch.int32).flatten() > 1
+        rows = contested.nonzero()[:, 0]
         found = likely.mT.flatten(0, -2)[rows].nonzero()
         self.count += len(found)
         if self._cells < _KEPT_CELLS:
@@ -54,7 +56,7 @@ class PairPass:
             weight = None if chunk.weight is None else chunk.weight[rows]
             self._pieces.append((take(chunk.batch, rows), weight, found))
             self._rows += len(rows)
-            self._cells += len(rows) * row_width(chunk.batch) + 8 * len(found)
+            self._cells += len(rows) * row_width(chunk.batch) + _CELLS_A_PAIR * len(found)
 
     def saves_work(self) -> bool:
         """On all ranks together."""
@@ -85,7 +87,7 @@ class PairPass:
         peak = logits.new_full((self._rows,), -math.inf).scatter_reduce_(
             0, pairs.row, logits, "amax"
         )
-        z = logits.sub_(peak.index_select(0, pairs.row)).clamp_min_(-60).exp_()
+        z = exp_in_place(logits.sub_(peak.index_select(0, pairs.row)))
         total = torch.zeros_like(peak).index_add_(0, pairs.row, z)
         weight = 1.0 if self._weight is None else self._weight.to(z.dtype)
         z *= (weight / total).index_select(0, pairs.row)

@@ -14,12 +14,9 @@ from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.space import Space
 from torchdhem.models.evaluation import log_joint_of
 from torchdhem.models.parts import ClosedForm, Kernel, Statistics
-from torchdhem.numerics import wide, widest
+from torchdhem.numerics import exp_in_place, wide, widest
 from torchdhem.parameters.theta import Theta
 
-# Logits are clamped here before exp. What lies below cannot change a sum, and would pass through
-# subnormal numbers, which are slow.
-_NEGLIGIBLE = {torch.float32: -60.0, torch.float64: -600.0}
 Look = Callable[[Chunk, Tensor], None]  # at a chunk's log-joints, less each row's best
 _WORTH_FOLDING = 2**17  # working numbers in a chunk
 _LONGEST_SUM, _LONGEST_UNFOLDED = 2**15, 2**18  # rows in a float32 sum; whitened ones cancel less
@@ -153,6 +150,6 @@ def _sums(
 
 def _softmax_(logits: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
     """In place, on logits whose maximum is 0: weighted responsibilities, and their normaliser."""
-    z = logits.clamp_min_(_NEGLIGIBLE[logits.dtype]).exp_()
+    z = exp_in_place(logits)
     total = z.sum(-2, keepdim=True)
     return z.mul_(total.reciprocal() if weight is None else weight.to(z.dtype) / total), total

@@ -16,11 +16,12 @@ from torchdhem.fitting.options import Options
 from torchdhem.fitting.run import Plan, Run
 from torchdhem.models.parts import Partitions
 from torchdhem.parameters.theta import Theta
+from torchdhem.search.first_rank import shared_theta
 from torchdhem.search.pool import count_components
 from torchdhem.search.race import Steps
 from torchdhem.search.ranking import Start, candidates
 from torchdhem.search.search import Lead, Search
-from torchdhem.search.start import assigned_parameters, on_first_rank, quick_start
+from torchdhem.search.start import assigned_parameters, quick_start
 
 _RACED_PARAMETERS = 1000  # the most for which a given start is tried both annealed and not
 _RETRACE_STEPS = 400  # in which the winner's climb must come back to where it stood in the race
@@ -204,7 +205,7 @@ class Job:
     def cut_short(self) -> Run:
         """The run, or if none has been chosen yet, one that stands at the best θ so far."""
         if self.run is None:
-            theta = on_first_rank(self.source, lambda: self.best() or self._origin)
+            theta = shared_theta(self.source, lambda: self.best() or self._origin)
             self.run = self._run(Plan(theta, at_end=True, searched=True))
             self._rehearsed = None
         return self._furthest or self.run

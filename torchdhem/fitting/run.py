@@ -16,9 +16,9 @@ from torchdhem.engine.stopping import LEVEL_STEPS, default_tol, steps_are_cheap
 from torchdhem.fitting.options import Options, PathKind
 from torchdhem.homotopy import Homotopy
 from torchdhem.parameters.theta import Theta
+from torchdhem.search.first_rank import shared_search
 from torchdhem.search.plateau import way_off_plateau, way_round_boundary
 from torchdhem.search.race import Steps
-from torchdhem.search.search import on_first_rank
 
 _PLATEAU_STEPS = 200  # how often a long accelerated run is checked for a plateau
 _PLAIN_STEPS = 100  # after which plain EM has chosen its maximum, and jumps may hasten it there
@@ -173,19 +173,11 @@ class Run:
         if not (crawling or ending is Ending.SETTLED):
             return None
         look = way_off_plateau(here, self.plan.theta, options.seed, climb.path.has_barrier)
-        better = yield from self._on_first_rank(look)
+        better = yield from shared_search(self.source, look)
         relabels = options.auto and options.accelerate and ending and self.space.inequalities
         if better is None and relabels and stationarity(here, climb.path.xi).active.any():
-            better = yield from self._on_first_rank(way_round_boundary(here))
+            better = yield from shared_search(self.source, way_round_boundary(here))
         return better
-
-    def _on_first_rank(self, look: Steps[Theta | None]) -> Steps[Theta | None]:
-        def portable() -> Steps[dict[str, Any] | None]:
-            found = yield from look
-            return found.state_dict() if found else None
-
-        found = yield from on_first_rank(self.source, portable())
-        return Theta(**found) if found else None
 
     def state_dict(self) -> dict[str, Any]:
         plan = self.plan._replace(rows=self.rows)._asdict() | {

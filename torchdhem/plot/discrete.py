@@ -62,7 +62,11 @@ def counts(
     return ax
 
 
-def _poissons(model: Any, batch: Any, weight: Tensor) -> tuple[Tensor, Tensor]:
+def _poissons(
+    model: PoissonMixture | ZeroInflatedPoisson | ZeroInflatedPoissonRegression,
+    batch: Any,
+    weight: Tensor,
+) -> tuple[Tensor, Tensor]:
     """The model as (M,) rates, with 0 for a structural zero, and the rows expected from each."""
     values = {name: value.cpu().double() for name, value in model.estimates().items()}
     if isinstance(model, PoissonMixture):

@@ -17,11 +17,11 @@ from torchdhem.engine.space import Space
 from torchdhem.engine.sweep import kernel_at
 from torchdhem.models.evaluation import evaluate
 from torchdhem.models.parts import Partitions
-from torchdhem.numerics import placed
+from torchdhem.numerics import exp_in_place, placed
 from torchdhem.parameters.theta import Theta
 
 _EXACT_CELLS = 2**17  # past this many, rows are clustered in float32
-_MOST_WHITENED = 512  # columns
+_MOST_WHITENED = 512  # columns, past which the eigendecomposition costs more than it helps
 
 
 def count_components(space: Space, source: Source) -> int:
@@ -80,7 +80,7 @@ class Pool:
 
         def visit(chunk: Chunk) -> list[Tensor]:
             logits = kernel.log_joint(chunk.remember(kernel.key, kernel.encode))
-            z = logits.sub_(logits.amax(-2, keepdim=True)).clamp_min_(-60).exp_()
+            z = exp_in_place(logits.sub_(logits.amax(-2, keepdim=True)))
             rows = slice(chunk.first_row, chunk.first_row + z.shape[-1])
             counts = placed(self.counts[rows], z.device, z.dtype)
             return [(z @ (counts / z.sum(-2)).unsqueeze(-1)).squeeze(-1)]
@@ -141,10 +141,8 @@ class Pool:
         points, share = self.scaled, (self.weight / self.weight.sum()).to(self.raw.dtype)
         spread = (share @ points.square()).sqrt()
         points = points / torch.where(spread > 0, spread, 1)
-        if points.shape[1] > min(
-            len(points) // 2, _MOST_WHITENED
-        ):  # too few rows to say what white is
-            return points
+        if points.shape[1] > min(len(points) // 2, _MOST_WHITENED):
+            return points  # too few rows to say what white is
         values, vectors = torch.linalg.eigh((points.T * share) @ points)
         least = 1e3 * torch.finfo(points.dtype).eps + 1e-9
         return points @ (vectors * torch.where(values > least, values.rsqrt(), 0))

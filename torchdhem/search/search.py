@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 
@@ -11,6 +11,7 @@ from torchdhem.engine.estep import Expectation, expect
 from torchdhem.engine.space import Space
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.budget import budget, with_a_race
+from torchdhem.search.first_rank import shared_steps
 from torchdhem.search.importance import important_rows
 from torchdhem.search.labels import relabelled
 from torchdhem.search.pool import Pool, count_components
@@ -20,11 +21,11 @@ from torchdhem.search.ranking import Candidate, Start
 from torchdhem.search.start import pool_start
 from torchdhem.search.stepwise import Refinery
 
-T = TypeVar("T")
 _MISSED = 16  # a pool of under this share of the rows is likely to miss a small cluster
 _CLOSE = 50.0  # in log-likelihood on the pool, which cannot tell such maxima apart
-_GROWTH = 4
-_PILOT_STEPS, _FINAL_STEPS = 12, 6
+_FINALISTS, _FINAL_POOLS, _FINAL_STEPS = 3, 4, 6  # so many close ones race on so many pools' rows
+_PILOT_STEPS = 12  # enough to say which rows are explained badly
+_SAMPLING_ERRORS = 6  # by which the pool's mean log-likelihood may differ from that of all rows
 
 
 class Lead(NamedTuple):
@@ -98,7 +99,8 @@ class Search:
         if self.space.degrees_of_freedom > rows and self.space.blunted().safeguards(here.theta):
             return False  # any new row breaks some of so many ties, and a race would only add more
         seen = source.from_first(lambda: expect(self.space, self.pool.source, here.theta).objective)
-        chance = 2 * self.space.degrees_of_freedom / rows + 6 * math.sqrt(source.row_width / rows)
+        optimism = 2 * self.space.degrees_of_freedom / rows  # twice what Akaike expects of a fit
+        chance = optimism + _SAMPLING_ERRORS * math.sqrt(source.row_width / rows)
         return seen - here.objective > chance * here.n
 
     def widen(self, pilot: Theta) -> None:
@@ -109,9 +111,9 @@ class Search:
     def steps(self) -> Steps[None]:
         source = self.source
         if self.pilot is None and (self._resamples or self.budget.refined):
-            self.pilot = Theta(**(yield from on_first_rank(source, self._pilot_fit())))
+            self.pilot = Theta(**(yield from shared_steps(source, self._pilot_fit())))
         self.choose_rows()
-        found = yield from on_first_rank(source, self._on_the_pool())
+        found = yield from shared_steps(source, self._on_the_pool())
         self.raced = Candidate.of(found) if found and "start" in found else None
         self.winner, self.finished = Theta(**found["theta"]) if found else None, True
 
@@ -138,13 +140,13 @@ class Search:
             return {"theta": relabelled(space, self.pilot).state_dict()}
         self._portfolio = Portfolio(space, self.pool, limits, self.origin, self._standing)
         found = yield from self._portfolio.run([self.pilot] if self.pilot else [])
-        alike = [c for c in found[:3] if c.flawed == found[0].flawed]
+        alike = [c for c in found[:_FINALISTS] if c.flawed == found[0].flawed]
         close = [c for c in alike if c.score > found[0].score - _CLOSE]
         if self.pilot is not None and close:
             # The race has fitted the pool's own noise, which the pilot had averaged out.
             close.append(close[0]._replace(theta=relabelled(space, self.pilot)))
         if len(close) > 1 and self.reserve.size >= 2 * limits.rows:
-            larger = Pool(space, self.source, self.reserve.sample(_GROWTH * limits.rows))
+            larger = Pool(space, self.source, self.reserve.sample(_FINAL_POOLS * limits.rows))
             starts = [Start(c.theta) for c in close]
             found = (yield from Race(space, larger).run(starts, [_FINAL_STEPS])) or found
         return found[0].state_dict() if found else None
@@ -165,19 +167,3 @@ class Search:
         if self.pilot is not None and state["widened"]:
             self.widen(self.pilot)
         self._standing = Standing.of(state["standing"])
-
-
-def on_first_rank(source: Source, steps: Steps[T]) -> Steps[T]:
-    """Take steps on the first rank alone, and give every rank what they yield and return."""
-    if not source.group.distributed:
-        return (yield from steps)
-
-    def advance() -> tuple[bool, Any]:
-        try:
-            return False, next(steps)
-        except StopIteration as end:
-            return True, end.value
-
-    while not (reply := source.from_first(advance))[0]:
-        yield reply[1]
-    return reply[1]

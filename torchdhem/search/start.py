@@ -1,6 +1,6 @@
 """One start from the data, which keeps whatever parameters the user has assigned."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 
 import torch
 
@@ -10,6 +10,7 @@ from torchdhem.engine.space import Space
 from torchdhem.models.parts import Partitions
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
+from torchdhem.search.first_rank import shared_theta
 from torchdhem.search.labels import relabelled
 from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import proposal
@@ -60,17 +61,10 @@ def quick_start(
         thetas = [fitted(partitions.one_hot(labels[None], k)) for labels in firsts]
         return max(thetas, key=lambda theta: expect(space, pool.source, theta).objective)
 
-    return on_first_rank(source, make)
+    return shared_theta(source, make)
 
 
 def pool_start(space: Space, pool: Pool, origin: Theta, generator: torch.Generator) -> Theta:
     if isinstance(space.parts.starts, Partitions):
         return pool.fitted(space, partitions.best_k_means(pool, generator), origin)[0]
     return proposal(space, pool, origin, generator)
-
-
-def on_first_rank(source: Source, make: Callable[[], Theta]) -> Theta:
-    """Work on a sample is done once, so that no rounding can make the ranks disagree."""
-    if not source.group.distributed:
-        return make()
-    return Theta(**source.from_first(lambda: make().state_dict()))

@@ -16,6 +16,7 @@ from torchdhem.engine.space import Space
 from torchdhem.engine.sweep import Sweep
 from torchdhem.fitting.many.gaussian import GaussianStack
 from torchdhem.fitting.many.problems import Problems
+from torchdhem.models.base import LatentModel
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.evaluation import log_joint_of
 from torchdhem.models.gaussian.choice import Kernels
@@ -36,8 +37,9 @@ def mapped(fn: Callable[..., Any], theta: Theta, *rest: Any) -> Any:
         return torch.vmap(one)(dict(theta), *rest)
 
 
-def own_form(model: Any, source: Source) -> ClosedForm:
+def own_form(model: LatentModel, source: Source) -> ClosedForm:
     """The model's own methods, which know nothing that a run has learnt about its data."""
+    assert isinstance(model, ClosedFormModel), "other models are fitted one problem at a time"
     return cast(ClosedForm, ClosedFormModel.parts(model, source.survey).closed_form)
 
 

@@ -58,7 +58,7 @@ def maximize(theta: Values, statistics: Statistics, least: Tensor) -> Values:
     }
 
 
-def doubt(theta: Theta, sizes: Tensor, floor: VarianceFloor, level: float) -> Assessment:
+def assessed(theta: Theta, sizes: Tensor, floor: VarianceFloor, level: float) -> Assessment:
     """The likelihood has a bound while each column on the floor has a factor to itself.
 
     Past that, a component is a spike, and what the floor's `level` gains it is no evidence.

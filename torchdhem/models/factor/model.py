@@ -126,5 +126,5 @@ class FactorMixture(PointMixture):
             safeguard=floor,
             blunt_safeguard=fitting.BluntFloor(floor.name, floor.least, floor.warning),
             starts=Partitions(softness=0.0, location="means"),
-            ranking=partial(fitting.doubt, floor=floor, level=self.floor),
+            ranking=partial(fitting.assessed, floor=floor, level=self.floor),
         )

@@ -10,7 +10,7 @@ from torchdhem.constraints import EigenvalueRatio, GreaterThan, MeanSeparation
 
 
 @pytest.mark.parametrize(
-    ("name", "k", "walls", "wanted"),
+    ("name", "k", "constraints", "wanted"),
     [
         ("faithful", 2, [], -1130.264),
         ("faithful", 3, [], -1119.214),
@@ -25,13 +25,13 @@ from torchdhem.constraints import EigenvalueRatio, GreaterThan, MeanSeparation
         ("airquality", 1, [], -2326.69738),
     ],
 )
-def test_gaussian(name, k, walls, wanted):
+def test_gaussian(name, k, constraints, wanted):
     x = real(name)
     result = dh.fit(
-        dh.GaussianMixture(k, x.shape[1], missing=name == "airquality", constraints=walls), x
+        dh.GaussianMixture(k, x.shape[1], missing=name == "airquality", constraints=constraints), x
     )
     assert result.log_likelihood == pytest.approx(wanted, abs=0.01)
-    assert result.active_constraints == list(map(str, walls)) and result.kkt_residual < 1e-4
+    assert result.active_constraints == list(map(str, constraints)) and result.kkt_residual < 1e-4
 
 
 def test_counts():

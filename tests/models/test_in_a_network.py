@@ -51,7 +51,7 @@ def test_the_loss_under_autocast_is_that_of_its_inputs_in_float32():
 @pytest.mark.parametrize("name", ["full", "diag", "right-censored", "zero-inflated", "gamma"])
 def test_the_loss_compiles_to_one_graph(name):
     case = CASES[name]
-    model, data = case.build([case.wall()]), case.data()
+    model, data = case.build([case.constraint()]), case.data()
 
     def both(data):
         return model.loss(data, r=0.5, xi=1.0) + model(data).mean()
