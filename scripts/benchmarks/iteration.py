@@ -32,21 +32,6 @@ def measure(library: str, shape: list[Any], path: str, device: str) -> dict[str,
     return {"seconds": step, "megabytes": megabytes, "log_likelihood": finish[0]()}
 
 
-def product_rate(dtype: str, device: str) -> float:
-    """The machine's multiply-adds a second, on a large square matrix product."""
-    import torch
-
-    a = torch.rand(2048, 2048, dtype=getattr(torch, dtype), device=device)
-    return 2048**3 / best_of(5, lambda: (a @ a)[0, 0].item())[0]
-
-
-def multiply_adds(shape: Shape) -> int:
-    """Those of the two products that any exact iteration needs, with symmetry used."""
-    d = shape.d
-    features = 1 + d + (d * (d + 1) // 2 if shape.covariance == "full" else d)
-    return 2 * shape.n * shape.k * features
-
-
 def _race(options: argparse.Namespace, shape: Shape, dtype: str) -> dict[str, Any]:
     """Each library's figures from its fastest turn, or why it has none."""
     found: dict[str, Any] = {}
@@ -79,7 +64,6 @@ def study(options: argparse.Namespace) -> str:
     for dtype, shapes in (("float32", SHAPES), ("float64", SHAPES[:2])):
         if dtype == "float64" and options.device.startswith("mps"):
             continue
-        rate = apart(options, product_rate, dtype, options.device)
         for shape in (s.scaled(options.scale) for s in shapes):
             found, label = _race(options, shape, dtype), f"{shape}, {dtype}"
             took = {name: f["seconds"] for name, f in found.items() if isinstance(f, dict)}
@@ -87,18 +71,17 @@ def study(options: argparse.Namespace) -> str:
             times.append(
                 [label, *_cells(found, "seconds", "{:.3f}"), f"{took['scikit-learn'] / ours:.1f}"]
                 + [f"{min(took.values()) / ours:.1f}" if len(found) > 2 else "–"]
-                + [f"{multiply_adds(shape) / ours / rate:.0%}"]
             )
             memory.append([label, *_cells(found, "megabytes", "{:,.0f}")])
     header = ["N, D, K, covariance, dtype", *LIBRARIES]
     return (
         "Seconds an iteration:\n\n"
-        + markdown([*header, "× scikit-learn", "× fastest peer", "Share of product rate"], times)
+        + markdown([*header, "× scikit-learn", "× fastest peer"], times)
         + "\n\nPeak host memory beyond the data and the imports, in MB:\n\n"
         + markdown(header, memory)
     )
 
 
 def _cells(found: dict[str, Any], key: str, form: str) -> list[str]:
-    figures = (found.get(name, "–") for name in LIBRARIES)
-    return [form.format(f[key]) if isinstance(f, dict) else f for f in figures]
+    figures = (found.get(name) for name in LIBRARIES)
+    return [form.format(f[key]) if isinstance(f, dict) else "–" for f in figures]
