@@ -1,7 +1,31 @@
-"""Constraints on a model's natural parameters.
+"""Constraints on a model's natural parameters, which it takes as `constraints=`.
 
-Each inequality gives a differentiable vector of slacks, positive when it holds, and the barrier
-is the sum of their logarithms. `Fixed` is an equality and has no barrier.
+Each inequality gives a differentiable vector of slacks s(θ), all positive when it holds. The
+barrier is the sum over the slacks of all the model's inequalities:
+
+    B(θ) = Σⱼ log sⱼ(θ)
+
+Every accepted step of a fit is strictly inside, except under the `"em"` and `"daem"` schedulers,
+which ignore inequalities. `Fixed` is an equality: it has no barrier, and every method honours it.
+
+| Constraint | Acts on |
+|---|---|
+| `GreaterThan`, `LessThan`, `Interval`, `Ordered`, `Fixed` | entries of one parameter |
+| `MeanSeparation` | means, in the metric of the covariances |
+| `EigenvalueFloor`, `EigenvalueRatio` | the eigenvalues of the covariances |
+| `Inequality`, or a subclass of `Constraint` | any differentiable function of the model |
+
+Examples:
+    Without constraints, the rates would be 1 and 50.
+
+    >>> import torchdhem as dh
+    >>> from torchdhem.constraints import LessThan, Ordered
+    >>> model = dh.PoissonMixture(2, constraints=[Ordered("rates"), LessThan("rates", 40)])
+    >>> result = dh.fit(model, [0, 1, 2, 48, 50, 52], init="quick")
+    >>> model.rates.round(decimals=2).tolist()
+    [1.0, 40.0]
+    >>> result.active_constraints
+    ["LessThan('rates', 40)"]
 """
 
 from torchdhem.constraints.base import Constraint, Inequality

@@ -14,14 +14,50 @@ from torchdhem.parameters.theta import Values
 
 
 class Constraint:
-    """An inequality on a model. A subclass writes `slack`, and nothing else is needed."""
+    """The base class of constraints. For an inequality, a subclass writes `slack` and no more.
+
+    With s = `slack(model)`, it holds when every sⱼ > 0, and its term in the barrier is
+
+        Σⱼ log sⱼ
+
+    Give one slack for each smooth condition, rather than their minimum. Constructor arguments
+    that are kept as attributes of the same names appear in the `repr`, by which results and errors
+    name the constraint.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> class TotalBelow(dh.constraints.Constraint):
+        ...     def __init__(self, bound):
+        ...         self.bound = bound
+        ...     def slack(self, model):
+        ...         return self.bound - model.rates.sum(0, keepdim=True)
+        >>> model = dh.PoissonMixture(2, constraints=[TotalBelow(40)])
+        >>> dh.fit(model, [0, 1, 2, 48, 50, 52], init="quick").active_constraints
+        ['TotalBelow(40)']
+        >>> round(model.rates.sum().item(), 2)
+        40.0
+    """
 
     def slack(self, model: ParameterModule) -> Tensor:
-        """A vector, differentiable in the parameters, that is all positive when this holds."""
+        """How far inside the constraint the model is.
+
+        Args:
+            model: the model, whose natural parameters are its attributes.
+
+        Returns:
+            A vector (S,), differentiable in the parameters, that is all positive when this holds.
+        """
         raise NotImplementedError
 
     def log_barrier(self, model: ParameterModule) -> Tensor:
-        """Σ log slack, or −inf with a finite gradient where this does not hold."""
+        """This constraint's term in the barrier.
+
+        Args:
+            model: the model.
+
+        Returns:
+            The scalar Σⱼ log sⱼ, or −inf with a finite gradient where this does not hold.
+        """
         slack = self.slack(model)
         inside = slack > 0
         return torch.where(inside, slack, 1).log().masked_fill(~inside, -math.inf).sum()
@@ -29,12 +65,25 @@ class Constraint:
     def pull_back(self, model: ParameterModule, rows: Tensor) -> Values | None:
         """Optional, to spare autograd: the gradients of `rows @ slack` by natural parameter.
 
-        `rows` is (B, slacks), and each gradient has the parameter's shape after a leading B.
+        Args:
+            model: the model.
+            rows: (B, S) coefficients, for B combinations of the S slacks.
+
+        Returns:
+            A dict from a parameter's name to its gradients, which have its shape after a leading B.
+                The default, None, leaves them to autograd.
         """
         return None
 
     def project(self, model: ParameterModule) -> Values:
-        """Optional: replacements that take the unconstrained maximum of Q to that under this."""
+        """Optional: take the unconstrained maximum of Q to the maximum under this constraint.
+
+        Args:
+            model: the model, with the parameters that are to be moved inside.
+
+        Returns:
+            New natural values by name. The default, an empty dict, changes nothing.
+        """
         return {}
 
     def settings(self) -> dict[str, Any]:
@@ -63,15 +112,24 @@ def _brief(value: Any) -> str:
 class Inequality(Constraint):
     """Holds when every entry of `fn(model)` is positive.
 
+    The slacks are those entries, flattened. For a > b, return a − b.
+
     Args:
-        fn: a differentiable function of the model's natural parameters, of any output shape.
+        fn: a function from the model to a floating tensor of any shape, differentiable in the
+            natural parameters.
         name: what results and errors call it. The default is the function's name.
 
     Raises:
-        TypeError: if `fn` is not callable or, when first used, does not return a tensor.
+        TypeError: if `fn` is not callable or, when first used, does not return a floating tensor.
 
-    >>> Inequality(lambda model: 10 - model.weights @ model.rates, name="mean below 10")
-    Inequality('mean below 10')
+    Examples:
+        >>> import torchdhem as dh
+        >>> low_mean = dh.constraints.Inequality(lambda m: 20 - m.weights @ m.rates, "mean < 20")
+        >>> model = dh.PoissonMixture(2, constraints=[low_mean])
+        >>> dh.fit(model, [0, 1, 2, 48, 50, 52], init="quick").active_constraints
+        ["Inequality('mean < 20')"]
+        >>> round((model.weights @ model.rates).item(), 2)
+        20.0
     """
 
     def __init__(self, fn: Callable[[Any], Tensor], name: str | None = None) -> None:

@@ -72,16 +72,28 @@ def _bound(value: Any) -> Tensor | float:
 
 
 class GreaterThan(Linear):
-    """Holds when each selected entry is above `bound`; the slack is entry − bound.
+    """Holds when each selected entry of a parameter is above `bound`.
+
+    Each entry v of `parameter[index]` has one slack:
+
+        v − bound
 
     Args:
-        name: a natural parameter, or any attribute path of a custom model.
-        bound: a finite number, or values that broadcast to the selected entries.
+        name: a natural parameter, or an attribute path of a custom model, such as `"gate.weight"`.
+        bound: a finite number, or finite values that broadcast to the selected entries.
         index: an ordinary tensor index, component axis included, in which a column or a level may
             go by its name. None selects all.
 
     Raises:
-        ValueError: when first used, if the name, the index or the bound's shape does not fit.
+        ValueError: for a bound that is not finite; when first used, if the name, the index or the
+            bound's shape does not fit the model.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> model = dh.PoissonMixture(2, constraints=[dh.constraints.GreaterThan("rates", 2)])
+        >>> result = dh.fit(model, [0, 1, 2, 48, 50, 52], init="quick")
+        >>> sorted(model.rates.round(decimals=2).tolist())
+        [2.0, 50.0]
     """
 
     def __init__(self, name: str, bound: Any, index: Any = None) -> None:
@@ -93,9 +105,28 @@ class GreaterThan(Linear):
 
 
 class LessThan(Linear):
-    """Holds when each selected entry is below `bound`; the slack is bound − entry.
+    """Holds when each selected entry of a parameter is below `bound`.
 
-    The arguments and errors are those of `GreaterThan`.
+    Each entry v of `parameter[index]` has one slack:
+
+        bound − v
+
+    Args:
+        name: a natural parameter, or an attribute path of a custom model, such as `"gate.weight"`.
+        bound: a finite number, or finite values that broadcast to the selected entries.
+        index: an ordinary tensor index, component axis included, in which a column or a level may
+            go by its name. None selects all.
+
+    Raises:
+        ValueError: for a bound that is not finite; when first used, if the name, the index or the
+            bound's shape does not fit the model.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> model = dh.PoissonMixture(2, constraints=[dh.constraints.LessThan("rates", 40)])
+        >>> result = dh.fit(model, [0, 1, 2, 48, 50, 52], init="quick")
+        >>> sorted(model.rates.round(decimals=2).tolist())
+        [1.0, 40.0]
     """
 
     def __init__(self, name: str, bound: Any, index: Any = None) -> None:
@@ -107,12 +138,30 @@ class LessThan(Linear):
 
 
 class Interval(Linear):
-    """Holds when low < entry < high for each selected entry, which gives two slacks each.
+    """Holds when each selected entry of a parameter is strictly between `low` and `high`.
 
-    The arguments and errors are those of `GreaterThan`.
+    Each entry v of `parameter[index]` has two slacks, and all those of `low` come first:
+
+        v − low,  high − v
+
+    Args:
+        name: a natural parameter, or an attribute path of a custom model, such as `"gate.weight"`.
+        low: a finite number, or finite values that broadcast to the selected entries.
+        high: the upper end, in the same form.
+        index: an ordinary tensor index, component axis included, in which a column or a level may
+            go by its name. None selects all.
 
     Raises:
-        InfeasibleError: unless low < high.
+        InfeasibleError: unless low < high in every entry.
+        ValueError: for an end that is not finite; when first used, if the name, the index or an
+            end's shape does not fit the model.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> model = dh.PoissonMixture(2, constraints=[dh.constraints.Interval("rates", 2, 40)])
+        >>> result = dh.fit(model, [0, 1, 2, 48, 50, 52], init="quick")
+        >>> sorted(model.rates.round(decimals=2).tolist())
+        [2.0, 40.0]
     """
 
     def __init__(self, name: str, low: Any, high: Any, index: Any = None) -> None:
@@ -126,15 +175,30 @@ class Interval(Linear):
 
 
 class Ordered(Linear):
-    """Holds when the selected entries rise along the component axis by more than `gap`.
+    """Holds when the selected entries rise along their first axis by more than `gap`.
 
-    The slacks are entries[k + 1] − entries[k] − gap, where entries = parameter[index].
+    That is the component axis, unless `index` removes it. With v = `parameter[index]`, the slacks
+    are, entry by entry along any further axes,
+
+        vₖ₊₁ − vₖ − gap
+
+    Args:
+        name: a natural parameter, or an attribute path of a custom model, such as `"gate.weight"`.
+        gap: the least rise from one component to the next, at least 0.
+        index: an ordinary tensor index, component axis included, in which a column or a level may
+            go by its name. None selects all, and `(slice(None), 0)` column 0 of every component.
 
     Raises:
-        ValueError: for a negative gap or, when first used, a selection with no component axis.
+        ValueError: for a negative gap; when first used, if the name or the index does not fit the
+            model, or selects a single number.
 
-    >>> Ordered("means", index=(slice(None), 0))
-    Ordered('means', index=(slice(None, None, None), 0))
+    Examples:
+        >>> import torchdhem as dh
+        >>> by_second = dh.constraints.Ordered("means", index=(slice(None), 1))
+        >>> model = dh.GaussianMixture(2, 2, "spherical", constraints=[by_second])
+        >>> x = [[0, 8], [1, 10], [2, 9], [7, 1], [8, 3], [9, 2]]
+        >>> dh.fit(model, x, init="quick").model.means.round(decimals=2).tolist()
+        [[8.0, 2.0], [1.0, 9.0]]
     """
 
     def __init__(self, name: str, gap: float = 0.0, index: Any = None) -> None:

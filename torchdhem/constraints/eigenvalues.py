@@ -63,12 +63,30 @@ def _raise_to(values: Tensor, low: Tensor, eps: float) -> Tensor:
 
 
 class EigenvalueFloor(_Spectral):
-    """Holds when every eigenvalue of every covariance exceeds `bound`, in the data's own units.
+    """Holds when every eigenvalue of every covariance exceeds `bound`.
 
-    The slacks are eigenvalue − bound, so the barrier is Σₖ log det(Σₖ − bound · I).
+    It acts on `covariances` of any form, and on a `StudentMixture`'s `scales`. Each eigenvalue λ
+    has the slack λ − bound, so for matrices the barrier is
+
+        Σₖ log det(Σₖ − bound · I)
+
+    A `"tied"` matrix counts once, and so does each `"spherical"` variance. Unlike a model's
+    `floor`, this is a part of `barrier()`, and so serves in a training loop too.
+
+    Args:
+        bound: a variance in the data's own squared units, at least 0.
 
     Raises:
-        ValueError: for a negative bound; when first used, if the model has no `covariances`.
+        ValueError: for a negative bound; when first used, if the model has no covariances.
+
+    Examples:
+        The first cluster is three equal rows.
+
+        >>> import torchdhem as dh
+        >>> model = dh.GaussianMixture(2, 1, constraints=[dh.constraints.EigenvalueFloor(0.5)])
+        >>> result = dh.fit(model, [1, 1, 1, 17, 20, 23], init="quick")
+        >>> sorted(model.covariances.flatten().round(decimals=2).tolist())
+        [0.5, 6.0]
     """
 
     def __init__(self, bound: float) -> None:
@@ -98,10 +116,26 @@ class EigenvalueFloor(_Spectral):
 class EigenvalueRatio(_Spectral):
     """Holds when the largest eigenvalue of any covariance is under `bound` times the smallest.
 
-    The slacks are log(bound) − log(large / small), for each pair among the extreme eigenvalues.
+    It acts on `covariances` of any form, and on a `StudentMixture`'s `scales`. The eigenvalues of
+    all components are pooled. Each pair of a λᵢ among the 24 smallest and a λⱼ among the 24
+    largest has the slack
+
+        log(bound) − log(λⱼ / λᵢ)
+
+    Args:
+        bound: the limit of the ratio, above 1.
 
     Raises:
-        ValueError: unless bound > 1; when first used, if the model has no `covariances`.
+        ValueError: unless bound > 1; when first used, if the model has no covariances.
+
+    Examples:
+        Without the constraint, the variances would be 2/3 and 6.
+
+        >>> import torchdhem as dh
+        >>> model = dh.GaussianMixture(2, 1, constraints=[dh.constraints.EigenvalueRatio(3)])
+        >>> result = dh.fit(model, [0, 1, 2, 17, 20, 23], init="quick")
+        >>> sorted(model.covariances.flatten().round(decimals=2).tolist())
+        [1.33, 4.0]
     """
 
     def __init__(self, bound: float) -> None:

@@ -13,18 +13,35 @@ from torchdhem.parameters.module import Slot
 
 
 class Fixed(Constraint):
-    """The selected entries keep their value under every method. It has no slack and no barrier.
+    """Holds the selected entries of a parameter at a value, under every method.
+
+    It is an equality, with no slack and no barrier:
+
+        parameter[index] = value
+
+    Fixed entries do not count toward AIC and BIC. The free entries of a simplex share what the
+    fixed ones leave.
 
     Args:
         name: a natural parameter. Any entries of an element-wise domain or a simplex can be
             fixed, and whole covariance matrices or directions.
-        value: what they equal. The default is whatever they hold when fitting starts.
-        index: an ordinary tensor index, component axis included. None selects all.
+        value: a number, or values that broadcast to the selected entries. The default is whatever
+            they hold when fitting starts.
+        index: an ordinary tensor index, component axis included, in which a column or a level may
+            go by its name. None selects all.
 
     Raises:
-        ValueError: when first used, for an unknown name or part of a covariance matrix.
-        InfeasibleError: when first used, if the values are outside the parameter's domain, or
-            two constraints fix one entry to different values.
+        ValueError: when first used, if the name, the index or the value's shape does not fit the
+            model; on fitting, for a part of a covariance matrix or of a direction.
+        InfeasibleError: on fitting, if the values are outside the parameter's domain, or two
+            constraints fix one entry to different values.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> model = dh.PoissonMixture(2, constraints=[dh.constraints.Fixed("rates", 2, index=0)])
+        >>> result = dh.fit(model, [0, 1, 2, 48, 50, 52], init="quick")
+        >>> model.rates.round(decimals=2).tolist(), result.n_parameters
+        ([2.0, 50.0], 2)
     """
 
     def __init__(self, name: str, value: Any = None, index: Any = None) -> None:
@@ -35,10 +52,18 @@ class Fixed(Constraint):
 
     @property
     def places(self) -> Any:
+        """`index`, with positions in the place of names once a model has supplied them."""
         return self.locate(self.name, self.index) if self.locate else self.index
 
     def entries(self, slots: Mapping[str, Slot]) -> Tensor:
-        """A mask of the entries that this fixes."""
+        """Which entries this fixes.
+
+        Args:
+            slots: the model's `slots()`.
+
+        Returns:
+            A boolean mask with the shape of the natural parameter.
+        """
         if self.name not in slots:
             raise ValueError(f"{self} needs a parameter; the valid names are {list(slots)}")
         raw, domain = slots[self.name]

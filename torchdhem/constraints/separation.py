@@ -16,16 +16,32 @@ _BLOCK = 2**18  # the most numbers in an array over pairs, unless one component 
 
 
 class MeanSeparation(Constraint):
-    """Holds when dₖₗ = (μₖ − μₗ)ᵀ Σₖ⁻¹ (μₖ − μₗ) exceeds `delta`.
+    """Keeps the components' means apart, in squared Mahalanobis distance.
+
+    It acts on `means` (K, D) with `covariances` of any form, or with a `StudentMixture`'s
+    `scales`. The distance from component k to component l is in the metric of k:
+
+        dₖₗ = (μₖ − μₗ)ᵀ Σₖ⁻¹ (μₖ − μₗ)
+
+    With one component there is no slack, and it always holds.
 
     Args:
-        delta: the least squared Mahalanobis distance.
-        mode: "pairwise" bounds dₖₗ for each k ≠ l, which gives K(K − 1) slacks. "sum" is the
-            paper's bound on Σₗ dₖₗ for each k, which lets two of three means meet.
+        delta: δ, the least squared distance, at least 0.
+        mode: `"pairwise"` has the K(K − 1) slacks dₖₗ − δ, for k ≠ l. `"sum"` is the paper's
+            bound, with the K slacks Σₗ dₖₗ − δ, which lets two of three means meet.
 
     Raises:
         ValueError: for a negative `delta` or an unknown mode; when first used, if the model has
-            no `means` (K, D) and `covariances`.
+            no means or no covariances.
+
+    Examples:
+        The means are 6 standard deviations apart for one component, and 3 for the other.
+
+        >>> import torchdhem as dh
+        >>> model = dh.GaussianMixture(2, 1, "spherical")
+        >>> model = model.assign(means=[[0], [6]], covariances=[1, 4])
+        >>> dh.constraints.MeanSeparation(4).slack(model).round(decimals=2).tolist()
+        [32.0, 5.0]
     """
 
     def __init__(self, delta: float, mode: str = "pairwise") -> None:
