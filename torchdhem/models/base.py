@@ -28,24 +28,44 @@ from torchdhem.parameters.theta import Theta, Values
 
 
 class LatentModel(ParameterModule):
-    """A model with a discrete latent variable z. A subclass writes `log_joint`, and no more.
+    """The base class of every model: a `torch.nn.Module` with a discrete latent variable z.
+
+    A subclass declares its parameters and writes `log_joint`, and no more. For K components, the
+    likelihood of a row is
+
+        p(x) = Σₖ p(x, z = k)
+
+    A parameter that is declared with `register_constrained` stays in its domain, and reads as an
+    attribute. A plain `nn.Parameter`, or a submodule's, goes by its own name. `estimates` and
+    `assign` read and set them all by these natural names. The data are a tensor, or a tuple or
+    dict of tensors, with the N rows first.
+
+    A subclass may also write `sample`, `check_rows`, `embed` and `log_parameter_prior`. The other
+    hooks serve the built-in families, and may change between releases.
 
     Args:
         constraints: objects from `torchdhem.constraints`.
 
-    Raises:
-        TypeError: if one of them is not a constraint.
+    Attributes:
+        constraints (tuple[Constraint, ...]): those that the model was given.
 
-    >>> from torch.distributions import Exponential, constraints
-    >>> class Waits(LatentModel):
-    ...     def __init__(self):
-    ...         super().__init__()
-    ...         self.register_constrained("weights", [0.5, 0.5], constraints.simplex)
-    ...         self.register_constrained("rates", [0.1, 2.0], constraints.positive)
-    ...     def log_joint(self, batch):
-    ...         return self.weights.log() + Exponential(self.rates).log_prob(batch[:, None])
-    >>> Waits().predict([0.3, 12.0])
-    tensor([1, 0])
+    Raises:
+        TypeError: if one of `constraints` is not a constraint.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> from torch.distributions import Exponential, constraints
+        >>> class Waits(dh.LatentModel):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.register_constrained("weights", [0.5, 0.5], constraints.simplex)
+        ...         self.register_constrained("rates", [0.1, 2.0], constraints.positive)
+        ...     def log_joint(self, batch):
+        ...         return self.weights.log() + Exponential(self.rates).log_prob(batch[:, None])
+        >>> Waits().predict([0.3, 12.0])
+        tensor([1, 0])
+        >>> Waits().posterior([0.3, 12.0]).round(decimals=2).tolist()
+        [[0.08, 0.92], [1.0, 0.0]]
     """
 
     component_parameters: tuple[str, ...] = ()  # those to permute when relabelling components
@@ -73,6 +93,9 @@ class LatentModel(ParameterModule):
         """The columns of the table that the model was fitted to, or None. Tables are read by them.
 
         Assign them to choose a table's columns before a fit, or to name those of a tensor.
+
+        Raises:
+            ValueError: on assigning a single string, or names that repeat.
         """
         labels = self._table_names.of("x") or self._table_names.of("")
         return list(labels) if labels else None
@@ -92,25 +115,54 @@ class LatentModel(ParameterModule):
         return positions(self, name, index) if has_names(index) else index
 
     def log_joint(self, batch: Batch) -> Tensor:
-        """log p(xᵢ, z = k) as (N, K), where −inf is legal. Each row must depend on itself alone."""
+        """The joint log-density of each row and each component, which a subclass must write.
+
+        Each row's result must depend on that row alone.
+
+        Args:
+            batch: N rows on the model's device, as the tensor, tuple or dict that was passed.
+                Integers arrive as floating-point numbers.
+
+        Returns:
+            log p(xᵢ, z = k) as (N, K), in which −inf is legal.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define log_joint(batch)")
 
     def log_parameter_prior(self) -> Tensor:
-        """log p(θ) as a scalar, up to a constant. The default is flat.
+        """The log-prior of the parameters, which a subclass may write. The default is flat.
 
         Where a subclass defines it, a fit maximises the log-posterior, and `loss` includes it. A
         result's `log_likelihood` leaves it out. The M-step is then L-BFGS.
+
+        Returns:
+            log p(θ) as a scalar tensor, up to a constant.
         """
         return next(self.parameters()).new_zeros(())
 
     def forward(self, data: Any) -> Tensor:
-        """The same as `log_prob`."""
+        """The same as `log_prob`, so that `model(data)` scores the rows.
+
+        Args:
+            data: as for `log_prob`.
+
+        Returns:
+            (N,) log-likelihoods.
+        """
         return self.log_prob(data)
 
     def log_prob(self, data: Any) -> Tensor:
-        """log Σₖ p(xᵢ, z = k) as (N,), differentiable in the parameters and in the data.
+        """The log-likelihood of each row, differentiable in the parameters and in the data.
 
-        A built-in family takes leading dimensions: (B, T, D) rows give (B, T).
+        It sums the components out:
+
+            log p(xᵢ) = log Σₖ p(xᵢ, z = k)
+
+        Args:
+            data: N rows of the model's data, in any form that `fit` takes.
+
+        Returns:
+            (N,) log-likelihoods. A built-in family takes leading dimensions, so (B, T, D) rows
+                give (B, T).
 
         Raises:
             ValueError: for data of the wrong form, or with values that the model cannot take.
@@ -118,16 +170,49 @@ class LatentModel(ParameterModule):
         return map_rows(self, data, lambda log_joint: log_joint.logsumexp(-1))
 
     def posterior(self, data: Any, r: float | Tensor = 1.0) -> Tensor:
-        """softmax(r · log_joint) as (N, K). The errors are those of `log_prob`, and r ∉ (0, 1]."""
+        """The probability of each component given each row, differentiably.
+
+        At an inverse temperature r, that of component k is
+
+            p(xᵢ, z = k)ʳ / Σₗ p(xᵢ, z = l)ʳ
+
+        Args:
+            data: as for `log_prob`.
+            r: the inverse temperature, in (0, 1]. Below 1 it flattens the probabilities.
+
+        Returns:
+            (N, K) probabilities, or (B, T, K) for data with those leading dimensions.
+
+        Raises:
+            ValueError: for an `r` out of range, and as `log_prob` does.
+        """
         return map_rows(self, data, lambda log_joint: tempered_posterior(log_joint, r))
 
     @torch.no_grad()
     def predict(self, data: Any) -> Tensor:
-        """The most probable component of each row, as (N,). The errors are those of `log_prob`."""
+        """The most probable component of each row.
+
+        Args:
+            data: as for `log_prob`.
+
+        Returns:
+            (N,) integers from 0 to K − 1, or (B, T) for data with those leading dimensions.
+
+        Raises:
+            ValueError: as `log_prob` does.
+        """
         return map_rows(self, data, lambda log_joint: log_joint.max(-1).indices)
 
     def barrier(self) -> Tensor:
-        """B(θ) = Σ log slack as a scalar: −inf outside the feasible set, 0 with no inequality."""
+        """The log-barrier of the model's inequalities, differentiable in the parameters.
+
+        It sums over all their slacks, those of the latent models inside this one included:
+
+            B(θ) = Σⱼ log sⱼ(θ)
+
+        Returns:
+            A scalar, which is −inf outside the feasible set, and 0 with no inequality.
+        """
         dtype = torch.promote_types(next(self.parameters()).dtype, torch.float32)
         total = torch.zeros((), dtype=dtype, device=self.device)
         with full_precision(self.device):
@@ -144,19 +229,28 @@ class LatentModel(ParameterModule):
         *,
         mask: Any = None,
     ) -> Tensor:
-        """−(Q_r / rows + (ξ · B + log-prior) / n_total) as a scalar, with the posterior detached.
+        """The loss of one batch, for a training loop of your own.
 
-        At r = 1 and ξ = 0 its gradient is that of the mean negative log-likelihood. It is +inf
-        outside the feasible set when ξ > 0; `keep_feasible` keeps an optimizer inside. It checks
-        no value of the data: a NaN or inf without a meaning makes it and its gradient not finite.
+        With qᵢₖ the posterior at `r`, detached, and wᵢ the rows' weights, it is
+
+            −Σᵢ wᵢ Σₖ qᵢₖ log p(xᵢ, z = k) / Σᵢ wᵢ − (ξ · B(θ) + log p(θ)) / n_total
+
+        At r = 1 and ξ = 0, with no prior, its gradient is that of the mean negative log-likelihood.
+        It checks no value of the data: a NaN or inf without a meaning makes it and its gradient not
+        finite.
 
         Args:
-            batch: one batch in memory. A "sample_weight" field weights its rows. A built-in family
-                takes leading dimensions, and a field "label" of known components, −1 if unknown.
+            batch: one batch in memory. A `"sample_weight"` field weights its rows. A built-in
+                family takes leading dimensions, and a field `"label"` of known components, with −1
+                where unknown. Beside such a field, a model's only field is `"x"`.
             r: the inverse temperature, in (0, 1].
-            xi: the weight of the barrier, at least 0.
-            n_total: the size of the whole data set. The default is that of the batch.
+            xi: ξ, the weight of the barrier, at least 0.
+            n_total: the size of the whole data set. The default is that of the batch, Σᵢ wᵢ.
             mask: shaped like the leading dimensions, and False for padding, whatever that holds.
+
+        Returns:
+            A scalar. When ξ > 0 it is +inf outside the feasible set; `keep_feasible` keeps an
+                optimizer inside.
 
         Raises:
             ValueError: for an option out of range, an empty batch, or data of the wrong form.
@@ -164,14 +258,38 @@ class LatentModel(ParameterModule):
         return loss_of(self, batch, r, xi, n_total, mask)
 
     def distribution(self, *inputs: Any, **named: Any) -> MixtureSameFamily:
-        """The law of a row, differentiable in the parameters. Only a conditional one has inputs."""
+        """The law of a row as a torch distribution, differentiable in the parameters.
+
+        It validates nothing, and knows no censoring or missing cells.
+
+        Args:
+            *inputs: the covariates of a conditional model. Other models take none.
+            **named: the same, by keyword.
+
+        Returns:
+            A mixture whose event is one row.
+
+        Raises:
+            NotImplementedError: for `VonMisesFisherMixture`, `ZeroInflatedPoissonRegression`, a
+                `StudentMixture` of several columns, and a custom model that does not write it.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no torch distribution; use log_prob")
 
     @torch.no_grad()
     def sample(self, n: int, generator: torch.Generator | None = None) -> Batch:
-        """Draw n rows in the form that `fit` takes, if the model can generate them.
+        """Draw rows from the model.
 
-        They are drawn on the generator's device, and returned on the model's.
+        Args:
+            n: how many rows.
+            generator: the source of randomness, on whose device the rows are drawn. The default
+                is torch's global one.
+
+        Returns:
+            The n rows in the form that `fit` takes, on the model's device and without gradients.
+
+        Raises:
+            NotImplementedError: for the regressions and `MixtureDensity`, which need covariates,
+                and a custom model that does not write it.
         """
         device = self.device if generator is None else generator.device
         theta = {name: placed(value, device) for name, value in self.natural().items()}
@@ -262,9 +380,21 @@ class LatentModel(ParameterModule):
         return batch
 
     check_rows = check_used_cells
+    """`check_rows(batch, first_row)` raises `ValueError` for values that the model cannot take.
+
+    `batch` is as for `log_joint`, and `first_row` is the number of its first row in the data, for
+    the message. The default refuses a NaN or inf only if a row's likelihood is then not finite.
+    """
 
     def embed(self, batch: Batch) -> Tensor:
-        """(N, any) coordinates in which nearby rows are likely to share a component."""
+        """The coordinates in which the search clusters the rows. The default is all the fields.
+
+        Args:
+            batch: N rows, as for `log_joint`.
+
+        Returns:
+            (N, any) coordinates in which nearby rows are likely to share a component.
+        """
         return as_matrix(batch).nan_to_num(0, 0, 0)
 
     def finish_construction(self) -> None:

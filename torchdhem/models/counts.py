@@ -59,15 +59,28 @@ class _Counts(LinearModel):
 
 
 class PoissonMixture(_Counts):
-    """p(y) = Σₖ weightsₖ · Poisson(y | ratesₖ).
+    """A mixture of K Poisson distributions.
 
-    The parameters are `weights` (K) and `rates` (K). The data are (N,) counts.
+    The data are (N,) counts. A count has the probability
+
+        p(y) = Σₖ πₖ Poisson(y; λₖ)
+
+    Args:
+        n_components: K.
+        constraints: objects from `torchdhem.constraints`.
+
+    Attributes:
+        weights (Tensor): π, (K,), which sum to 1.
+        rates (Tensor): λ, (K,), positive.
 
     Raises:
         ValueError: for fewer than one component or, on use, a negative or fractional count.
 
-    >>> PoissonMixture(2).assign(rates=[1.0, 20.0]).predict([0, 2, 25])
-    tensor([0, 0, 1])
+    Examples:
+        >>> import torchdhem as dh
+        >>> model = dh.fit(dh.PoissonMixture(2), [0, 1, 2, 48, 50, 52], init="quick").model
+        >>> sorted(model.rates.round(decimals=2).tolist())
+        [1.0, 50.0]
     """
 
     component_parameters = ("weights", "rates")
@@ -101,16 +114,29 @@ class PoissonMixture(_Counts):
 
 
 class ZeroInflatedPoisson(_Counts):
-    """p(y) = zero_prob · [y = 0] + (1 − zero_prob) · Poisson(y | rate).
+    """A Poisson distribution with extra zeros.
 
-    The parameters are the scalars `zero_prob` and `rate`. The data are (N,) counts. Component 0
-    is the structural zero, and component 1 the Poisson.
+    The data are (N,) counts. Component 0 is the structural zero, and component 1 the Poisson:
+
+        p(y) = π · [y = 0] + (1 − π) · Poisson(y; λ)
+
+    Args:
+        constraints: objects from `torchdhem.constraints`.
+
+    Attributes:
+        zero_prob (Tensor): π, the probability of a structural zero, a scalar.
+        rate (Tensor): λ, a positive scalar.
 
     Raises:
         ValueError: on use, for a negative or fractional count.
 
-    >>> ZeroInflatedPoisson().assign(zero_prob=0.9, rate=3.0).predict([0, 4])
-    tensor([0, 1])
+    Examples:
+        >>> import torchdhem as dh
+        >>> model = dh.fit(dh.ZeroInflatedPoisson(), [0, 0, 0, 9, 11], init="quick").model
+        >>> round(model.zero_prob.item(), 2), round(model.rate.item(), 2)
+        (0.6, 10.0)
+        >>> model.predict([0, 7])
+        tensor([0, 1])
     """
 
     def __init__(self, constraints: Iterable[Constraint] = ()) -> None:

@@ -38,26 +38,45 @@ _STARTS = 8  # each costs a run of L-BFGS
 
 
 class MixtureDensity(LatentModel):
-    """p(y | x) = Σₖ softmax(gate(x))ₖ · N(y | meanₖ(x), Lₖ(x) Lₖ(x)ᵀ), each part linear in (1, x).
+    """The head of a mixture density network: a Gaussian mixture for y that depends on x.
 
-    The data are a dict of "x" (..., in_features) and "y" (..., D). The parameters, intercept first,
-    are `gate_coef` (K − 1, 1 + in_features), the log-odds against component 0, if K > 1;
-    `mean_coef` (K, D, 1 + in_features); and `scale_coef`, for the entries of L, whose diagonal is
-    `min_scale` plus a softplus. The means start at random, suited to a y of unit scale.
+    The data are a dict of `"x"` (..., `in_features`) and `"y"` (..., D), with the density
+
+        p(y | x) = Σₖ πₖ(x) N(y; μₖ(x), Lₖ(x) Lₖ(x)ᵀ)
+
+    The log-odds of π and the means μ are linear in (1, x). A diagonal entry of L is `min_scale`
+    plus the softplus of such a linear term, and an entry below it is a linear term times its
+    row's diagonal one. The means start at random, suited to a y of unit scale. There is no
+    `sample`; draw from `distribution`.
 
     Args:
         in_features: the columns of x.
         n_components: K.
         n_features: D, the columns of y.
-        covariance: L is diagonal ("diag"), a multiple of the identity ("spherical"), lower
-            triangular ("full"), or that and the same for all components ("tied").
+        covariance: L is diagonal (`"diag"`), a multiple of the identity (`"spherical"`), lower
+            triangular (`"full"`), or that and the same for all components (`"tied"`).
         min_scale: the least diagonal entry of L, in the units of y, which bounds the density.
+        constraints: objects from `torchdhem.constraints`.
+
+    Attributes:
+        gate_coef (Tensor): (K − 1, 1 + `in_features`), for the log-odds against component 0. Only
+            if K > 1. Here and below, the intercept is first.
+        mean_coef (Tensor): (K, D, 1 + `in_features`), for the means.
+        scale_coef (Tensor): (K, E, 1 + `in_features`), for the E entries of L, diagonal first. E
+            is D for `"diag"`, 1 for `"spherical"`, and else D(D + 1) / 2. `"tied"` has 1 for K.
 
     Raises:
-        ValueError: for an option out of range; on use, for an absent field or a wrong shape.
+        ValueError: for an option out of range; on use, for an absent or unknown field, a wrong
+            shape, or a value that is not finite.
 
-    >>> MixtureDensity(16, 3, 2).distribution(torch.zeros(4, 10, 16)).sample().shape
-    torch.Size([4, 10, 2])
+    Examples:
+        >>> import torch, torchdhem as dh
+        >>> head = dh.MixtureDensity(16, n_components=3, n_features=2)
+        >>> x, y = torch.zeros(4, 10, 16), torch.zeros(4, 10, 2)
+        >>> head.log_prob({"x": x, "y": y}).shape
+        torch.Size([4, 10])
+        >>> head.distribution(x).sample().shape
+        torch.Size([4, 10, 2])
     """
 
     pure = True
@@ -124,7 +143,13 @@ class MixtureDensity(LatentModel):
         return log_weights - (0.5 * white.square() + diagonal.log()).sum(-1) - constant
 
     def distribution(self, x: Any) -> MixtureSameFamily:
-        """The law of y given x of shape (..., in_features), differentiable in x and the parameters.
+        """The law of y given x, differentiable in x and in the parameters.
+
+        Args:
+            x: (..., `in_features`), or (N,) if that is 1.
+
+        Returns:
+            A mixture with the leading dimensions of x as its batch shape, and events of shape (D,).
 
         Raises:
             ValueError: for the wrong number of columns.

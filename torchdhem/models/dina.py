@@ -38,23 +38,41 @@ class _SkillsHelp(Constraint):
 
 
 class DINA(LinearModel):
-    """An item is answered correctly with chance 1 − slip given all its skills, else `guess`.
+    """The DINA model of cognitive diagnosis, whose classes are the profiles of skills.
 
-    The classes are the 2^skills profiles: class k has skill s if bit s of k is set, as the
-    (2^skills, skills) tensor `profiles` lists. The parameters are `weights` (2^skills), `slip`
-    and `guess` (items), and guess < 1 − slip always holds. The data are (N, items) of 0 and 1,
-    with NaN for an unanswered item.
+    The data are (N, items) of 0 and 1, with NaN for an unanswered item. There are K = 2^skills
+    classes. Over the items j that it answered, a row has the probability
+
+        p(x) = Σₖ πₖ Πⱼ Bernoulli(xⱼ; pₖⱼ)
+
+    where pₖⱼ is 1 − sⱼ if class k has all the skills that item j needs, and else gⱼ. The
+    inequality gⱼ < 1 − sⱼ is a part of the model.
 
     Args:
         q_matrix: (items, skills), with 1 where an item needs a skill and 0 elsewhere. If a
             DataFrame has the items' names as its index, they become `feature_names`.
+        constraints: objects from `torchdhem.constraints`.
+
+    Attributes:
+        weights (Tensor): π, (K,), which sum to 1.
+        slip (Tensor): s, (items,), the chance of a wrong answer with all of an item's skills.
+        guess (Tensor): g, (items,), the chance of a right answer without them all.
+        profiles (Tensor): (K, skills) booleans, which are constant. Class k has skill i if bit i
+            of k is set.
 
     Raises:
         ValueError: for any other `q_matrix`, more than 16 skills or, on use, any other answer.
 
-    >>> model = DINA([[1, 0], [0, 1], [1, 1]])
-    >>> model.profiles[model.predict([[0, 1, 0]])]
-    tensor([[False,  True]])
+    Examples:
+        A pupil solves only the item that needs skill 1 alone. The last line gives the probability
+        of having each skill.
+
+        >>> import torchdhem as dh
+        >>> model = dh.DINA([[1, 0], [0, 1], [1, 1]])
+        >>> model.profiles[model.predict([[0, 1, 0]])]
+        tensor([[False,  True]])
+        >>> (model.posterior([[0, 1, 0]]) @ model.profiles.double()).round(decimals=2).tolist()
+        [[0.09, 0.77]]
     """
 
     def __init__(self, q_matrix: Any, constraints: Iterable[Constraint] = ()) -> None:

@@ -25,21 +25,36 @@ from torchdhem.parameters.theta import Values
 
 
 class LatentClass(LinearModel):
-    """p(x) = Σₖ weightsₖ · Πⱼ probs[k, j, xⱼ], over the items j that were answered.
+    """K latent classes, within each of which the answers to categorical items are independent.
 
-    The parameters are `weights` (K) and `probs` (K, items, most levels), whose unused cells are
-    0. The data are (N, items) answers coded from 0, with NaN for an unanswered item. Text and
-    categorical columns are coded by the fit, which keeps their answers as `level_names`.
+    The data are (N, items) answers coded from 0, with NaN for an unanswered item. Over the items
+    j that it answered, a row has the probability
+
+        p(x) = Σₖ πₖ Πⱼ ρₖⱼ(xⱼ)
+
+    A table's text and categorical columns are coded by the fit, which keeps their answers as
+    `level_names`.
 
     Args:
         n_classes: K.
         n_levels: the number of levels of each item.
+        constraints: objects from `torchdhem.constraints`.
+
+    Attributes:
+        weights (Tensor): π, (K,), which sum to 1.
+        probs (Tensor): ρ, (K, items, most levels), which sum to 1 along the last axis. The cells
+            past an item's last level are 0.
 
     Raises:
+        TypeError: if `n_levels` is a single number.
         ValueError: for a size below 1 or, on use, an answer outside its item's levels.
 
-    >>> LatentClass(2, [2, 3]).probs.shape
-    torch.Size([2, 2, 3])
+    Examples:
+        >>> import torch, torchdhem as dh
+        >>> probs = [[[0.9, 0.1, 0], [0.6, 0.3, 0.1]], [[0.2, 0.8, 0], [0.1, 0.2, 0.7]]]
+        >>> model = dh.LatentClass(2, n_levels=[2, 3]).assign(probs=probs)
+        >>> model.posterior([[0, 0], [torch.nan, 1]]).round(decimals=2).tolist()
+        [[0.96, 0.04], [0.6, 0.4]]
     """
 
     component_parameters = ("weights", "probs")

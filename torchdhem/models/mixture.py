@@ -30,26 +30,43 @@ _NUDGE = 0.1234  # of a raw parameter, which takes it off any round value
 
 
 class Mixture(LatentModel):
-    """p(x) = Σₖ weightsₖ · family(x | the family's arguments for k).
+    """A mixture of K distributions of a `torch.distributions` family.
 
-    Each argument becomes a parameter of the same name, in the domain that the family's
+    With f the family's density and θₖ its arguments for component k,
+
+        p(x) = Σₖ πₖ f(x; θₖ)
+
+    Each argument becomes a parameter of the same name and shape, in the domain that the family's
     `arg_constraints` gives. One without a component axis, such as `df=4.0`, is shared by all
-    components. Integer arguments, such as a binomial's `total_count`, are constants. Axes after
-    the first that are not part of the family's event are independent columns.
+    components. One whose domain is the integers, such as a binomial's `total_count`, is constant.
+
+    The data are (N,) for a scalar family, and otherwise (N, ...) with the family's event last.
+    The starting values' axes after K that are not part of the event are independent columns.
 
     Args:
-        family: a subclass of `torch.distributions.Distribution`.
-        **start: the starting value of each argument, with K first, and optionally `weights` (K).
+        family: a subclass of `torch.distributions.Distribution`, whose support does not depend on
+            its parameters.
+        constraints: objects from `torchdhem.constraints`.
+        **start: the starting value of each argument, with K first, and optionally `weights`,
+            which are otherwise equal.
+
+    Attributes:
+        weights (Tensor): π, (K,), which sum to 1.
 
     Raises:
         TypeError: if `family` is no such class.
-        ValueError: for an unknown argument, a start outside its domain or with no common K, or a
-            family whose support depends on its parameters; on use, for data outside the support,
-            or on an edge of it where the density is 0 or infinite.
+        ValueError: for an unknown argument, a start outside its domain or with no common K, or
+            `Uniform` or `Pareto`, whose support moves; on use, for data outside the support, or on
+            an edge of it where the density is 0 or infinite.
 
-    >>> from torch.distributions import Gamma
-    >>> Mixture(Gamma, concentration=[2.0, 50.0], rate=[2.0, 5.0]).predict([0.7, 11.0])
-    tensor([0, 1])
+    Examples:
+        >>> import torchdhem as dh
+        >>> from torch.distributions import Gamma
+        >>> model = dh.Mixture(Gamma, concentration=[2.0, 50.0], rate=[2.0, 5.0])
+        >>> list(model.estimates())
+        ['weights', 'concentration', 'rate']
+        >>> model.predict([0.7, 11.0])
+        tensor([0, 1])
     """
 
     pure = True
@@ -110,7 +127,11 @@ class Mixture(LatentModel):
             self.component_parameters += (name,)
 
     def components(self) -> Distribution:
-        """The K components, as one distribution with K first in its batch shape."""
+        """The K components without their weights, differentiable in the parameters.
+
+        Returns:
+            One distribution of the class `family`, with K first in its batch shape.
+        """
         return self._components(self.natural(), self.device)
 
     def _components(self, theta: Values, device: torch.device) -> Distribution:

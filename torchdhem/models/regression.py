@@ -25,22 +25,45 @@ from torchdhem.parameters.theta import Theta, Values
 
 
 class ZeroInflatedPoissonRegression(LatentModel):
-    """p(y) = π · [y = 0] + (1 − π) · Poisson(y | λ), with covariates in both parts.
+    """A Poisson regression with extra zeros, whose probability is a logistic regression.
 
-    log λ = offset + (1, x) · count_coef, and logit π = (1, z) · zero_coef. The data are a dict of
-    "y" (N,) and "x" (N, n_features), with optional "z" (N, n_zero_features), which defaults to x,
-    and "offset" (N,), the logarithm of the exposure. Component 0 is the structural zero.
+    Component 0 is the structural zero, and component 1 the Poisson:
+
+        p(y | x, z) = π · [y = 0] + (1 − π) · Poisson(y; λ)
+        log λ = offset + (1, x) · β,  logit π = (1, z) · γ
+
+    There is no `sample` or `distribution`. The data are a dict:
+
+    | Field | Shape | Meaning |
+    |---|---|---|
+    | `"y"` | (N,) | the counts |
+    | `"x"` | (N, `n_features`) | the covariates of the rate |
+    | `"z"` | (N, `n_zero_features`) | those of the zeros; `"x"` if absent and of that width |
+    | `"offset"` | (N,) | the logarithm of the exposure; 0 if absent |
 
     Args:
         n_features: the columns of x, without an intercept.
         n_zero_features: the columns of z; by default `n_features`. With 0, no z is needed.
+        constraints: objects from `torchdhem.constraints`.
+
+    Attributes:
+        count_coef (Tensor): β, (1 + `n_features`,), intercept first.
+        zero_coef (Tensor): γ, (1 + `n_zero_features`,), intercept first.
 
     Raises:
-        ValueError: on use, for an absent or unknown field, a wrong shape, a value that is not
-            finite, or a negative or fractional count.
+        ValueError: for a negative size; on use, for an absent or unknown field, a wrong shape, a
+            value that is not finite, or a negative or fractional count.
 
-    >>> ZeroInflatedPoissonRegression(1).predict({"y": [0, 3], "x": [[0.5], [1.0]]})
-    tensor([0, 1])
+    Examples:
+        Half of the counts are zeros, and the rate doubles with x.
+
+        >>> import torchdhem as dh
+        >>> data = {"y": [0, 0, 9, 11, 0, 0, 19, 21], "x": [0, 0, 0, 0, 1, 1, 1, 1]}
+        >>> model = dh.fit(dh.ZeroInflatedPoissonRegression(1), data, init="quick").model
+        >>> model.count_coef.exp().round(decimals=2).tolist()
+        [10.0, 2.0]
+        >>> model.predict_mean([[0], [1]]).round(decimals=2).tolist()
+        [5.0, 10.0]
     """
 
     pure = True
@@ -103,9 +126,16 @@ class ZeroInflatedPoissonRegression(LatentModel):
         return torch.stack([log_zero.masked_fill(y > 0, -math.inf), log_zero - logit + poisson]).T
 
     def predict_mean(self, data: Any) -> Tensor:
-        """E[y | x, z] = (1 − π) · λ as (N,), differentiably.
+        """The expected count of each row, differentiably.
 
-        The data need no "y", and x by itself will do. The errors are those of `log_prob`.
+        Args:
+            data: the model's fields, which need no `"y"`; or x by itself, (N, `n_features`).
+
+        Returns:
+            E[y | x, z] = (1 − π) · λ as (N,), or with the leading dimensions of x.
+
+        Raises:
+            ValueError: as `log_prob` does.
         """
 
         def mean(batch: Values) -> Tensor:

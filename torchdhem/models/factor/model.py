@@ -31,25 +31,41 @@ _ON_THE_FLOOR = (
 
 
 class FactorMixture(PointMixture):
-    """p(x) = Σₖ weightsₖ · N(x | meansₖ, loadingsₖ loadingsₖᵀ + diag(noiseₖ)).
+    """A mixture of K factor analysers: Gaussians whose covariances are low-rank plus diagonal.
 
-    The parameters are `weights` (K), `means` (K, D), `loadings` (K, D, rank) and the variances
-    `noise` (K, D). The data are (N, D). Work is O(N · K · D · rank), and nothing is D × D.
+    The data are (N, D). A row has the density
+
+        p(x) = Σₖ πₖ N(x; μₖ, Λₖ Λₖᵀ + diag(ψₖ))
+
+    A pass costs O(N · K · D · rank), and nothing is D × D. The constraints on covariances do not
+    apply; `GreaterThan("noise", c)` bounds every eigenvalue from below.
 
     Args:
         n_components: K.
         n_features: D.
         rank: the factors of each component, from 1 to D − 1.
-        floor: the least noise that fitting gives a column, in units of its local spread, as in
-            `GaussianMixture`. A result that rests on it warns.
+        floor: the least noise that fitting gives a column, in units of the square of its local
+            spread (see `GaussianMixture`), and above 0. A result that rests on it warns.
+        constraints: objects from `torchdhem.constraints`.
+
+    Attributes:
+        weights (Tensor): π, (K,), which sum to 1.
+        means (Tensor): μ, (K, D).
+        loadings (Tensor): Λ, (K, D, rank). Any rotation of the factors gives the same model.
+        noise (Tensor): the variances ψ, (K, D).
 
     Raises:
         ValueError: for an option out of range; on use, for the wrong number of columns or a value
             that is not finite.
 
-    >>> lines = FactorMixture(2, 2, 1).assign(loadings=[[[3.0], [3.0]], [[3.0], [-3.0]]])
-    >>> lines.predict([[5.0, 5.0], [-5.0, 5.0]])
-    tensor([0, 1])
+    Examples:
+        Two components about one centre, each along a diagonal.
+
+        >>> import torchdhem as dh
+        >>> lines = dh.FactorMixture(2, 2, rank=1)
+        >>> lines = lines.assign(means=[[0, 0], [0, 0]], loadings=[[[3], [3]], [[3], [-3]]])
+        >>> lines.predict([[5.0, 5.0], [-5.0, 5.0]])
+        tensor([0, 1])
     """
 
     component_parameters = ("weights", "means", "loadings", "noise")

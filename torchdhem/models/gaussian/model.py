@@ -43,28 +43,46 @@ _NO_FLOOR = 1e-60  # a variance that no data reach, and whose reciprocal's squar
 
 
 class GaussianMixture(ClosedFormModel):
-    """p(x) = Σₖ weightsₖ · N(x | meansₖ, covariancesₖ).
+    """A mixture of K Gaussians in D columns.
 
-    The parameters are `weights` (K), `means` (K, D) and `covariances`. The data are (N, D), or
-    (N,) if D = 1.
+    The data are (N, D), or (N,) if D = 1. A row has the density
+
+        p(x) = Σₖ πₖ N(x; μₖ, Σₖ)
 
     Args:
         n_components: K.
         n_features: D.
-        covariance: "full" (K, D, D), "tied" (D, D), "diag" (K, D) or "spherical" (K); or one of
-            mclust's 14 structures, such as "VEV", for all of which it is (K, D, D).
+        covariance: `"full"`, `"tied"` (one matrix for all), `"diag"` or `"spherical"`; or one of
+            mclust's 14 structures: `"EII"`, `"VII"`, `"EEI"`, `"VEI"`, `"EVI"`, `"VVI"`, `"EEE"`,
+            `"VEE"`, `"EVE"`, `"VVE"`, `"EEV"`, `"VEV"`, `"EVV"` or `"VVV"`. Their letters say
+            whether volume, shape and orientation are equal, variable or the identity.
         floor: a safeguard against collapse: the least eigenvalue that fitting gives a covariance,
-            in units of each column's local spread. A result that rests on it warns.
-        missing: whether NaN is a cell that is missing at random.
-        prior: "conjugate" fits the posterior mode under mclust's default prior, which is scaled by
-            the data: in `loss`, by the batch.
+            with each column in units of its local spread, the shortest window that holds a tenth
+            of its distinct values. A result that rests on it warns, and 0 turns it off.
+        missing: whether NaN is a cell that is missing at random. A row's density is then that of
+            its observed cells.
+        constraints: objects from `torchdhem.constraints`.
+        prior: `"conjugate"` fits the posterior mode under mclust's default prior, which is scaled
+            by the data: in `loss`, by the batch. None fits the maximum likelihood.
+
+    Attributes:
+        weights (Tensor): π, (K,), which sum to 1.
+        means (Tensor): μ, (K, D).
+        covariances (Tensor): Σ. It is (K, D, D) for `"full"` and for all 14 structures, (D, D)
+            for `"tied"`, (K, D) for `"diag"` and (K,) for `"spherical"`.
 
     Raises:
         ValueError: for an option out of range; on use, for the wrong number of columns, an
             infinity, or NaN without `missing=True`.
 
-    >>> GaussianMixture(2, 1).assign(means=[[0.0], [5.0]]).predict([0.3, 4.1])
-    tensor([0, 1])
+    Examples:
+        >>> import torchdhem as dh
+        >>> x = [[0, 8], [1, 10], [2, 9], [7, 1], [8, 3], [9, 2]]
+        >>> model = dh.fit(dh.GaussianMixture(2, 2, "diag"), x, init="quick").model
+        >>> sorted(model.means.round(decimals=2).tolist())
+        [[1.0, 9.0], [8.0, 2.0]]
+        >>> model.covariances.round(decimals=2).tolist()
+        [[0.67, 0.67], [0.67, 0.67]]
     """
 
     prior: str | None = None

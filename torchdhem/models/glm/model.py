@@ -34,32 +34,50 @@ _ON_THE_FLOOR = (
 
 
 class RegressionMixture(LatentModel):
-    """p(y | x, z) = Σₖ πₖ(z) · p(y | ηₖ), with ηₖ = offset + (1, x) · coefₖ.
+    """A mixture of K linear, Poisson or logistic regressions, with an optional gate.
 
-    The parameters are `coef` (K, 1 + n_features), intercept first, and for a Gaussian `variances`
-    (K). The shares π are `weights` (K), or with a gate softmax((1, z) · gate_coef), where
-    `gate_coef` (K − 1, 1 + n_gate_features) holds the log-odds against component 0.
+    Each row has its own component. With f the law that `family` names,
 
-    The data are a dict of "y" (N,) and "x" (N, n_features), with optional "offset" (N,). A gate
-    needs "z" (N, n_gate_features), which defaults to an x of as many columns. A binomial's
-    "trials" (N,) default to 1.
+        p(y | x, z) = Σₖ πₖ f(y; ηₖ),  ηₖ = offset + (1, x) · βₖ
+
+    The shares π are constant or, with a gate, the softmax of (1, z) · γₖ, where γ₀ = 0. There is
+    no `sample`; draw from `distribution`. The data are a dict:
+
+    | Field | Shape | Meaning |
+    |---|---|---|
+    | `"y"` | (N,) | the response |
+    | `"x"` | (N, `n_features`) | the covariates |
+    | `"z"` | (N, `n_gate_features`) | a gate's covariates; `"x"` if absent and of that width |
+    | `"offset"` | (N,) | added to every ηₖ; 0 if absent |
+    | `"trials"` | (N,) | a binomial's trials; 1 if absent |
 
     Args:
         n_components: K.
         n_features: the columns of x, without an intercept.
-        family: "gaussian", "poisson" or "binomial", with the identity, log or logit link.
+        family: `"gaussian"`, `"poisson"` or `"binomial"`, with the identity, log or logit link.
         n_gate_features: the columns of z; 0 for no gate.
-        floor: the least variance that fitting gives a Gaussian, in units of the local spread of y.
+        floor: the least variance that fitting gives a Gaussian, in units of the squared local
+            spread of y (see `GaussianMixture`), and above 0. A result that rests on it warns.
+        constraints: objects from `torchdhem.constraints`.
+
+    Attributes:
+        coef (Tensor): β, (K, 1 + `n_features`), intercept first.
+        weights (Tensor): π, (K,), which sum to 1. Only without a gate.
+        gate_coef (Tensor): γ, (K − 1, 1 + `n_gate_features`): the log-odds against component 0,
+            intercept first. Only with a gate.
+        variances (Tensor): those of the noise, (K,). Only for `"gaussian"`.
 
     Raises:
         ValueError: for an option out of range; on use, for an absent or unknown field, a wrong
             shape, a value that is not finite, a bad count, or more successes than trials.
 
-    >>> lines = RegressionMixture(2, 1).assign(weights=[0.25, 0.75], coef=[[0, 2], [0, -2]])
-    >>> lines.predict({"y": [6.1, -5.8], "x": [3.0, 3.0]})
-    tensor([0, 1])
-    >>> round(lines.predict_mean([[3.0]]).item(), 6)
-    -3.0
+    Examples:
+        >>> import torchdhem as dh
+        >>> lines = dh.RegressionMixture(2, 1).assign(weights=[0.25, 0.75], coef=[[0, 2], [0, -2]])
+        >>> lines.predict({"y": [6.1, -5.8], "x": [3.0, 3.0]})
+        tensor([0, 1])
+        >>> round(lines.predict_mean([[3.0]]).item(), 6)
+        -3.0
     """
 
     pure = True
@@ -99,9 +117,16 @@ class RegressionMixture(LatentModel):
         return (prior + self.response.log_density(theta, batch, eta)).T
 
     def predict_mean(self, data: Any) -> Tensor:
-        """E[y | x, z] as (N,), differentiably; for a binomial, the expected successes.
+        """The expected response of each row, differentiably; for a binomial, the successes.
 
-        The data need no "y", and x by itself will do. The errors are those of `log_prob`.
+        Args:
+            data: the model's fields, which need no `"y"`; or x by itself, (N, `n_features`).
+
+        Returns:
+            E[y | x, z] = Σₖ πₖ E[y | ηₖ] as (N,), or with the leading dimensions of x.
+
+        Raises:
+            ValueError: as `log_prob` does.
         """
 
         def mean(batch: Values) -> Tensor:
@@ -112,7 +137,18 @@ class RegressionMixture(LatentModel):
         return predicted(self, data, mean)
 
     def distribution(self, data: Any) -> MixtureSameFamily:
-        """The law of y in each row of one batch, which needs no "y"; x by itself will do."""
+        """The law of y in each row, differentiable in the parameters.
+
+        Args:
+            data: one batch of the model's fields, which need no `"y"`; or x by itself,
+                (N, `n_features`).
+
+        Returns:
+            A mixture of scalars, whose batch shape is (N,), or the leading dimensions of x.
+
+        Raises:
+            ValueError: as `log_prob` does.
+        """
         (batch, leading), theta = read_covariates(self, data), self.natural()
         with full_precision(self.device):
             both = torch.broadcast_tensors(

@@ -38,23 +38,36 @@ _SPIKE = (
 
 
 class VonMisesFisherMixture(LinearModel):
-    """p(x) = Σₖ weightsₖ · C(concentrationsₖ) · exp(concentrationsₖ · directionsₖ · x).
+    """A mixture of K von Mises-Fisher distributions, for directions in D dimensions.
 
-    The parameters are `weights` (K), `directions` (K, D) of unit length, and `concentrations` (K).
-    The data are (N, D) rows of unit length, and the density is with respect to surface measure.
+    The data are (N, D) rows of unit length. With respect to surface measure, a row has the density
+
+        p(x) = Σₖ wₖ C(κₖ) exp(κₖ μₖᵀ x),  C(κ) = κᵛ / ((2π)ᵛ⁺¹ Iᵥ(κ))
+
+    where v = D / 2 − 1, and Iᵥ is the modified Bessel function of the first kind. There is no
+    `distribution`.
 
     Args:
         n_components: K.
         n_features: D, at least 2.
-        max_concentration: a safeguard. On identical rows the likelihood grows without bound.
+        max_concentration: the most that fitting gives a concentration, since on identical rows
+            the likelihood grows without bound. A result that rests on it warns.
+        constraints: objects from `torchdhem.constraints`.
+
+    Attributes:
+        weights (Tensor): w, (K,), which sum to 1.
+        directions (Tensor): μ, (K, D), each of unit length.
+        concentrations (Tensor): κ, (K,), positive.
 
     Raises:
         ValueError: for an option out of range; on use, for the wrong number of columns, or a row
-            whose length is not 1 to within rounding.
+            whose length is not 1 to within 1e-4, or to within its rounding in 16 bits.
 
-    >>> poles = VonMisesFisherMixture(2, 3).assign(directions=[[0, 0, 1], [0, 0, -1]])
-    >>> poles.predict([[0.6, 0, 0.8], [0, 0.8, -0.6]])
-    tensor([0, 1])
+    Examples:
+        >>> import torchdhem as dh
+        >>> poles = dh.VonMisesFisherMixture(2, 3).assign(directions=[[0, 0, 1], [0, 0, -1]])
+        >>> poles.posterior([[0.6, 0, 0.8], [1, 0, 0]]).round(decimals=2).tolist()
+        [[0.83, 0.17], [0.5, 0.5]]
     """
 
     component_parameters = ("weights", "directions", "concentrations")

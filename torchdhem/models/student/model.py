@@ -27,24 +27,40 @@ _TAIL = 20  # the bulk of a column leaves out one in this many rows at each end
 
 
 class StudentMixture(PointMixture):
-    """p(x) = Σₖ weightsₖ · t(x | meansₖ, scalesₖ, dofₖ), with the multivariate Student t.
+    """A mixture of K multivariate Student t distributions, each with its own degrees of freedom.
 
-    The parameters are `weights` (K), `means` (K, D), `scales`, and `dof` (K) within [1, 200]. The
-    data are (N, D), or (N,) if D = 1. Constraints on covariances act on the scales.
+    The data are (N, D), or (N,) if D = 1. With dₖ = (x − μₖ)ᵀ Σₖ⁻¹ (x − μₖ), a row has the density
+
+        p(x) = Σₖ πₖ t(x; μₖ, Σₖ, νₖ),  t(x; μₖ, Σₖ, νₖ) ∝ (1 + dₖ / νₖ)^(−(νₖ + D) / 2)
+
+    Constraints on covariances act on the scales.
 
     Args:
         n_components: K.
         n_features: D.
-        covariance: the form of `scales`: "full" (K, D, D), "tied" (D, D), "diag" (K, D) or
-            "spherical" (K). They are in squared units, like covariances.
-        floor: the least eigenvalue that fitting gives a scale, as in `GaussianMixture`.
+        covariance: the form of `scales`: `"full"`, `"tied"`, `"diag"` or `"spherical"`.
+        floor: the least eigenvalue that fitting gives a scale, as in `GaussianMixture`, but it
+            must be above 0.
+        constraints: objects from `torchdhem.constraints`.
+
+    Attributes:
+        weights (Tensor): π, (K,), which sum to 1.
+        means (Tensor): the centres μ, (K, D).
+        scales (Tensor): Σ, in squared units like a covariance. It is (K, D, D) for `"full"`,
+            (D, D) for `"tied"`, (K, D) for `"diag"` and (K,) for `"spherical"`.
+        dof (Tensor): the degrees of freedom ν, (K,), within [1, 200].
 
     Raises:
         ValueError: for an option out of range; on use, for the wrong number of columns or a value
             that is not finite.
 
-    >>> StudentMixture(2, 1).assign(means=[[0.0], [5.0]], dof=[1.0, 200.0]).predict([5.2, 40.0])
-    tensor([1, 0])
+    Examples:
+        An outlier makes the tail heavy, and leaves the centre where it was.
+
+        >>> import torchdhem as dh
+        >>> model = dh.fit(dh.StudentMixture(1, 1), [3, 4, 5, 6, 7, 900], init="quick").model
+        >>> round(model.means.item(), 1), round(model.dof.item(), 1)
+        (5.0, 1.0)
     """
 
     spread_parameter = "scales"
@@ -94,7 +110,14 @@ class StudentMixture(PointMixture):
         return (constant - (dof + d) / 2 * ((white * white).sum(-2) / dof).log1p()).T
 
     def distribution(self) -> MixtureSameFamily:
-        """For one column only: torch has no multivariate t."""
+        """The law of a row, for one column only: torch has no multivariate t.
+
+        Returns:
+            A mixture with the event shape (1,), differentiable in the parameters.
+
+        Raises:
+            NotImplementedError: if D > 1.
+        """
         if self.n_features > 1:
             return super().distribution()
         root = self._components().whitening.root.reshape(-1, 1)

@@ -43,24 +43,45 @@ def _huge(like: Tensor) -> float:
 
 
 class WeibullMixture(LatentModel):
-    """Survival S(t) = Σₖ weightsₖ · exp(−(t / scalesₖ)^shapesₖ).
+    """A mixture of K Weibull lifetimes, with censoring and left truncation.
 
-    The parameters are `weights`, `shapes` and `scales`, each (K). The data are (N,) failure
-    times; or {"time", "event"}, where event 0 is a unit still running; or {"time", "upper"} for
-    a failure in (time, upper], where 0 and inf are allowed and equal ends are exact. A further
-    field "entry" is the age at which a unit came under observation, and divides its likelihood by
-    S(entry). A DataFrame with those columns will do.
+    The survival function is
+
+        S(t) = Σₖ πₖ exp(−(t / λₖ)^βₖ)
+
+    The data are (N,) failure times, or a dict or table of (N,) fields:
+
+    | Fields | A row is | Its likelihood |
+    |---|---|---|
+    | `"time"` | a failure | −S′(time) |
+    | `"time"`, `"event"` | a failure if the event is 1, and still running if 0 | if 0, S(time) |
+    | `"time"`, `"upper"` | a failure in (time, upper] | S(time) − S(upper) |
+    | also `"entry"` | under observation from that age | divided by S(entry) |
+
+    An interval may start at 0 and end at inf, and one with equal ends is an exact failure.
 
     Args:
         n_components: K.
-        max_shape: a safeguard. On tied times the likelihood grows without bound in a shape.
+        max_shape: the most that fitting gives a shape, since on tied times the likelihood grows
+            without bound. A result that rests on it warns.
+        constraints: objects from `torchdhem.constraints`.
+
+    Attributes:
+        weights (Tensor): π, (K,), the shares at age 0, which sum to 1.
+        shapes (Tensor): β, (K,), positive.
+        scales (Tensor): λ, (K,), positive, in the units of time.
 
     Raises:
-        ValueError: on use, for a failure time ≤ 0, upper < time, an event other than 0 and 1, or
-            an entry at or after the exit; on fitting, if no unit failed.
+        ValueError: for an option out of range; on use, for a failure time ≤ 0, upper < time, an
+            event other than 0 and 1, both `"event"` and `"upper"`, or an entry that is at or after
+            the exit, or after the start of its interval; on fitting, if no unit failed.
 
-    >>> WeibullMixture(1).assign(shapes=[1.0], scales=[4.0]).hazard(10.0).item()
-    0.25
+    Examples:
+        >>> import torchdhem as dh
+        >>> fans = {"time": [450, 1150, 1600, 2070, 3100, 4000], "event": [1, 1, 1, 1, 1, 0]}
+        >>> life = dh.fit(dh.WeibullMixture(1), fans, init="quick").model
+        >>> round(life.shapes.item(), 2), round(life.survival(1000).item(), 2)
+        (1.48, 0.77)
     """
 
     pure = True
@@ -79,7 +100,15 @@ class WeibullMixture(LatentModel):
 
     @classmethod
     def bathtub(cls, max_shape: float = 1000.0, constraints: Iterable[Constraint] = ()) -> Self:
-        """Early, random and wear-out failures: shapes in (0, 1), fixed at 1, and above 1."""
+        """Three components, for early, random and wear-out failures.
+
+        Args:
+            max_shape: as for the constructor.
+            constraints: any more, beside those on the shapes.
+
+        Returns:
+            A model whose shapes are in (0, 1), fixed at 1, and above 1, in that order.
+        """
         regimes = [
             Interval("shapes", 0, 1, index=0),
             Fixed("shapes", 1, index=1),
@@ -96,19 +125,49 @@ class WeibullMixture(LatentModel):
         return log_joint - log_entered(theta, batch)[:, None] if "entry" in batch else log_joint
 
     def survival(self, t: Any) -> Tensor:
-        """S(t), shaped like t. Raises ValueError for a negative or NaN time."""
+        """The share that is still running at a time, differentiably.
+
+        Args:
+            t: a time, or times of any shape.
+
+        Returns:
+            S(t), shaped like `t`.
+
+        Raises:
+            ValueError: for a negative or NaN time.
+        """
         t, dtype = self._argument("t", t, math.inf)
         return self._log_surviving(t).exp().sum(-1).to(dtype)
 
     def hazard(self, t: Any) -> Tensor:
-        """−d log S(t) / dt, shaped like t. Raises ValueError for a negative or NaN time."""
+        """The rate of failure among the units that are still running, differentiably.
+
+        Args:
+            t: a time, or times of any shape.
+
+        Returns:
+            −S′(t) / S(t), shaped like `t`.
+
+        Raises:
+            ValueError: for a negative or NaN time.
+        """
         t, dtype = self._argument("t", t, math.inf)
         log_hazards = torch.xlogy(self.shapes - 1, t / self.scales).clamp_max(_huge(t))
         log_shares = self._log_surviving(t).log_softmax(-1)
         return (self.shapes / self.scales * (log_shares + log_hazards).exp()).sum(-1).to(dtype)
 
     def quantile(self, p: Any) -> Tensor:
-        """The time by which a share p has failed, shaped like p. Raises unless 0 ≤ p ≤ 1."""
+        """The time by which a share of the units has failed, differentiably.
+
+        Args:
+            p: a share, or shares of any shape.
+
+        Returns:
+            The t with S(t) = 1 − p, shaped like `p`. It is 0 at p = 0, and inf at p = 1.
+
+        Raises:
+            ValueError: unless 0 ≤ p ≤ 1.
+        """
         p, dtype = self._argument("p", p, 1)
         inside = (p > 0) & (p < 1)
         share = p.where(inside, 0.5)
