@@ -85,3 +85,9 @@ def test_standard_errors_come_from_the_log_posterior():
     assert dh.standard_errors(model, counts)["rates"].item() == pytest.approx(
         events**0.5 / exposure, rel=1e-4
     )
+
+
+@pytest.mark.parametrize("n_total", [0, -1])
+def test_the_conjugate_loss_refuses_a_bad_count_of_rows(n_total):
+    with pytest.raises(ValueError, match="n_total"):
+        dh.GaussianMixture(2, 1, prior="conjugate").loss([1.0, 2.0, 4.0], n_total=n_total)

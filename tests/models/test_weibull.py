@@ -46,7 +46,9 @@ def test_hazard_survival_and_quantile():
     np.testing.assert_allclose(model.hazard(t).detach(), density / survival)
     np.testing.assert_allclose(model.quantile(1 - survival).detach(), t)
     assert model.quantile([0, 1]).tolist() == [0, np.inf]
-    assert model.hazard(1e6).item() == pytest.approx(1.2 * 1e6**0.2)
+    for late in (1e6, 1e280, np.inf):
+        assert model.hazard(late).item() == pytest.approx(1.2 * late**0.2)
+    assert model.assign(shapes=[0.5, 2.0]).hazard(np.inf) == 0
 
 
 @pytest.mark.parametrize("unit", [1e9, 1e-6])

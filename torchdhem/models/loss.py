@@ -40,9 +40,15 @@ def loss_of(model: "LatentModel", data: Any, r: Any, xi: Any, n_total: Any, mask
             barrier = torch.where(xi > 0, barrier, 0)
         whole = whole + xi * barrier
     if isinstance(whole, Tensor):
-        n = rows if n_total is None else option("n_total", n_total, device, math.inf, "()")
-        loss = loss - (whole / n).to(loss.dtype)
+        loss = loss - per_row(whole, n_total, rows).to(loss.dtype)
     return loss
+
+
+def per_row(whole: Tensor, n_total: Any, rows: float | Tensor) -> Tensor:
+    """A term that counts once for all rows, over `n_total`, or else over the batch's own rows."""
+    if n_total is None:
+        return whole / rows
+    return whole / option("n_total", n_total, whole.device, math.inf, "()")
 
 
 def read_rows(

@@ -45,6 +45,11 @@ class ParameterModule(nn.Module):
         It is stored as the unconstrained `nn.Parameter` `raw_<name>`, and `self.<name>` is its
         natural value. A floating tensor keeps its dtype; anything else becomes float64.
 
+        Args:
+            name: the parameter's natural name.
+            value: its first value, of any shape.
+            constraint: its domain, such as `constraints.positive` or `constraints.simplex`.
+
         Raises:
             ValueError: if the name is taken, or the value is outside the domain.
         """
@@ -108,6 +113,12 @@ class ParameterModule(nn.Module):
 
     def assign(self, **values: Any) -> Self:
         """Set parameters by their natural names: all of them, or on an error none.
+
+        Args:
+            **values: tensors, arrays or lists, shaped as in `estimates()`.
+
+        Returns:
+            The model itself.
 
         Raises:
             ValueError: for an unknown name, a wrong shape, or a value outside its domain.

@@ -31,7 +31,7 @@ from torchdhem.models.gaussian.parts import gaussian_parts
 from torchdhem.models.gaussian.pooling import pooled
 from torchdhem.models.gaussian.prior import ConjugatePrior
 from torchdhem.models.gaussian.structured import Unprojected
-from torchdhem.models.loss import read_rows
+from torchdhem.models.loss import per_row, read_rows
 from torchdhem.models.parts import Parts, Statistics
 from torchdhem.numerics import full_precision, placed, widest
 from torchdhem.parameters.covariance import FORMS, Full, Whitening, whitening_of
@@ -170,7 +170,7 @@ class GaussianMixture(ClosedFormModel):
         with full_precision(x.device):
             components = self._components()
             prior = self._prior_for(x, weight, components.means.dtype).log_density(components)
-        return loss - (prior / (weight.sum() if n_total is None else n_total)).to(loss.dtype)
+        return loss - per_row(prior, n_total, weight.sum()).to(loss.dtype)
 
     def distribution(self) -> MixtureSameFamily:
         with full_precision(self.device):
