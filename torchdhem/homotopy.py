@@ -53,7 +53,7 @@ class Homotopy:
 
     @property
     def r(self) -> float:
-        """The inverse temperature of the E-step."""
+        """The present inverse temperature of the E-step."""
         return self._between(self.r_init, self.r_end)
 
     @property
@@ -72,18 +72,34 @@ class Homotopy:
         return first * (last / first) ** (self.level / (self.levels - 1))
 
     def calibrate(self, ratio: float) -> None:
-        """Set the automatic ξ_init to τ · ratio, where the ratio is ‖∇Q_r‖ / Σ‖∇ log slack‖."""
+        """Set ξ to τ · ratio, or to `xi_end` if that is larger, as `xi_init="auto"` asks.
+
+        Args:
+            ratio: ‖∇Q_r‖ / Σⱼ‖∇ log slackⱼ‖ at the start, in the unconstrained parameters.
+        """
         self._xi, self.calibrated = max(self.tau * ratio, self.xi_end), True
 
     def judge(self, change: Change) -> str | None:
-        """Why a candidate is rejected, or None to accept it. Judging changes nothing."""
+        """Why a candidate is rejected, or None to accept it. Judging changes nothing.
+
+        Args:
+            change: the candidate's Δl, ΔD_KL(r), D_KL and ΔB, and their rounding error.
+        """
         return None
 
     def relax(self, change: Change) -> None:
-        """Lower ξ, now that rule 2 has rejected a candidate."""
+        """Lower ξ, now that rule 2 has rejected a candidate. A fixed path does nothing.
+
+        Args:
+            change: what `judge` was given for that candidate.
+        """
 
     def advance(self, levels: int = 1) -> None:
-        """Move along the path, now that the iteration has settled."""
+        """Move along the path, now that the iteration has settled.
+
+        Args:
+            levels: how many to go up, stopping at the last.
+        """
         self.level = min(self.level + levels, self.levels - 1)
 
     def finish(self) -> None:
@@ -92,6 +108,7 @@ class Homotopy:
         self._xi = min(self._xi, self.xi_end)
 
     def settings(self) -> dict[str, Any]:
+        """The constructor's arguments, by name."""
         names = ["r_init", "r_end", "xi_init", "xi_end", "levels", "steps_per_level", "tau", "eta"]
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
@@ -100,7 +117,11 @@ class Homotopy:
         return {"level": self.level, "xi": self._xi, "calibrated": self.calibrated}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go to a position that `state_dict` gave."""
+        """Go to a position on the path.
+
+        Args:
+            state: the `state_dict` of a scheduler with the same settings.
+        """
         self.level, self._xi, self.calibrated = state["level"], state["xi"], state["calibrated"]
 
     def __repr__(self) -> str:
@@ -109,28 +130,48 @@ class Homotopy:
 
 
 class FixedHomotopy(Homotopy):
-    """Moves r and ξ together along geometric levels, and accepts every candidate.
+    """Moves r and ξ together along geometric levels, and accepts every finite candidate.
+
+    At level j of L, counting from 0, and with t = j / (L − 1),
+
+        r = r_init · (r_end / r_init)ᵗ
+        ξ = ξ_init · (ξ_end / ξ_init)ᵗ
+
+    A ξ that starts below `xi_end` stays where it is. `fit` and `DHEM` move up a level when the
+    iteration settles; in a training loop, call `step`. The names "dhem", "daem" (`xi_init=0`),
+    "barrier" (`r_init=1`) and "em" (both) stand for this scheduler.
 
     Args:
-        r_init, r_end: the first and last inverse temperature, with 0 < r_init ≤ r_end ≤ 1.
-        xi_init: the first weight of the barrier. "auto" is τ‖∇Q_r‖ / Σ‖∇ log slack‖ at the start.
-            0 is no barrier at all: inequality constraints are then ignored.
-        xi_end: the last weight of the barrier.
-        levels: the number of levels, the first and last included.
-        steps_per_level: a cap on every level. By default only the last must converge tightly.
-        tau: the barrier's share of the first gradient.
+        r_init: the first inverse temperature, in (0, `r_end`].
+        r_end: the last inverse temperature, in (0, 1].
+        xi_init: the first weight of the barrier. "auto" is τ‖∇Q_r‖ / Σ‖∇ log slack‖ at the start,
+            and τ in a training loop. 0 is no barrier: inequality constraints are then ignored.
+        xi_end: the last weight of the barrier. It must be positive unless `xi_init` is 0.
+        levels: L, the first and last included. A single level is the end of the path.
+        steps_per_level: the most steps on each level, the last included. By default the last has
+            no cap, and the others one of 100 unless `converged_when` is given.
+        tau: τ > 0, the barrier's share of the first gradient under `xi_init="auto"`.
+
+    Attributes:
+        level: j, the present level.
 
     Raises:
         ValueError: for an argument out of range.
 
-    >>> schedule = FixedHomotopy(r_init=0.25, xi_init=1.0, xi_end=0.01, levels=3)
-    >>> schedule.step()
-    >>> schedule.r, schedule.xi
-    (0.5, 0.1)
+    Examples:
+        >>> import torchdhem as dh
+        >>> schedule = dh.FixedHomotopy(r_init=0.25, xi_init=1.0, xi_end=0.01, levels=3)
+        >>> for _ in range(schedule.levels):
+        ...     print(round(schedule.r, 6), round(schedule.xi, 6), schedule.at_end)
+        ...     schedule.step()
+        0.25 1.0 False
+        0.5 0.1 False
+        1.0 0.01 True
     """
 
     @property
     def xi(self) -> float:
+        """The present weight of the barrier. With `xi_init="auto"` and no data, it starts at τ."""
         return self._between(self._xi, min(self._xi, self.xi_end))
 
     def step(self) -> None:
@@ -139,16 +180,45 @@ class FixedHomotopy(Homotopy):
 
 
 class AdaptiveHomotopy(Homotopy):
-    """Accepts a candidate only if the paper's two rules hold, so the likelihood never falls.
+    """Accepts a candidate only if two rules hold, so the likelihood never falls.
 
-    With δ = η · D_KL, rule 1 is ΔD_KL(r) ≥ δ, and its failure raises r. Rule 2 is δ ≥ ξ|ΔB|, and
-    its failure lowers ξ. The other arguments are those of `FixedHomotopy`.
+    A candidate changes the log-likelihood by Δl = ΔBQ + ΔD_KL(r) − ξ · ΔB, and the M-step keeps
+    ΔBQ ≥ 0. With δ = η · D_KL, the rules of Choi and Oh bound the other two terms:
+
+        rule 1:  ΔD_KL(r) ≥ δ
+        rule 2:  δ ≥ ξ · |ΔB|
+
+    A failure of rule 1 raises r along the levels of `FixedHomotopy`, and one of rule 2 lowers ξ to
+    δ / (2|ΔB|). When the iteration settles, r goes up or, once it is at `r_end`, ξ is divided by
+    100. At `xi_end`, rule 2 gives way to a test that Δl ≥ 0. All three allow for rounding error.
 
     Args:
+        r_init: the first inverse temperature, in (0, `r_end`].
+        r_end: the last inverse temperature, in (0, 1]. Below 1, a fit can end as "rule_1".
+        xi_init: the first weight of the barrier. "auto" is τ‖∇Q_r‖ / Σ‖∇ log slack‖ at the start.
+            ξ is never below `xi_end`, so inequality constraints are kept even at 0.
+        xi_end: the last weight of the barrier, above 0.
+        levels: the number of levels of r, the first and last included.
+        steps_per_level: the most steps on each level, the last included. By default the last has
+            no cap, and the others one of 100 unless `converged_when` is given.
+        tau: τ > 0, the barrier's share of the first gradient under `xi_init="auto"`.
         eta: η, in [0, 1).
+
+    Attributes:
+        level: the present level of r, counting from 0.
 
     Raises:
         ValueError: for an argument out of range.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> model = dh.PoissonMixture(2).assign(rates=[1.0, 9.0])
+        >>> scheduler = dh.AdaptiveHomotopy(r_init=0.25, levels=3)
+        >>> result = dh.fit(model, [0, 1, 2, 1, 8, 10, 12, 9], scheduler=scheduler)
+        >>> [(step.r, step.reason) for step in result.history[:2]]
+        [(0.25, 'rule 1'), (0.5, None)]
+        >>> result.status, result.history[-1].r
+        ('converged', 1.0)
     """
 
     adaptive = True
@@ -169,10 +239,18 @@ class AdaptiveHomotopy(Homotopy):
 
     @property
     def xi(self) -> float:
+        """The present weight of the barrier, which is at least `xi_end`."""
         return max(self._xi, self.xi_end)
 
     def judge(self, change: Change) -> str | None:
-        """The acceptance rules. A failure of rule 2 calls for `relax`, and others for `advance`."""
+        """Apply the rules. A failure of rule 2 calls for `relax`, and others for `advance`.
+
+        Args:
+            change: the candidate's Δl, ΔD_KL(r), D_KL and ΔB, and their rounding error.
+
+        Returns:
+            "rule 1", "rule 2" or "likelihood" for a rejected candidate, and None to accept it.
+        """
         delta_l, delta_kl, kl, delta_b, noise = change
         delta = self.eta * max(kl, 0)
         if self.r < 1 and delta_kl < delta - noise:
@@ -184,12 +262,20 @@ class AdaptiveHomotopy(Homotopy):
         return None
 
     def relax(self, change: Change) -> None:
-        """To half of δ/|ΔB|: all of it would be rejected again and again."""
+        """Lower ξ to half of δ/|ΔB|: all of it would be rejected again and again.
+
+        Args:
+            change: that of the candidate which rule 2 rejected.
+        """
         if change.delta_barrier:
             self._xi = 0.5 * self.eta * max(change.kl, 0) / abs(change.delta_barrier)
 
     def advance(self, levels: int = 1) -> None:
-        """Raise r; once that is at its end, lower ξ."""
+        """Raise r; once that is at its end, divide ξ by 100.
+
+        Args:
+            levels: how many levels of r to go up, stopping at the last.
+        """
         if self.r == self.r_end:
             self._xi *= 0.01
         super().advance(levels)

@@ -17,14 +17,32 @@ from torchdhem.models.base import LatentModel
 
 
 class TensorBoardLogger:
-    """Writes what `fit` would, as far as it applies. It is also a context that closes it.
+    """Logs a model to TensorBoard from a training loop of your own.
+
+    It writes the tags of `fit`, as far as they apply. The end of a `with` block on it closes it.
 
     Args:
         log_dir: a directory, or a `SummaryWriter`, which is flushed and left open.
         model: the model to watch. Logging changes nothing in it.
 
+    Attributes:
+        model: the model that was passed.
+
     Raises:
         TypeError: for another kind of `log_dir` or model.
+
+    Examples:
+        >>> import tempfile, torchdhem as dh
+        >>> from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+        >>> model, schedule = dh.PoissonMixture(2), dh.FixedHomotopy(r_init=0.25, levels=3)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     with dh.TensorBoardLogger(folder, model) as logger:
+        ...         for global_step in range(3):
+        ...             logger.log(global_step, scheduler=schedule)
+        ...             schedule.step()
+        ...     events = EventAccumulator(folder).Reload()
+        >>> [event.value for event in events.Scalars("homotopy/r")]
+        [0.25, 0.5, 1.0]
     """
 
     def __init__(self, log_dir: Any, model: LatentModel) -> None:
@@ -38,9 +56,10 @@ class TensorBoardLogger:
         """Write the parameters, the components' shares and the slacks. It waits for the device.
 
         Args:
+            global_step: the step at which TensorBoard shows them.
             batch: rows as `loss` takes them, for the likelihood, the posterior and the picture.
                 What is not finite, as after an overflow, is left out.
-            scheduler: for r and ξ.
+            scheduler: a `FixedHomotopy` or `AdaptiveHomotopy`, for r and ξ.
 
         Raises:
             ValueError: for a batch of the wrong form.

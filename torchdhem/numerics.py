@@ -22,18 +22,26 @@ _PRODUCTS: tuple[Any, ...] = (
 def tempered_posterior(log_joint: Tensor, r: float | Tensor = 1.0) -> Tensor:
     """The annealed posterior, softmax(r · log p(x, z)) over the last axis.
 
+    An r below 1 flattens it toward equal probabilities:
+
+        Zᵢₖ = p(xᵢ, z = k)ʳ / Σⱼ p(xᵢ, z = j)ʳ
+
     Args:
-        log_joint: (N, K) values of log p(xᵢ, z = k); −inf gives probability 0.
-        r: the inverse temperature. At 1 this is the ordinary posterior.
+        log_joint: (..., K) values of log p(xᵢ, z = k); −inf gives probability 0.
+        r: the inverse temperature in (0, 1], as a number or a 0-dim tensor. At 1 this is the
+            ordinary posterior.
 
     Returns:
-        (N, K) probabilities whose rows sum to 1.
+        (..., K) probabilities that sum to 1 over the last axis.
 
     Raises:
-        ValueError: if r is outside (0, 1].
+        ValueError: if r is outside (0, 1]. That is not checked under `torch.compile`, nor for a
+            tensor that is not on the CPU.
 
-    >>> tempered_posterior(torch.tensor([[0.1, 0.9]]).log(), r=0.5)
-    tensor([[0.2500, 0.7500]])
+    Examples:
+        >>> import torch, torchdhem as dh
+        >>> dh.tempered_posterior(torch.tensor([[0.1, 0.9]]).log(), r=0.5)
+        tensor([[0.2500, 0.7500]])
     """
     return torch.softmax(option("r", r, log_joint.device, 1, "(]") * log_joint, dim=-1)
 

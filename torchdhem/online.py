@@ -34,27 +34,50 @@ _REMEASURE = 32  # batches after which the model measures the data afresh, since
 class OnlineDHEM:
     """EM on running statistics, one batch at a time. It has no monotonicity guarantee.
 
-    Each batch is blended into statistics that stand for `n_total` rows, s ← (1 − γ)s + γ·s_batch,
-    and the M-step maximises Q_r + ξB on those. A model that still has its constructor's values
-    takes a quick start from the first batch. No M-step is made until twice as many rows have been
-    seen as there are free parameters.
+    The sufficient statistics of each batch of n rows are blended into statistics s that stand for
+    `n_total` rows, and the M-step maximises Q_r + ξB on those:
+
+        s ← (1 − γ) · s + γ · (n_total / n) · s_batch
+
+    A model that still has its constructor's values takes a quick start from the first batch. No
+    M-step is made until the rows seen reach twice the number of free parameters, or `n_total`.
+    The model may be edited, or moved to another device, between steps.
 
     Args:
-        model: one with sufficient statistics: any `ClosedFormModel`.
+        model: one with sufficient statistics: any `ClosedFormModel`. It is changed in place.
         n_total: the rows that the statistics stand for. It weighs the data against the barrier,
             and is the longest memory, so that an endless stream is still followed.
-        scheduler: a `FixedHomotopy` or the name of one, which moves a level with each batch (or
-            with each `steps_per_level`). The default goes from r = 0.9 to 1 in 20 levels.
+        scheduler: a `FixedHomotopy` or the name of one ("em", "daem", "barrier" or "dhem"). It is
+            moved in place, a level with each batch or with each `steps_per_level` batches. The
+            default goes from r = 0.9 to 1 in 20 levels.
         rate: a constant γ in (0, 1], for data that drift. By default γ falls slowly at first, and
             reaches the batch's share of `n_total` once twice that many rows have been seen.
+            Either way, γ is at least the batch's share of the rows seen so far.
         seed: decides the quick start.
         log_dir: a directory for TensorBoard, or a `SummaryWriter`. A copy or a pickle does not log.
         process_group: a `torch.distributed` group. Its ranks call `step` together, each with its
             own part of the batch, and keep one model: at first that of rank 0.
 
+    Attributes:
+        model: the model that was passed.
+        scheduler: the scheduler in use, with the present `r` and `xi`.
+
     Raises:
         TypeError: for a model without sufficient statistics; use `loss` and `keep_feasible`.
         ValueError: for an option out of range, or an adaptive scheduler, whose rules need all rows.
+
+    Warns:
+        FitWarning: if the scheduler ignores the model's inequalities.
+
+    Examples:
+        >>> import torch, torchdhem as dh
+        >>> truth = dh.PoissonMixture(2).assign(rates=[2.0, 12.0])
+        >>> counts = truth.sample(2000, torch.Generator().manual_seed(0))
+        >>> online = dh.OnlineDHEM(dh.PoissonMixture(2), n_total=2000)
+        >>> for batch in counts.split(100):
+        ...     step = online.step(batch)
+        >>> step.r, sorted(online.model.rates.round().tolist())
+        (1.0, [2.0, 12.0])
     """
 
     def __init__(
@@ -91,10 +114,19 @@ class OnlineDHEM:
         warn_of_ignored(model, self.scheduler)
 
     def step(self, batch: Any) -> Step:
-        """Learn from one batch. The Step's likelihood and divergences are those of its rows.
+        """Learn from one batch.
+
+        Args:
+            batch: n rows in memory, as a tensor, array or table, or a tuple or dict of fields.
+                A field "sample_weight" is (n,) frequency weights.
+
+        Returns:
+            The step, whose likelihood and divergences are those of this batch's rows.
 
         Raises:
-            ValueError: for bad data; the model and the statistics are then unchanged.
+            ValueError: for bad data, or a first batch with too few rows for a quick start. The
+                model and the statistics are then unchanged.
+            InfeasibleError: if nothing satisfies the constraints.
         """
         model, path, index = self.model, self.scheduler, self._batches
         with working(model), Renaming(model, anew=False):
@@ -161,7 +193,11 @@ class OnlineDHEM:
         return copy.deepcopy(state | running)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from a `state_dict` of a stream with the same model and options."""
+        """Go on from an earlier point, with the parameters that the model had there.
+
+        Args:
+            state: the `state_dict` of a stream with the same model and options.
+        """
         state = copy.deepcopy(dict(state))
         self.model.load_state_dict(state["model"])
         self.scheduler.load_state_dict(state["scheduler"])

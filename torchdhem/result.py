@@ -21,23 +21,38 @@ _MOST_COLUMNS = 20  # that are listed: two or three lines
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FitResult:
-    """The outcome of `fit`. Every figure is that of the parameters which the fit ended with.
+    """The outcome of `fit`, which makes it.
+
+    Every figure is that of the parameters which the fit ended with, and stays so if the model is
+    changed later.
 
     Attributes:
         model: the model that was fitted, in place.
-        log_likelihood: Σᵢ weightᵢ · log p(xᵢ), with all constants.
-        status: why it stopped: "converged", "max_steps", "max_seconds", "rule_1", "collapsed",
-            "plateau" or "stalled".
+        log_likelihood: l = Σᵢ wᵢ · log p(xᵢ) for row weights w, with all constants and no prior.
+        status: why it stopped. "converged" is a maximum at the end of the path. "max_steps" and
+            "max_seconds" are those limits. "rule_1" is a failure of that rule at an `r_end`
+            below 1. "collapsed" is a next step with no finite likelihood. "plateau" is a stop where
+            components coincide or one is empty. "stalled" is no way up although the gradient is
+            not 0. "failed" is a candidate that raised inside `select`.
         history: the steps of the run that was returned, rejected ones included.
         passes: sweeps over the data, the search included; a sample counts as its share.
         feasible: whether every inequality holds.
         active_constraints: the names of the constraints on whose boundary the parameters lie.
-        kkt_residual: the larger of ‖∇l + Jᵀλ‖ and Σ λ · slack per row; 0 at a KKT point.
+        kkt_residual: the larger of ‖∇l + Jᵀλ‖ and Σ λ · slack per row, where J is the slacks'
+            Jacobian and λ their multipliers; 0 at a KKT point.
         safeguards: a sentence for each safeguard on which the result rests.
         n_parameters: p, the number of free parameters.
         n_rows: n, the sum of the weights.
-        icl: BIC + 2 · the entropy of the posterior. Lower is better.
+        icl: BIC + 2 · the posterior's entropy, summed over the rows. Lower is better.
         validation_log_likelihood: the sum over the rows of `validation`, or None without them.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> result = dh.fit(dh.PoissonMixture(1), [2, 3, 7, 4])
+        >>> result.converged, result.n_parameters, result.n_rows
+        (True, 1, 4.0)
+        >>> round(result.log_likelihood, 2), round(result.aic, 2), round(result.bic, 2)
+        (-8.01, 18.01, 17.4)
     """
 
     model: LatentModel
@@ -85,21 +100,21 @@ class FitResult:
 
     @property
     def converged(self) -> bool:
-        """Whether the fit reached a maximum at the end of its path."""
+        """Whether `status` is "converged": the fit reached a maximum at the end of its path."""
         return self.status == "converged"
 
     @property
     def aic(self) -> float:
-        """2p − 2l. Lower is better."""
+        """Akaike's information criterion, 2p − 2l. Lower is better."""
         return 2 * self.n_parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
-        """p log n − 2l. Lower is better."""
+        """The Bayesian information criterion, p log n − 2l. Lower is better."""
         return self.n_parameters * math.log(self.n_rows) - 2 * self.log_likelihood
 
     def summary(self, standard_errors: Mapping[str, Tensor] | None = None) -> str:
-        """The result as text.
+        """The status, criteria, constraints and estimates, as text to print.
 
         Args:
             standard_errors: what `standard_errors` gave, to show them with 95% intervals.

@@ -30,18 +30,53 @@ ConvergedWhen = Callable[[LatentModel, Step], bool]
 class DHEM:
     """Dual-homotopy EM, one step at a time, from the parameters that the model holds.
 
-    An infeasible start is first moved inside. Parameters that are edited between steps are
-    noticed and taken as a new start at the present r and ξ. After an error or an interrupt the
-    model holds the last accepted ones. The arguments and errors are those of `fit`, except that a
-    scheduler object is moved along in place. A copy or a pickle does not log.
+    From θ₀, a step takes the tempered posterior Z, and looks for a candidate that raises BQ:
 
-    >>> from torchdhem import PoissonMixture
-    >>> model = PoissonMixture(1)
-    >>> em = DHEM(model, [2, 3, 7], "em")
-    >>> while not em.done:
-    ...     step = em.step()
-    >>> round(model.rates.item(), 6)
-    4.0
+        Zᵢₖ = softmaxₖ(r · log p(xᵢ, k | θ₀))
+        BQ(θ) = Σᵢ wᵢ Σₖ Zᵢₖ · log p(xᵢ, k | θ) + ξ · Σ log slack(θ)
+
+    The scheduler accepts or rejects the candidate, and moves r and ξ. Every step is on all rows.
+
+    An infeasible start is first moved inside the constraints that the scheduler keeps. Parameters
+    that are edited between steps are noticed and taken as a new start at the present r and ξ. After
+    an error or an interrupt the model holds the last accepted ones.
+
+    Args:
+        model: any `LatentModel`, which is changed in place. `initialize` gives it a start.
+        data: N rows, in any form that `fit` takes, without labels.
+        scheduler: "adaptive", "em", "daem", "barrier" or "dhem"; or an `AdaptiveHomotopy` or
+            `FixedHomotopy`, which is moved along in place.
+        m_step: "auto" (the model's own, else L-BFGS), "lbfgs", or a function from parameters to
+            a torch optimizer.
+        accelerate: whether to try jumps at the last r. "auto" is on under the adaptive rules.
+        sample_weight: (N,) frequency weights w.
+        tol: the run is done when less than this is left to gain in log-likelihood per row; at 0 it
+            never converges. The default is that of `fit`.
+        chunk_size: rows worked on at once; by default what suits the device.
+        process_group: a `torch.distributed` group, each of whose ranks passes its own shard.
+        converged_when: a test of `(model, step)` that ends each level in place of `tol`.
+        log_dir: a directory for TensorBoard, or a `SummaryWriter`. A copy or a pickle does not log.
+
+    Attributes:
+        model: the model that was passed.
+        scheduler: the scheduler in use, with the present `r` and `xi`.
+
+    Raises:
+        ValueError: for bad data or options.
+        TypeError: for a wrong kind of object.
+        InfeasibleError: if nothing satisfies the constraints.
+
+    Warns:
+        FitWarning: if the scheduler ignores the model's inequalities.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> model = dh.PoissonMixture(2).assign(rates=[5.0, 30.0])
+        >>> em = dh.DHEM(model, [0, 1, 2, 1, 48, 50, 52, 50], dh.AdaptiveHomotopy(r_init=0.5))
+        >>> while not em.done:
+        ...     step = em.step()
+        >>> em.status, step.r, [round(rate, 3) for rate in model.rates.tolist()]
+        ('converged', 1.0, [1.0, 50.0])
     """
 
     def __init__(
@@ -98,7 +133,7 @@ class DHEM:
 
     @property
     def status(self) -> str | None:
-        """None while running, and then as in `FitResult`."""
+        """None while running, and then as in `FitResult`. Unlike `fit`, it looks for no plateau."""
         here, (ending,) = self._climb.here, self._climb.endings
         if ending is None:
             return None
@@ -108,7 +143,11 @@ class DHEM:
             return status_of(ending, here, self.scheduler, kkt, tol)
 
     def step(self) -> Step:
-        """Make one candidate, accept or reject it, and move r and ξ as the scheduler says."""
+        """Make one candidate, accept or reject it, and move r and ξ as the scheduler says.
+
+        Returns:
+            What happened to the candidate. The model holds it only if it was accepted.
+        """
         with working(self.model):
             if self._edited:
                 self._start(self._new_space())
@@ -133,7 +172,11 @@ class DHEM:
         return copy.deepcopy(state | {"theta": None} if self._edited else state)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from a `state_dict` of a run with the same model, data and options."""
+        """Go on from an earlier point, with the parameters that the model had there.
+
+        Args:
+            state: the `state_dict` of a run with the same model, data and options.
+        """
         with working(self.model):
             self.model.load_state_dict(state["model"])
             space = self._new_space()

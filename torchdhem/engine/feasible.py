@@ -102,11 +102,26 @@ def keep_feasible(optimizer: Optimizer, model: LatentModel) -> FeasibilityHooks:
         model: the model itself, without a wrapper such as `DistributedDataParallel`.
 
     Returns:
-        A handle whose `remove()` takes the hooks off.
+        A handle whose `remove()` takes the hooks off, as does the end of a `with` block on it.
 
     Raises:
         TypeError: for something other than a torch optimizer and a `LatentModel`.
         InfeasibleError: if the model does not start feasible; `initialize` moves it inside.
+            The optimizer's `step` raises it too, if the model has since been edited to lie outside.
+
+    Examples:
+        The counts pull the rate toward 1, and the bound stops it just above 2:
+
+        >>> import torch, torchdhem as dh
+        >>> model = dh.PoissonMixture(1, [dh.constraints.GreaterThan("rates", 2.0)])
+        >>> optimizer = torch.optim.SGD(model.assign(rates=[3.0]).parameters(), lr=0.1)
+        >>> with dh.keep_feasible(optimizer, model):
+        ...     for _ in range(10):
+        ...         optimizer.zero_grad()
+        ...         model.loss([0, 1, 2]).backward()
+        ...         optimizer.step()
+        >>> round(model.rates.item(), 1), model.rates.item() > 2
+        (2.0, True)
     """
     while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
         optimizer = inner

@@ -69,23 +69,41 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Step:
-    """What happened to one candidate. All likelihoods and divergences are sums over the rows.
+    """What happened to one candidate θ₁, made from θ₀.
+
+    `DHEM.step` and `OnlineDHEM.step` return one, and `FitResult.history` lists them. Likelihoods
+    and divergences are sums over the rows. The candidate changes the log-likelihood by
+
+        Δl = ΔBQ + ΔD_KL(r) − ξ · ΔB,
+
+    where B = Σ log slack is the barrier, and BQ = Q_r + ξB is what the M-step raises. For a model
+    with a prior, Δl and Q_r include the prior, and `log_likelihood` does not.
 
     Attributes:
-        r, xi: the inverse temperature and the barrier's weight at which it was made.
+        r: the inverse temperature at which it was made.
+        xi: ξ, the barrier's weight at which it was made.
         accepted: whether the model now holds it.
         log_likelihood: that of the parameters which the model holds after the step.
         delta_kl: ΔD_KL(r), the left side of rule 1.
-        kl: D_KL between the posteriors at r = 1; the rules' bound is δ = η · kl.
+        kl: D_KL between the posteriors of θ₀ and θ₁ at r = 1; the rules' bound is δ = η · D_KL.
         delta_barrier: ΔB; rule 2 is δ ≥ ξ|ΔB|. It is 0 where inequalities are ignored.
         min_slack: the smallest slack of the parameters held; inf with no inequality.
-        delta_bq: the change in Q_r + ξB, which an M-step never makes negative.
+        delta_bq: ΔBQ, which an M-step on the same rows never makes negative.
         accelerated: whether it was a jump. A jump is exempt from the two rules, and is kept if it
-            is feasible and raises the likelihood.
+            is feasible and raises l; under a `FixedHomotopy` it must raise l + ξB too.
         reason: why it was rejected: "rule 1", "rule 2", "likelihood" if that would have fallen,
             or "collapse" if it was not finite. None if it was accepted.
-        rows: those that it was judged on. On a sample they are fewer than the data have, and the
-            sums are scaled to all rows.
+        rows: the number that it was judged on. On a sample they are fewer than the data have, and
+            the sums are scaled to all rows.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> model = dh.PoissonMixture(1).assign(rates=[1.0])
+        >>> step = dh.DHEM(model, [2, 3, 7, 4], "em").step()
+        >>> step.r, step.xi, step.accepted, step.rows
+        (1.0, 0.0, True, 4)
+        >>> round(step.log_likelihood, 2), round(step.delta_bq, 2)
+        (-8.01, 10.18)
     """
 
     r: float

@@ -47,13 +47,33 @@ def initialize(
 ) -> Model:
     """Give a model a strictly feasible start, in place, and return it.
 
+    `fit` makes its own start. This one is for `DHEM`, or for a training loop of your own.
+
     Args:
-        init: "quick" for one start from the data, "search" for the best of many, or "current" to
-            only move the model's own parameters inside. The other arguments are those of `fit`.
+        model: any `LatentModel`.
+        data: N rows, in any form that `fit` takes.
+        init: "quick" for one start from the data, "search" for the best of many, "current" to only
+            move the model's own parameters inside, or "auto" to choose as `fit` does.
+        seed: decides the start. The global random state is left alone.
+        sample_weight: (N,) frequency weights.
+        process_group: a `torch.distributed` group, each of whose ranks passes its own shard.
+        labels: (N,) known components, and −1 where unknown; or the name of a field that has them.
+        transform: a function from each batch to the model's data, as in `fit`.
+
+    Returns:
+        The model that was passed.
 
     Raises:
         ValueError: for bad data or options. The model is then unchanged.
+        TypeError: for a wrong kind of object.
         InfeasibleError: if nothing satisfies the constraints.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> x = [0.0, 0.2, 0.4, 0.6, 9.0, 9.2, 9.4, 9.6]
+        >>> model = dh.initialize(dh.GaussianMixture(2, 1), x)
+        >>> sorted(round(mean, 1) for mean in model.means.flatten().tolist())
+        [0.3, 9.3]
     """
     require_model(model)
     one_of("init", init, INITS)
@@ -90,55 +110,80 @@ def fit(
     transform: Callable[[Any], Any] | None = None,
     to_beat: float | None = None,
 ) -> FitResult:
-    """Maximise Σᵢ weightᵢ · log p(xᵢ) under the model's constraints, changing it in place.
+    """Fit a model in place, by maximum likelihood under its constraints.
+
+    It chooses a start, and from there takes steps of dual-homotopy EM to maximise
+
+        l(θ) = Σᵢ wᵢ · log p(xᵢ | θ)   while every slack stays positive,
+
+    where wᵢ is the weight of row i. A model with a prior adds the prior's logarithm to l.
 
     Args:
         model: any `LatentModel`.
-        data: a tensor, array, memmap, list of rows, DataFrame or Series; a tuple or dict of such
-            fields; or a `DataLoader` or other re-iterable of batches.
-        scheduler: "auto" is the adaptive rules, from whichever start and r_init do best; on a large
-            problem it steps on a growing sample, and sparsely. Else "em", "daem", "barrier",
-            "dhem", "adaptive", or a scheduler, which is copied.
+        data: N rows, as a tensor, array, memmap, sparse matrix, list, DataFrame, Series or
+            `Dataset`; a tuple or dict of fields; or a `DataLoader` or other re-iterable of batches.
+        scheduler: "auto" is the adaptive rules, from whichever start and first r do best; on a
+            large problem it steps on a growing sample, and sparsely. Else "em", "daem", "barrier",
+            "dhem", "adaptive", or a `FixedHomotopy` or `AdaptiveHomotopy`, which is copied.
         m_step: "auto" (the model's own, else L-BFGS), "lbfgs", or a function from parameters to
             a torch optimizer.
         init: "current", "quick" (one start from the data) or "search" (many, at any size). "auto"
             searches, in proportion to the problem, if a built-in model still has its constructor's
-            values. Else it keeps the assigned parameters, and starts the rest from the data.
-        accelerate: whether to try jumps at the end of the path. "auto" is on under the rules.
+            values. Else it keeps the assigned parameters and, under `scheduler="auto"`, starts the
+            rest from the data. A `FixedHomotopy` that anneals gets "quick" in place of that search.
+        accelerate: whether to try jumps at the last r. "auto" is on under the adaptive rules.
         sample_weight: (N,) frequency weights. A loader gives them as a field "sample_weight".
         tol: stop when less than this is left to gain in log-likelihood per row; 0 runs all of
-            `max_steps`. By default 1e-10, or on a large problem a small part of the sampling error.
+            `max_steps`. By default 1e-10 on up to 100,000 cells. On more it is p / (10 n) for p
+            free parameters and n rows, kept between 1e-10 and 0.05.
         max_steps: the most steps of the returned run, rejected ones included; by default 20,000.
+            It does not limit the search.
         chunk_size: rows worked on at once; by default what suits the device.
         seed: decides the starts. The global random state is left alone.
-        callbacks: each is called with (model, step) after every step of the history.
+        callbacks: each is called with `(model, step)` after every step of the history.
         log_dir: a directory for TensorBoard, or a `SummaryWriter`.
-        progress: whether to show a bar. "auto" shows one on a terminal once a fit is long.
+        progress: whether to show a bar. "auto" shows one in a terminal or notebook, after a second.
         checkpoint: a file that is written as the fit goes, and resumed from if it exists.
         process_group: a `torch.distributed` group, each of whose ranks passes its own shard.
-        converged_when: a test of (model, step) that ends each level in place of `tol`.
+        converged_when: a test of `(model, step)` that ends each level in place of `tol`.
         max_seconds: stop by then, with the best parameters so far. A seed need then not repeat.
+            The first pass over the data and the last are not cut short.
         validation: held-out rows, in any form that `data` can take. They steer nothing.
         labels: (N,) known components, and −1 where unknown; or the name of a field that has them.
             A labelled row contributes log p(x, z = label). A built-in family takes a field "label".
         transform: a function from each batch to the model's data. It runs without gradients or
-            dropout, once for each pass over all rows; a single pass does for up to 65,536 rows.
+            dropout, once for each pass over all rows. A single pass does if its outputs are at most
+            65,536 rows and 2²⁴ numbers.
         to_beat: a log-likelihood below which the result is of little interest, as in `select`.
-            A search whose best starts end far below it is cut short.
+            On small data, a search whose best starts end far below it is cut short.
+
+    Returns:
+        The log-likelihood, status and history of the fit, with the model as its `model`.
 
     Raises:
-        ValueError: for bad data or options; TypeError for a wrong kind of object. The model is
-            then unchanged. After any later error it holds its last accepted parameters, and
-            after Ctrl-C in a search the best feasible candidate so far.
+        ValueError: for bad data or options. The model is then unchanged. After any later error it
+            holds its last accepted parameters, and after Ctrl-C in a search the best feasible
+            candidate so far.
+        TypeError: for a wrong kind of object. The model is then unchanged.
         InfeasibleError: if nothing satisfies the constraints.
 
     Warns:
-        FitWarning: if the fit did not converge, or its result rests on a safeguard.
+        FitWarning: if the fit did not converge (with `tol=0`, only if it ran out of time), its
+            result rests on a safeguard, or the scheduler ignores the model's inequalities.
 
-    >>> from torchdhem import PoissonMixture
-    >>> result = fit(PoissonMixture(2), [0, 1, 2, 1, 48, 50, 52, 50])
-    >>> [round(rate, 3) for rate in sorted(result.model.rates.tolist())]
-    [1.0, 50.0]
+    Examples:
+        >>> import torchdhem as dh
+        >>> counts = [0, 1, 2, 1, 48, 50, 52, 50]
+        >>> result = dh.fit(dh.PoissonMixture(2), counts)
+        >>> result.status, sorted(round(rate, 3) for rate in result.model.rates.tolist())
+        ('converged', [1.0, 50.0])
+
+        Under a constraint that binds, the maximum is on its boundary:
+
+        >>> model = dh.PoissonMixture(2, [dh.constraints.GreaterThan("rates", 2.0)])
+        >>> result = dh.fit(model, counts, init="quick")
+        >>> sorted(round(rate, 3) for rate in model.rates.tolist())
+        [2.0, 50.0]
     """
     deadline = Deadline(
         math.inf

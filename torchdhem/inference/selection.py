@@ -36,14 +36,26 @@ _ABOUT_THE_DATA = {"sample_weight", "labels", "transform", "chunk_size", "proces
 
 @dataclass(frozen=True, repr=False)
 class Selection:
-    """The outcome of `select`, which prints as a table.
+    """The outcome of `select`, which makes it. It prints as a table.
 
     Attributes:
         best: the result that won, or None if every candidate is marked.
         results: one for each candidate, in order. One that raised has the status "failed".
         marks: for each candidate, why it cannot win, or "".
         criterion: "bic", "icl" or "aic".
-        rough: the places of those that were left far behind after a rough fit from one start.
+        rough: the places in `results` of those that were left far behind after a rough fit from
+            one start, and got no full one.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> counts = [0, 1, 2, 1, 48, 50, 52, 50]
+        >>> selection = dh.select([dh.PoissonMixture(k) for k in (1, 2)], counts, init="quick")
+        >>> selection.best is selection.results[1], selection.marks
+        (True, ['', ''])
+        >>> print(selection)
+        model              parameters  log-likelihood    BIC
+        PoissonMixture(1)           1        -137.993  278.1
+        PoissonMixture(2)           3         -21.824   49.9  best
     """
 
     best: FitResult | None
@@ -68,20 +80,42 @@ def select(
 ) -> Selection:
     """Fit each model in place, and pick the one whose criterion is lowest.
 
-    A candidate that fails, collapses, violates a constraint or rests on a safeguard is marked and
-    does not win. One whose best starts are far behind an earlier candidate is searched no further.
-    Of more than 16, each first gets a rough fit from one start, and only those within reach of the
-    best get a full one. Any option on how to fit, such as `init="auto"`, gives all a full one.
+    For a log-likelihood l, p free parameters, n rows, and the posterior's entropy H over all rows,
+
+        AIC = 2p − 2l
+        BIC = p log n − 2l
+        ICL = BIC + 2H
+
+    A candidate is marked, and does not win, if it collapses, stalls, violates a constraint, rests
+    on a safeguard, or raises `ValueError` or `RuntimeError`. One whose starts are far behind an
+    earlier candidate is searched no further. Of more than 16, each that has no assigned parameters
+    first gets a rough fit from one start, and a full one only if it is within reach of the best.
 
     Args:
-        criterion: "bic", "icl" or "aic". Each counts free parameters only.
-        **fit_options: as for `fit`. Each candidate gets its own `log_dir` and `checkpoint`.
+        models: the candidates, which may be of different families.
+        data: N rows, in any form that `fit` takes.
+        criterion: "bic", "icl" or "aic".
+        **fit_options: as for `fit`. Candidate i logs to the subdirectory i of a `log_dir`, and adds
+            `-i` to the stem of a `checkpoint`. Any option but `sample_weight`, `labels`,
+            `transform`, `chunk_size`, `process_group` and `seed` gives every candidate a full fit.
+
+    Returns:
+        The result of every candidate, with the winner's as `best`.
 
     Raises:
-        ValueError: for no models or an unknown criterion, or the first error if all fits raise.
+        ValueError: for no models or an unknown criterion. If all fits raise, so does this, with
+            the first one's error.
+        TypeError: for a candidate that is not a `LatentModel`.
 
     Warns:
         FitWarning: if every candidate is marked, or one that could win did not converge.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> counts = [0, 1, 2, 1, 48, 50, 52, 50]
+        >>> selection = dh.select([dh.PoissonMixture(k) for k in (1, 2, 3)], counts, init="quick")
+        >>> selection.best.model.n_components
+        2
     """
     one_of("criterion", criterion, ("bic", "icl", "aic"))
     candidates = list(models)

@@ -27,24 +27,42 @@ _FLAT = 1e-2  # the information about a log or a logit that is on its way to inf
 def standard_errors(
     model: LatentModel, data: Any, sample_weight: Any = None, *, process_group: Any = None
 ) -> Values:
-    """The standard error of each natural parameter, as a dict shaped like `estimates()`.
+    """The standard error of each natural parameter, from the observed information.
 
-    They are √diag(J I⁻¹ Jᵀ), where I is minus the Hessian of the log-likelihood in the free raw
-    parameters, and J carries those to the natural ones. Fixed entries get 0. The arguments are
-    those of `fit`, and the model should be at its maximum.
+    With I for minus the Hessian of the log-likelihood in the free unconstrained parameters, and J
+    for the Jacobian that carries those to the natural ones, the errors are
+
+        √diag(J I⁻¹ Jᵀ)
+
+    For a model with a prior, I includes the prior's curvature. They do not apply to a labelled fit.
+
+    Args:
+        model: any `LatentModel`, at its maximum on these data. It is not changed.
+        data: the N rows that it was fitted to, in any form that `fit` takes.
+        sample_weight: (N,) frequency weights.
+        process_group: a `torch.distributed` group, each of whose ranks passes its own shard.
+
+    Returns:
+        A dict with the names and shapes of `model.estimates()`. Fixed entries get 0.
 
     Raises:
         ValueError: for bad data, or a model of more than 5,000 free parameters.
 
     Warns:
-        FitWarning: saying why, for entries that get NaN: they lie on an active constraint, a
-            safeguard or the edge of their domain, or the information is singular in them. The
-            other entries' errors then take those as given.
+        FitWarning: if the model is not at a maximum. Also, saying why, for entries that get NaN:
+            they lie on an active constraint, a safeguard or the edge of their domain, any rotation
+            of them gives the same model, or the information is singular in them. The other
+            entries' errors then take those as given.
 
-    >>> from torchdhem import PoissonMixture
-    >>> model = PoissonMixture(1).assign(rates=[4.0])
-    >>> round(standard_errors(model, [2, 3, 7, 4])["rates"].item(), 6)  # √(4 / 4)
-    1.0
+    Examples:
+        That of a Poisson rate is √(rate / N):
+
+        >>> import torchdhem as dh
+        >>> counts = [2, 3, 7, 4] * 4
+        >>> model = dh.fit(dh.PoissonMixture(1), counts).model
+        >>> errors = dh.standard_errors(model, counts)
+        >>> round(model.rates.item(), 4), round(errors["rates"].item(), 4)
+        (4.0, 0.5)
     """
     require_model(model)
     with seeded(0), working(model):

@@ -29,15 +29,35 @@ def counts(
 ) -> Axes:
     """How many rows have each count, as bars, against how many the model expects, as a line.
 
-    For the regression, that is the sum of each row's own probabilities. Counts that span more
-    than 60 values share bars of equal width.
+    With row weights w, the number expected to have the count c is
+
+        Σᵢ wᵢ · P(yᵢ = c),
+
+    where in the regression each row has its own probabilities, offset included. Counts that span
+    more than 60 values share bars of equal width.
 
     Args:
-        data: N rows, in any form that `fit` takes.
+        model: a `PoissonMixture`, `ZeroInflatedPoisson` or `ZeroInflatedPoissonRegression`, or the
+            `FitResult` of one.
+        data: N rows, in any form that `fit` takes. They are read into memory.
         sample_weight: (N,) frequency weights.
+        ax: where to draw; by default on a new pyplot figure.
+
+    Returns:
+        The Axes that were drawn on.
 
     Raises:
-        TypeError: for another family. ValueError: for bad data.
+        TypeError: for another family, or an `ax` that is not one Axes.
+        ValueError: for bad data.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt, torchdhem as dh
+        >>> from torchdhem import plot
+        >>> model = dh.ZeroInflatedPoisson().assign(zero_prob=0.5, rate=2.0)
+        >>> ax = plot.counts(model, [0, 0, 0, 0, 0, 0, 1, 2, 2, 3])
+        >>> ax.containers[0].datavalues.tolist(), ax.lines[0].get_ydata().round(1).tolist()
+        ([6.0, 1.0, 2.0, 1.0], [5.7, 1.4, 1.4, 0.9])
+        >>> plt.close(ax.figure)
     """
     fitted = model_of(model, PoissonMixture, ZeroInflatedPoisson, ZeroInflatedPoissonRegression)
     batch, weight = read_rows(fitted, data, sample_weight)
@@ -87,11 +107,26 @@ def profiles(
     its 16 commonest profiles, named by their skills: "101" has skills 0 and 2.
 
     Args:
-        level: show the probability of this answer, with a gap at an item that lacks it. The
-            default is the mean answer, which for 0 and 1 is the probability of 1.
+        model: a `LatentClass` or `DINA`, or the `FitResult` of one.
+        level: show the probability of this answer, counting from 0, with a gap at an item that
+            lacks it. The default is the mean answer, which for 0 and 1 is the probability of 1.
+        ax: where to draw; by default on a new pyplot figure.
+
+    Returns:
+        The Axes that were drawn on.
 
     Raises:
-        TypeError: for another family. ValueError: for a level that no item has.
+        TypeError: for another family, or an `ax` that is not one Axes.
+        ValueError: for a level that no item has.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt, torchdhem as dh
+        >>> from torchdhem import plot
+        >>> model = dh.DINA([[1, 0], [0, 1], [1, 1]]).assign(weights=[0.4, 0.3, 0.2, 0.1])
+        >>> ax = plot.profiles(model)
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['00: 40%', '10: 30%', '01: 20%', '11: 10%']
+        >>> plt.close(ax.figure)
     """
     fitted = model_of(model, LatentClass, DINA)
     levels = np.array(fitted.n_levels if isinstance(fitted, LatentClass) else [2])

@@ -30,17 +30,34 @@ def components(
 ) -> Axes:
     """The components of a Gaussian, Student or factor mixture over one or two columns.
 
-    One column gives a histogram under the weighted marginal densities and their sum. Two give
-    the rows, coloured by their most probable component, and each component's 95% ellipse. Of
-    more than 20,000 rows, that many are drawn at random.
+    One column gives a histogram under the weighted marginal densities and their sum. Two give each
+    component's 95% ellipse and the rows, coloured by the component that is most probable given all
+    columns. Of more than 20,000 rows, that many are drawn at random.
 
     Args:
-        data: (N, D), in any form that `fit` takes. Rows that miss a shown cell are left out.
+        model: a `GaussianMixture`, `StudentMixture` or `FactorMixture`, or the `FitResult` of one.
+        data: (N, D), in any form that `fit` takes. It is read into memory. Rows that miss a shown
+            cell are left out.
         columns: the positions or names of one or two columns; by default the first two.
         sample_weight: (N,) frequency weights, which set the bars' heights or the points' areas.
+        ax: where to draw; by default on a new pyplot figure.
+
+    Returns:
+        The Axes that were drawn on.
 
     Raises:
-        TypeError: for another family. ValueError: for bad data or columns.
+        TypeError: for another family, or an `ax` that is not one Axes.
+        ValueError: for bad data or columns.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt, torch, torchdhem as dh
+        >>> from torchdhem import plot
+        >>> model = dh.GaussianMixture(2, 3).assign(means=[[0, 0, 0], [4, 1, 3]])
+        >>> x = model.sample(100, torch.Generator().manual_seed(0))
+        >>> ax = plot.components(model, x, columns=(0, 2))
+        >>> ax.get_ylabel(), [ellipse.get_label() for ellipse in ax.patches]
+        ('column 2', ['0: 50%', '1: 50%'])
+        >>> plt.close(ax.figure)
     """
     mixture = model_of(model, GaussianMixture, StudentMixture, FactorMixture)
     known = axes_of(mixture, "means", mixture.means.shape, mixture._table_names)[1]

@@ -18,14 +18,32 @@ _MOST_TICKS = 200  # more marks of censoring than this would hide the curve
 def hazard(model: WeibullMixture | FitResult, times: Any = None, *, ax: Axes | None = None) -> Axes:
     """The hazard of a Weibull mixture, and the part of it that each component contributes.
 
-    A part is weightsₖ · fₖ(t) / S(t), so the parts add up to the hazard. Its axis is logarithmic.
+    With the components' weights πₖ and densities fₖ, and the mixture's survival S, the hazard is
+
+        h(t) = Σₖ πₖ fₖ(t) / S(t),
+
+    and the parts are the terms of that sum. The hazard's axis is logarithmic.
 
     Args:
-        times: (T,) positive times; by default up to when 99% have failed, or less if a small
-            shape would stretch the axis past three times the largest scale.
+        model: a `WeibullMixture`, or the `FitResult` of one.
+        times: (T,) positive times; by default up to when 99% have failed, or to three times the
+            largest scale if that comes first.
+        ax: where to draw; by default on a new pyplot figure.
+
+    Returns:
+        The Axes that were drawn on.
 
     Raises:
-        TypeError: for another family. ValueError: for times that are not positive and finite.
+        TypeError: for another family, or an `ax` that is not one Axes.
+        ValueError: for times that are not a vector of positive, finite numbers.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt, torchdhem as dh
+        >>> from torchdhem import plot
+        >>> ax = plot.hazard(dh.WeibullMixture(2).assign(shapes=[0.7, 4.0], scales=[5.0, 50.0]))
+        >>> [line.get_label() for line in ax.lines]
+        ['hazard', '0: shape 0.7', '1: shape 4']
+        >>> plt.close(ax.figure)
     """
     mixture = model_of(model, WeibullMixture)
     shares, shapes, scales = map(array, (mixture.weights, mixture.shapes, mixture.scales))
@@ -61,17 +79,37 @@ def survival(
     sample_weight: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The fitted survival against the Kaplan-Meier estimate, with ticks at a few censored times.
+    """The fitted survival of a Weibull mixture against the Kaplan–Meier estimate.
 
-    Left- or interval-censored rows call for Turnbull's estimate, which is then drawn instead.
-    With entries, both curves are conditional on survival to the earliest.
+    With dⱼ failures among the nⱼ units at risk at time tⱼ, that estimate is
+
+        Ŝ(t) = Πⱼ (1 − dⱼ / nⱼ)   over tⱼ ≤ t.
+
+    Left- or interval-censored rows call for Turnbull's estimate, which is then drawn instead. With
+    entries, both curves are conditional on survival to the earliest. Right-censored times are
+    ticked if there are at most 200 distinct ones.
 
     Args:
-        data: N lifetimes, in any form that `fit` takes.
+        model: a `WeibullMixture`, or the `FitResult` of one.
+        data: N lifetimes, in any form that `fit` takes. They are read into memory.
         sample_weight: (N,) frequency weights.
+        ax: where to draw; by default on a new pyplot figure.
+
+    Returns:
+        The Axes that were drawn on.
 
     Raises:
-        TypeError: for another family. ValueError: for bad data, or entries beside intervals.
+        TypeError: for another family, or an `ax` that is not one Axes.
+        ValueError: for bad data, or entries beside intervals.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt, torchdhem as dh
+        >>> from torchdhem import plot
+        >>> model = dh.WeibullMixture(1).assign(shapes=[1.5], scales=[6.0])
+        >>> ax = plot.survival(model, {"time": [1.0, 3.0, 4.0, 8.0], "event": [1, 1, 0, 1]})
+        >>> [line.get_label() for line in ax.lines]
+        ['Kaplan–Meier', 'censored', 'fitted']
+        >>> plt.close(ax.figure)
     """
     mixture = model_of(model, WeibullMixture)
     batch, weight = read_rows(mixture, data, sample_weight)

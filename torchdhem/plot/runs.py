@@ -28,10 +28,25 @@ def homotopy(
     inequalities also has the smallest slack, and ξ if it had a barrier.
 
     Args:
-        run: a result, or the steps that a `DHEM` returned.
+        run: a `FitResult`, or the steps that a `DHEM` or an `OnlineDHEM` returned.
+        figure: the Figure or SubFigure to draw on; by default a new pyplot figure.
+
+    Returns:
+        The figure that was drawn on.
 
     Raises:
-        TypeError: for anything else. ValueError: if there are no steps.
+        TypeError: for another kind of run or figure.
+        ValueError: if there are no steps.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt, torchdhem as dh
+        >>> from torchdhem import plot
+        >>> model = dh.PoissonMixture(2, [dh.constraints.Ordered("rates")])
+        >>> result = dh.fit(model, [0, 1, 2, 8, 10, 12], scheduler="adaptive", init="quick")
+        >>> figure = plot.homotopy(result)
+        >>> [ax.get_ylabel() for ax in figure.axes]
+        ['log-likelihood', 'r', 'ξ', 'least slack']
+        >>> plt.close(figure)
     """
     steps: Any = run.history if isinstance(run, FitResult) else run
     steps = list(steps) if isinstance(steps, Iterable) else [steps]
@@ -75,11 +90,29 @@ def homotopy(
 def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """The criterion of each candidate, with the winner and those that cannot win marked.
 
-    It is drawn against the number of components, with a line for each kind of model, or against
-    the candidates' positions if that does not tell them apart. A failed one leaves a gap.
+    It is drawn against the number of components, with a line for each family, covariance type and
+    set of constraints, or against the candidates' positions if that does not tell them apart. One
+    that raised leaves a gap.
+
+    Args:
+        selection: what `select` returned.
+        ax: where to draw; by default on a new pyplot figure.
+
+    Returns:
+        The Axes that were drawn on.
 
     Raises:
-        TypeError: for something other than what `select` returned.
+        TypeError: for something other than a `Selection`, or an `ax` that is not one Axes.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt, torchdhem as dh
+        >>> from torchdhem import plot
+        >>> counts = [0, 1, 2, 1, 48, 50, 52, 50]
+        >>> chosen = dh.select([dh.PoissonMixture(k) for k in (1, 2)], counts, init="quick")
+        >>> ax = plot.selection(chosen)
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('components', 'BIC (lower is better)')
+        >>> plt.close(ax.figure)
     """
     if not isinstance(selection, Selection):
         raise TypeError(f"expected the Selection that select gave; got {type(selection).__name__}")

@@ -34,38 +34,60 @@ def _paired(X: Any, sample_weight: Any) -> tuple[Any, Any]:
 class GaussianMixture(DensityMixin, BaseEstimator):
     """scikit-learn's `GaussianMixture`, with constraints, row weights and a search for starts.
 
+    It fits, by maximum likelihood under the constraints,
+
+        p(x) = Σₖ πₖ N(x; μₖ, Σₖ)
+
+    Every method that takes `X` raises `ValueError` unless that is a dense, finite (N, D) array or
+    table. Before a fit, those that need one raise scikit-learn's `NotFittedError`.
+
     Args:
         n_components: K.
-        covariance_type: "full" (K, D, D), "tied" (D, D), "diag" (K, D) or "spherical" (K).
-        tol: stop when less than this is left to gain per row; by default as in `fit`.
+        covariance_type: "full" (K, D, D), "tied" (D, D), "diag" (K, D) or "spherical" (K,).
+        tol: stop when less than this is left to gain in log-likelihood per row; 0 runs all of
+            `max_iter`. The default is that of `torchdhem.fit`.
         reg_covar: an absolute floor on the covariances' eigenvalues; nothing is added to them.
             By default the floor is relative to each column's spread, and 0 is no floor.
         max_iter: the most steps from each start, or after the search; by default 20,000.
         n_init: k-means starts to run besides the search. With 1, that start replaces the search.
-        init_params: "kmeans", "k-means++", "random" or "random_from_data". With it, or with a
-            given value, `n_init` such starts replace the search.
-        weights_init, means_init, precisions_init: (K), (K, D), and shaped like the covariances.
+        init_params: "kmeans", "k-means++", "random" or "random_from_data". With it, or with one or
+            two of the next three, `n_init` such starts (by default 1) replace the search. With all
+            three there is a single run.
+        weights_init: (K,) starting weights, which sum to 1.
+        means_init: (K, D) starting means.
+        precisions_init: the starting inverse covariances, shaped like the covariances.
         random_state: an integer, a `RandomState` or None. It decides the starts and `sample`.
-        warm_start: whether a later `fit` continues from the fitted attributes.
+        warm_start: whether a later `fit` makes one run from the fitted attributes.
         verbose: 1 prints the starts and steps, and 2 their likelihoods and times too.
         verbose_interval: the steps between printed lines.
-        constraints: objects from `torchdhem.constraints`.
-        device: the torch device that does the work; by default the CPU.
+        constraints: objects from `torchdhem.constraints`, on "weights", "means" and "covariances".
+            A `Fixed` with no value takes it from the matching starting value.
+        device: the torch device that does the work; by default the CPU. Results are NumPy arrays.
 
     Attributes:
-        weights_, means_, covariances_: float64 arrays, from which every prediction is made.
-        precisions_, precisions_cholesky_: Σ⁻¹, and the upper triangular U with U Uᵀ = Σ⁻¹.
-        converged_, n_iter_: whether the returned run converged, and its number of steps.
-        lower_bound_, lower_bounds_: its mean log-likelihood at the end, and after each step.
-        n_features_in_, feature_names_in_: D, and the columns' names if they had any.
+        weights_: (K,) π. Every prediction is made from this and the next two, which are float64
+            arrays and can be edited.
+        means_: (K, D) μ.
+        covariances_: Σ, shaped as `covariance_type` says.
+        precisions_: Σ⁻¹, shaped like the covariances.
+        precisions_cholesky_: the upper triangular U with U Uᵀ = Σ⁻¹, shaped like the covariances.
+        converged_: whether the returned run converged.
+        n_iter_: its number of steps, rejected ones included. Those of a search are not counted.
+        lower_bound_: the mean log-likelihood of the fitted parameters.
+        lower_bounds_: a list of the same after each step.
+        n_features_in_: D.
+        feature_names_in_: (D,) names of the columns, if they had any.
         result_: the `FitResult`, with the torch model as `result_.model`.
 
-    Every method raises ValueError unless X is a finite (N, D) array, and all but `fit` and
-    `fit_predict` raise scikit-learn's `NotFittedError` before a fit.
-
-    >>> x = np.array([[0.0], [0.2], [0.4], [0.6], [9.0], [9.2], [9.4], [9.6]])
-    >>> np.sort(GaussianMixture(2, random_state=0).fit(x).means_.ravel()).round(3)
-    array([0.3, 9.3])
+    Examples:
+        >>> from torchdhem.constraints import Ordered
+        >>> from torchdhem.sklearn import GaussianMixture
+        >>> X = [[0.0], [0.2], [0.4], [0.6], [9.0], [9.2], [9.4], [9.6]]
+        >>> mixture = GaussianMixture(2, constraints=[Ordered("means")], n_init=1, random_state=0)
+        >>> mixture.fit(X).means_.round(3).tolist()
+        [[0.3], [9.3]]
+        >>> mixture.predict([[1.0], [8.0]]).tolist()
+        [0, 1]
     """
 
     def __init__(
@@ -106,11 +128,20 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         self.device = device
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the (N, D) data, with optional (N,) frequency weights. `y` is not used.
+        """Fit the mixture, and set the fitted attributes.
+
+        Args:
+            X: (N, D) rows, at least 2.
+            y: not used.
+            sample_weight: (N,) frequency weights, or one number for all rows.
+
+        Returns:
+            The estimator itself.
 
         Raises:
-            ValueError: for bad data or arguments (TypeError for one of the wrong kind), or if a
-                component collapses under `reg_covar=0`. An earlier fit is then kept.
+            ValueError: for bad data or arguments, or if a component collapses under `reg_covar=0`.
+                After any error an earlier fit is kept.
+            TypeError: for an argument of the wrong kind.
             InfeasibleError: if nothing satisfies the constraints.
 
         Warns:
@@ -133,39 +164,91 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
-        """`fit`, and then the (N,) labels of the same rows."""
+        """`fit`, and then `predict` on the same rows.
+
+        Args:
+            X: (N, D) rows.
+            y: not used.
+            sample_weight: (N,) frequency weights.
+
+        Returns:
+            (N,) components, from 0 to K − 1.
+        """
         return self.fit(X, y, sample_weight).predict(X)
 
     def predict(self, X: Any) -> np.ndarray:
-        """The most probable component of each row, as (N,)."""
+        """The most probable component of each row.
+
+        Args:
+            X: (N, D) rows.
+
+        Returns:
+            (N,) components, from 0 to K − 1.
+        """
         return self._apply("predict", X)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The posterior probabilities of the components, as (N, K)."""
+        """The posterior probabilities of the components.
+
+        Args:
+            X: (N, D) rows.
+
+        Returns:
+            (N, K) probabilities whose rows sum to 1, in float32 if `X` is.
+        """
         return self._apply("posterior", X)
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log-likelihood of each row, as (N,)."""
+        """The log-likelihood of each row.
+
+        Args:
+            X: (N, D) rows.
+
+        Returns:
+            (N,) values of log p(xᵢ), in float32 if `X` is.
+        """
         return self._apply("log_prob", X)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log-likelihood of the rows, with optional (N,) weights. Higher is better."""
+        """The mean log-likelihood of the rows, Σᵢ wᵢ log p(xᵢ) / Σᵢ wᵢ. Higher is better.
+
+        Args:
+            X: (N, D) rows.
+            y: not used.
+            sample_weight: (N,) frequency weights w.
+        """
         total, rows = self._log_likelihood(X, sample_weight)
         return total / rows
 
     def aic(self, X: Any, sample_weight: Any = None) -> float:
-        """2p − 2l on these rows, where p counts free parameters only. Lower is better."""
+        """Akaike's criterion, 2p − 2l, where p counts free parameters only. Lower is better.
+
+        Args:
+            X: the (N, D) rows whose log-likelihood is l.
+            sample_weight: (N,) frequency weights.
+        """
         total, _ = self._log_likelihood(X, sample_weight)
         return 2 * self.result_.n_parameters - 2 * total
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """p log n − 2l on these rows, where n is the sum of their weights. Lower is better."""
+        """The Bayesian criterion, p log n − 2l, for p free parameters. Lower is better.
+
+        Args:
+            X: the (N, D) rows whose log-likelihood is l.
+            sample_weight: (N,) frequency weights, whose sum is n. Without them n is N.
+        """
         total, rows = self._log_likelihood(X, sample_weight)
         return self.result_.n_parameters * math.log(rows) - 2 * total
 
     @torch.no_grad()
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """(n_samples, D) rows and their (n_samples,) components, in order of component.
+        """Draw rows from the mixture. An integer `random_state` gives the same ones every time.
+
+        Args:
+            n_samples: how many.
+
+        Returns:
+            (n_samples, D) rows and their (n_samples,) components, in order of component.
 
         Raises:
             ValueError: for fewer than one sample.

@@ -18,11 +18,27 @@ _SLACK = 4  # by which the estimate of a size may exceed the numbers that are st
 
 
 def save(model: LatentModel, path: PathLike) -> None:
-    """Write a model's parameters, settings and constraints as safetensors, atomically.
+    """Write a model's parameters, settings, constraints and names as safetensors, atomically.
+
+    The file holds no code, so `load` needs a model to fill if this one has code of your own.
+
+    Args:
+        model: any `LatentModel`.
+        path: the file, which is replaced if it exists.
 
     Raises:
-        TypeError: if its `state_dict` holds something that only pickle could store.
+        TypeError: for something other than a `LatentModel`, or if its `state_dict` holds something
+            that only pickle could store.
         OSError: if the file cannot be written. A file that was there is then untouched.
+
+    Examples:
+        >>> import pathlib, tempfile, torchdhem as dh
+        >>> model = dh.PoissonMixture(2).assign(rates=[1.0, 9.0])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "counts.safetensors")
+        ...     dh.save(model, path)
+        ...     dh.load(path).rates.equal(model.rates)
+        True
     """
     require_model(model)
     container.write(path, content_of(model))
@@ -32,12 +48,31 @@ def load(path: PathLike, model: LatentModel | None = None) -> LatentModel:
     """Read what `save` or a checkpoint wrote. No code from the file is ever run.
 
     Args:
-        model: one to fill in place, which a custom model, a custom family or an `Inequality`
-            needs. Without it, a built-in model is made on the CPU, with its constraints.
+        path: the file.
+        model: one to fill in place, which a custom model, a custom family or an `Inequality` needs.
+
+    Returns:
+        The model that was passed. Without one, a new built-in model on the CPU, with the saved
+            settings, dtype, constraints and names.
 
     Raises:
         ValueError: for a file that is truncated, damaged, foreign or of a later format; one that
             needs a `model`; or a `model` that lacks something in it, and is then unchanged.
+        OSError: if the file cannot be opened.
+
+    Examples:
+        A function is not stored, so the model is built again and filled:
+
+        >>> import pathlib, tempfile, torchdhem as dh
+        >>> def build():
+        ...     cap = dh.constraints.Inequality(lambda model: 10 - model.rates, name="cap")
+        ...     return dh.PoissonMixture(2, [cap])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "capped.safetensors")
+        ...     dh.save(build().assign(rates=[1.0, 9.0]), path)
+        ...     model = dh.load(path, build())
+        >>> model.rates.round().tolist()
+        [1.0, 9.0]
     """
     content = container.read(path)
     if model is None:

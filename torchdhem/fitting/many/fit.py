@@ -51,26 +51,40 @@ def fit_many(
 ) -> ManyResult:
     """Fit B independent problems at once, each from one start and under the model's constraints.
 
+    For each problem b it maximises
+
+        Σᵢ wᵢ · log p(xᵢ | θ)   over the rows i of problem b,
+
+    with parameters θ of its own, and with no search or annealing. The problems climb as one batch.
+    One in which a constraint or a safeguard binds is fitted alone, as are all those of a model with
+    a prior or with no closed form.
+
     Args:
         model: the template, which is not changed. Its assigned parameters start every problem.
-        data: (B, N, ...), or a tuple or dict of such fields, which may include "sample_weight".
+        data: (B, N, ...), or a tuple or dict of such fields. A field "sample_weight" is (B, N).
         mask: (B, N), and False for padding, whatever that holds.
         tol: a problem stops when less than this is left to gain per row; by default 1e-10.
         max_steps: the most steps of a climb; by default 20,000.
         seed: decides the starts.
 
+    Returns:
+        The estimates and log-likelihoods of all problems. Indexing it gives one problem's model.
+
     Raises:
-        ValueError: for bad options, or a value that the model cannot take.
+        ValueError: for bad options, data of the wrong shape, or a value that the model cannot take.
+        TypeError: for a wrong kind of object.
         InfeasibleError: if nothing satisfies the constraints.
 
     Warns:
         FitWarning: naming the problems that did not converge, rest on a safeguard, or could not be
             fitted, as one with too few rows cannot.
 
-    >>> from torchdhem import PoissonMixture
-    >>> result = fit_many(PoissonMixture(1), [[1, 2, 3], [10, 20, 30]])
-    >>> result.estimates()["rates"].round().tolist()
-    [[2.0], [20.0]]
+    Examples:
+        >>> import torchdhem as dh
+        >>> counts = [[1, 2, 3], [10, 20, -1]]
+        >>> mask = [[True, True, True], [True, True, False]]
+        >>> dh.fit_many(dh.PoissonMixture(1), counts, mask).estimates()["rates"].round().tolist()
+        [[2.0], [15.0]]
     """
     require_model(model)
     check_options("auto", True, tol)

@@ -16,11 +16,28 @@ from torchdhem.parameters.theta import Values
 
 
 class ManyResult:
-    """The outcome of `fit_many`. `result[i]` is a new model, fitted to problem i.
+    """The outcome of `fit_many`, which makes it.
+
+    `len(result)` is the number of problems B, and `result[i]` is a new model, fitted to problem i.
+    A problem that could not be fitted has the template's values, moved inside the constraints.
+
+    Args:
+        template: the model of which each problem's is a copy.
+        raw: the unconstrained parameters by their natural names, each with a leading B.
+        log_likelihood: (B,), kept as the attribute.
+        converged: (B,), kept as the attribute.
 
     Attributes:
-        log_likelihood: (B,) on the host, and NaN for a problem that could not be fitted.
-        converged: (B,) on the host.
+        log_likelihood: (B,) float64 on the host, and NaN for a problem that could not be fitted.
+        converged: (B,) booleans on the host.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> result = dh.fit_many(dh.PoissonMixture(1), [[1, 2, 3], [10, 20, 30]])
+        >>> result
+        ManyResult(PoissonMixture, 2 problems, 2 converged)
+        >>> round(result[1].rates.item(), 3)
+        20.0
     """
 
     def __init__(
@@ -30,9 +47,18 @@ class ManyResult:
         self._raw = {name: placed(value, template.device) for name, value in raw.items()}
 
     def __len__(self) -> int:
+        """B, the number of problems."""
         return len(self.converged)
 
     def __getitem__(self, i: int) -> LatentModel:
+        """A new model that holds one problem's parameters.
+
+        Args:
+            i: the problem, from −B to B − 1.
+
+        Raises:
+            IndexError: if there is no such problem.
+        """
         if not -len(self) <= operator.index(i) < len(self):
             raise IndexError(f"there are {len(self)} problems; got the index {i}")
         model = copy.deepcopy(self._template)
@@ -47,7 +73,15 @@ class ManyResult:
 
     @torch.no_grad()
     def posterior(self, data: Any, mask: Any = None) -> Tensor:
-        """(B, N, K) for (B, N, ...) rows, and 0 where `mask` is False. No value is checked.
+        """The probability of each component for each row, under its own problem's parameters.
+
+        Args:
+            data: (B, N, ...), or a tuple or dict of such fields. N need not be that of the fit.
+                No value is checked.
+            mask: (B, N), and False for padding.
+
+        Returns:
+            (B, N, K) probabilities, which are 0 for padding and for rows of weight 0.
 
         Raises:
             ValueError: for data of the wrong form, or of another number of problems.
