@@ -150,7 +150,7 @@ def test_a_run_resumes_from_its_state_and_notices_edits():
         assert first.step() == second.step()
     best = first.step().log_likelihood
     first.model.assign(weights=[0.1, 0.1, 0.8])
-    assert not first.done
+    assert not first.done and first.status is None
     with quiet():
         step = first.step()
     assert step.log_likelihood == pytest.approx(first.model.log_prob(x).sum().item())

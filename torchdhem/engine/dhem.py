@@ -135,7 +135,7 @@ class DHEM:
     def status(self) -> str | None:
         """None while running, and then as in `FitResult`. Unlike `fit`, it looks for no plateau."""
         here, (ending,) = self._climb.here, self._climb.endings
-        if ending is None:
+        if ending is None or self._edited:
             return None
         with working(self.model):
             kkt = here.theta.derived("kkt", lambda: stationarity(here, self.scheduler.xi))

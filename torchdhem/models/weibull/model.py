@@ -154,8 +154,8 @@ class WeibullMixture(LatentModel):
         t, dtype = self._argument("t", t, math.inf)
         log_hazards = torch.xlogy(self.shapes - 1, t / self.scales).clamp_max(_huge(t))
         # Where every cumulative hazard overflows, the survivors are of the one that is least.
-        log_t = t.clamp_max(torch.finfo(t.dtype).max).log()
-        log_cumulative = (self.shapes * (log_t - self.scales.log())).detach()
+        t = t.clamp_max(torch.finfo(t.dtype).max)
+        log_cumulative = (self.shapes * (t.log() - self.scales.log())).detach()
         least = log_cumulative.amin(-1, keepdim=True)
         gone = (log_cumulative > least) & (least > math.log(_huge(t)))
         log_shares = self._log_surviving(t).masked_fill(gone, -math.inf).log_softmax(-1)
