@@ -8,6 +8,8 @@ from torchdhem.errors import number_in, one_of, whole_number
 
 RULE_1, RULE_2, LIKELIHOOD, COLLAPSE = "rule 1", "rule 2", "likelihood", "collapse"
 
+_LAST_XI_DECAY = 0.01  # at the last r only the barrier is left to remove, which can be quick
+
 
 class Change(NamedTuple):
     """What a candidate θ₁ changes, as sums over the rows."""
@@ -277,7 +279,7 @@ class AdaptiveHomotopy(Homotopy):
             levels: how many levels of r to go up, stopping at the last.
         """
         if self.r == self.r_end:
-            self._xi *= 0.01
+            self._xi *= _LAST_XI_DECAY
         super().advance(levels)
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 from torchdhem.board import summaries
 from torchdhem.board.charts import layout, slack_tag
 from torchdhem.board.picture import Pictures
-from torchdhem.board.summaries import Scored, array
+from torchdhem.board.summaries import Scored
 from torchdhem.board.writer import Writer, check_log_dir
 from torchdhem.data.fields import each_field, to_work
 from torchdhem.data.layout import flat
@@ -14,6 +14,7 @@ from torchdhem.data.reader import loader_item, whole_batch
 from torchdhem.engine.context import require_model, working
 from torchdhem.homotopy import Homotopy
 from torchdhem.models.base import LatentModel
+from torchdhem.numerics import array
 
 
 class TensorBoardLogger:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -176,3 +177,8 @@ def inverse_on(information: Tensor, free: Tensor | None = None) -> Tensor:
 def exp_in_place(logits: Tensor) -> Tensor:
     """Of logits from which each row's best has been taken."""
     return logits.clamp_min_(_LEAST_LOGIT[logits.dtype]).exp_()
+
+
+def array(values: Tensor) -> np.ndarray:
+    """On the host, in float64."""
+    return values.detach().cpu().double().numpy()

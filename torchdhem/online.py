@@ -3,10 +3,12 @@
 import copy
 import math
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any, cast
 
 from torchdhem.board.writer import check_log_dir
 from torchdhem.data.group import Group
+from torchdhem.data.names import Names
 from torchdhem.data.reader import loader_item
 from torchdhem.data.source import Source
 from torchdhem.engine.context import open_space, require_model, share_model, survey_source, working
@@ -28,6 +30,9 @@ from torchdhem.numerics import on_device
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.start import assigned_parameters, quick_start
 
+_LEAST_MEASURED = 16  # rows, from which a batch can give the columns' units
+_ROWS_A_PARAMETER = 10  # the least memory, which keeps an M-step from fitting noise
+_EARLY_POWER, _LAST_MEMORY = 0.2, 1 / 8  # its growth at first; its share of the rows after an epoch
 _REMEASURE = 32  # batches after which the model measures the data afresh, since they may drift
 
 
@@ -133,7 +138,7 @@ class OnlineDHEM:
             source = survey_source(model, loader_item(batch), 1, process_group=self._process_group)
             space, theta = self._ready(source)
             here = cast(Summarised, expect_finite(space, source, theta, path.r))
-            running = here.standing_for(self._blend(here), self.n_total)
+            running = here.with_statistics(self._blend(here), self.n_total)
             if not path.calibrated:
                 path.calibrate(gradient_ratio(running))
             if self._seen + here.n >= min(2 * self._free, self.n_total):
@@ -152,7 +157,7 @@ class OnlineDHEM:
 
     def _ready(self, source: Source) -> tuple[Space, Theta]:
         """The model's θ, as a feasible start if this is the first step or it was edited."""
-        due = self._batches % _REMEASURE == 0 and source.survey.rows >= 16
+        due = self._batches % _REMEASURE == 0 and source.survey.rows >= _LEAST_MEASURED
         last = self._last
         if not all(source.group.gather(lambda: last is not None and last[0].holds(last[1]))):
             share_model(self.model, source.group)
@@ -182,15 +187,18 @@ class OnlineDHEM:
 
     def _memory(self, seen: float, rows: float) -> float:
         """In rows. It is short while EM must still travel, and then long, to average out noise."""
-        unit = max(rows, 10 * self._free)
-        early, late = unit * (seen / unit) ** 0.2, seen * (seen / self.n_total) ** 2 / 8
+        unit = max(rows, _ROWS_A_PARAMETER * self._free)
+        early, late = (
+            unit * (seen / unit) ** _EARLY_POWER,
+            _LAST_MEMORY * seen * (seen / self.n_total) ** 2,
+        )
         return min(max(early, late), self.n_total)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that a stream needs to go on, the model's parameters included."""
         state = {"model": dict(self.model.state_dict()), "scheduler": self.scheduler.state_dict()}
         running = {"statistics": self._statistics, "batches": self._batches, "seen": self._seen}
-        return copy.deepcopy(state | running)
+        return copy.deepcopy(state | running | {"names": asdict(self.model._table_names)})
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from an earlier point, with the parameters that the model had there.
@@ -200,6 +208,8 @@ class OnlineDHEM:
         """
         state = copy.deepcopy(dict(state))
         self.model.load_state_dict(state["model"])
+        if "names" in state:  # without which answers in words would get other codes
+            self.model._table_names = Names(**state["names"])
         self.scheduler.load_state_dict(state["scheduler"])
         self._statistics, self._last = state["statistics"], None
         self._batches, self._seen = state["batches"], state["seen"]

@@ -11,7 +11,7 @@ from pages import markdown
 
 from .libraries import LIBRARIES
 from .problems import SHAPES, Shape, rows, start
-from .timing import best_of, peak_megabytes, per_step, seconds
+from .timing import peak_megabytes, per_step, seconds
 from .workers import WorkerError, apart
 
 STEPS = 3  # after which the likelihoods are compared

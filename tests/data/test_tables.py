@@ -347,3 +347,33 @@ def test_an_answer_may_first_come_in_a_later_batch():
     result = fit(classes(), batches, **STEPS)
     assert result.model.level_names[3] == ["medium", "high", "low"]
     assert torch.sum(result.model.log_prob(WORDS)).item() == pytest.approx(result.log_likelihood)
+
+
+def test_a_regression_fixes_a_coefficient_by_its_name():
+    data = {"x": FRAME[["a", "b"]], "y": FRAME["c"]}
+    model = dh.RegressionMixture(1, 2, constraints=[Fixed("coef", 0.0, index=(ALL, "b"))])
+    slope, intercept = np.polyfit(FRAME["a"], FRAME["c"], 1)
+    assert dh.fit(model, data).model.coef[0].tolist() == pytest.approx([intercept, slope, 0])
+
+
+def test_an_inner_model_fixes_an_entry_by_its_name():
+    class Outer(dh.LatentModel):
+        def __init__(self):
+            super().__init__()
+            self.inner = gaussian(Fixed("means", 0.5, index=(0, "b")), k=1)
+            self.inner.feature_names = ["a", "b", "c"]
+
+        def log_joint(self, batch):
+            return self.inner.log_joint(batch)
+
+    assert fit(Outer(), X, max_steps=2).model.inner.means[0, 1] == 0.5
+
+
+def test_a_resumed_stream_keeps_the_codes_and_the_order_of_its_columns():
+    unbroken, resumed = (dh.OnlineDHEM(dh.LatentClass(1, [3, 2]), 1000) for _ in range(2))
+    unbroken.step(pd.DataFrame({"q": [*"aaaaaabbbc"], "r": [*"xy" * 5]}))
+    resumed.load_state_dict(unbroken.state_dict())
+    for online in (unbroken, resumed):
+        online.step(pd.DataFrame({"r": [*"yy"], "q": [*"bc"]}))
+    assert resumed.model.level_names == [["a", "b", "c"], ["x", "y"]]
+    assert_same(resumed.model, unbroken.model)

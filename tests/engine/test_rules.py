@@ -155,3 +155,12 @@ def test_a_run_resumes_from_its_state_and_notices_edits():
         step = first.step()
     assert step.log_likelihood == pytest.approx(first.model.log_prob(x).sum().item())
     assert step.log_likelihood < best - 0.01
+
+
+def test_a_run_takes_up_constraints_that_are_given_between_steps():
+    run = dh.DHEM(dh.PoissonMixture(1), [1, 2, 3])
+    run.step()
+    run.model.constraints = (dh.constraints.GreaterThan("rates", 5.0),)
+    while not run.done:
+        run.step()
+    assert run.model.rates.item() == pytest.approx(5, abs=1e-4)

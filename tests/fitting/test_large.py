@@ -36,13 +36,13 @@ from torchdhem.constraints import (
 from torchdhem.engine.pairs import PairPass
 from torchdhem.engine.partial import PartialPass, RotatingPass
 from torchdhem.models.gaussian.wide import DiagonalKernel, FullKernel, TiedKernel
-from torchdhem.search.stepwise import Refinery
+from torchdhem.search.stepwise import StepwiseEM
 
 SHORTCUTS = {
     "partial": (PartialPass, "__call__"),
     "rotating": (RotatingPass, "__call__"),
     "sparse": (PairPass, "__call__"),
-    "stepwise": (Refinery, "run"),
+    "stepwise": (StepwiseEM, "run"),
     "tied": (TiedKernel, "finish"),
     "diagonal": (DiagonalKernel, "finish"),
     "full": (FullKernel, "collect"),
@@ -201,6 +201,7 @@ FREE = {
     "spherical": lambda: gaussians(17_000, 16, 8, "spherical", 5.0),
     "tied": lambda: gaussians(*TIED),
     "tied, weighted": lambda: gaussians(*TIED, weighted=True),
+    "tied, many": lambda: gaussians(17_000, 12, 16, "tied", 7.0),
     "full": lambda: gaussians(*FULL),
     "full, many": lambda: gaussians(9000, 12, 10, "full", 9.0),
     "missing": lambda: gaussians(35_000, 3, 3, "full", 4.0, missing=0.15),
@@ -320,6 +321,20 @@ def test_scikit_learn_from_the_truth_ends_no_higher(name):
     )
     x = problem.data.astype(float)
     assert result.log_likelihood > peer.fit(x).score(x) * len(x) - allowance(result)
+
+
+def test_a_closed_form_may_leave_out_a_fixed_parameter():
+    class Halves(Speeds):
+        component_parameters = ("weights", "squares")
+
+        def maximize(self, statistics):
+            return {"squares": super().maximize(statistics)["squares"]}
+
+    problem, models = problem_of("a user's closed form"), (Halves(), Speeds())
+    for model in models:
+        model.constraints = (Fixed("weights"),)
+    short, whole = (dh.fit(model, problem.data, init="search") for model in models)
+    assert short.log_likelihood == pytest.approx(whole.log_likelihood, abs=1)
 
 
 @pytest.mark.parametrize("name", BOUND)

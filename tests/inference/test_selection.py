@@ -44,3 +44,10 @@ def test_a_large_gain_from_a_search_brings_more_candidates_within_reach(monkeypa
     assert select({12: 12.5}) == 0
     assert select({7: 6.2, 12: 12.5}) == 12 and searched == [*range(25), 29]
     assert select({20: 40.0}, init="auto") == 20 and searched == [*range(30)]
+
+
+def test_callbacks_from_a_generator_serve_every_candidate():
+    seen = set()
+    callbacks = (f for f in [lambda model, step: seen.add(model.n_components)])
+    dh.select([dh.GaussianMixture(k, 2) for k in (1, 2)], X, init="quick", callbacks=callbacks)
+    assert seen == {1, 2}

@@ -78,3 +78,11 @@ def test_integer_arguments_are_constants_and_a_search_replaces_a_bad_start():
 def test_refusals(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_logits_count_as_many_parameters_as_probabilities():
+    x = torch.randint(3, (50, 4), generator=seed(0))
+    start = torch.rand(2, 4, 3, generator=seed(1)).softmax(-1)
+    for given in ({"probs": start}, {"logits": start.log()}):
+        result = dh.fit(dh.Mixture(td.Categorical, **given), x, tol=0, max_steps=1)
+        assert result.n_parameters == 1 + 2 * 4 * 2

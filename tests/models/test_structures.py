@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 import torchdhem as dh
 from tests.stand_in import on_stand_in, stand_in
 from tests.support import METHODS, assert_same, fit, maximum, real
-from torchdhem.constraints import EigenvalueFloor, EigenvalueRatio, Fixed, MeanSeparation
+from torchdhem.constraints import EigenvalueFloor, EigenvalueRatio, Fixed, MeanSeparation, Ordered
 from torchdhem.parameters.structures import STRUCTURES
 
 every_structure = pytest.mark.parametrize("name", STRUCTURES)
@@ -296,3 +296,14 @@ def test_on_a_device_without_float64(gpu):
                 model.loss(x).backward()
         assert result.converged and result.log_likelihood == pytest.approx(wanted, abs=0.05)
         assert counts.syncs + counts.uploads == 0
+
+
+@pytest.mark.parametrize("name", ["VEV", "EVI"])
+def test_many_components_are_sorted_for_an_order(name):
+    centres = np.c_[8.0 * np.arange(12), np.zeros(12)]
+    x = centres.repeat(20, 0) + np.random.default_rng(0).normal(size=(240, 2))
+    free, ordered = (
+        dh.initialize(dh.GaussianMixture(12, 2, name, constraints=given), x, "quick").means
+        for given in ([], [Ordered("means", index=(slice(None), 0))])
+    )
+    torch.testing.assert_close(ordered, free[free[:, 0].argsort()])

@@ -348,3 +348,11 @@ for extra in ("sklearn", "plot"):
     assert imported == "[]"
     assert 'pip install "torchdhem[sklearn]"' in sklearn
     assert 'pip install "torchdhem[plot]"' in plot
+
+
+@pytest.mark.parametrize("random_state", range(4))
+def test_a_fixed_mean_takes_the_cluster_that_suits_it_from_any_start(random_state):
+    fixed = [Fixed("means", CENTRES[0], index=0)]
+    fitted = GaussianMixture(3, constraints=fixed, n_init=1, random_state=random_state).fit(X)
+    assert fitted.weights_[0] == pytest.approx(0.2, abs=0.01)
+    assert adjusted_rand_score(LABELS, fitted.predict(X)) > 0.95

@@ -152,3 +152,20 @@ def test_names_are_an_optional_key(path):
     container.write(path, content_of(model) | {"names": 3})
     with pytest.raises(ValueError, match="names cannot be read"):
         dh.load(path)
+
+
+@pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda k: dh.RegressionMixture(k, 1, n_gate_features=50),
+        lambda k: dh.ZeroInflatedPoissonRegression(k, 50),
+        lambda k: dh.FactorMixture(k, 50, 49),
+        lambda k: dh.MixtureDensity(50, k, 9, "tied"),
+        lambda k: dh.LatentClass(k, [2, 50]),
+        lambda k: dh.GaussianMixture(k, 50, "EII"),
+    ],
+)
+def test_a_lopsided_model_is_not_taken_for_a_damaged_one(build, k, tmp_path):
+    dh.save(model := build(k), tmp_path / "model")
+    assert_same(dh.load(tmp_path / "model"), model)

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from torchdhem.board.summaries import Scored, array
+from torchdhem.board.summaries import Scored
 from torchdhem.board.writer import Writer
 from torchdhem.data.fields import take
 from torchdhem.models.base import LatentModel
 from torchdhem.models.gaussian import GaussianMixture
+from torchdhem.numerics import array
 from torchdhem.parameters.covariance import form_of
 
 ROWS = 1000  # the most that are drawn

@@ -14,15 +14,12 @@ from torchdhem.data.reader import chunk_rows
 from torchdhem.models.base import LatentModel
 from torchdhem.models.evaluation import evaluate
 from torchdhem.models.naming import axes_of, entry_names
+from torchdhem.numerics import array
 from torchdhem.parameters.domains import Simplex
 from torchdhem.parameters.theta import Values
 
 Scalars = dict[str, float]
 _FEW = 16  # entries of a parameter that get a curve each; more make a histogram
-
-
-def array(values: Tensor) -> np.ndarray:
-    return values.detach().cpu().double().numpy()
 
 
 class Scored(NamedTuple):

@@ -21,7 +21,6 @@ class Layout:
 
     least_rows: int = 1  # that a fit needs
     scalar_rows: bool = False  # a row is one number, so a list of vectors is a list of batches
-    columns_are_fields: bool = False  # a DataFrame is read as a dict of its columns
     discrete: bool = False  # rows repeat, so it pays to merge them into weights
     tally: Callable[[Batch], Tensor] | None = None  # an (N,) quantity whose sum `parts` needs
     # One row's shape in each field, the main one first; a lone field goes by that name. A family
@@ -29,14 +28,12 @@ class Layout:
     rows: Mapping[str, Shape] | None = None
     gaps: bool = False  # NaN is a missing cell
     unbounded: str | None = None  # the field in which +inf has a meaning
-    levels: Sequence[int] | None = (
-        None  # of each column, if its cells are answers, perhaps in words
-    )
+    levels: Sequence[int] | None = None  # of each column, if its cells are answers
 
     @property
     def has_fields(self) -> bool:
         """Whether a table's columns are fields, and not the cells of one."""
-        return self.columns_are_fields or len(self.rows or ()) > 1
+        return len(self.rows or ()) > 1
 
     def without_label(self, batch: Batch) -> tuple[Batch, Any]:
         """The fields that are the family's own, and its known components or None."""

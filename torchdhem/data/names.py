@@ -79,7 +79,7 @@ class Matcher:
             self.names = replace(self.names, columns={**self.names.columns, key: list(labels)})
 
     def _as_fields(self, table: Table, layout: Layout) -> dict[str, np.ndarray]:
-        known = table.labels if layout.rows is None else [*layout.rows, _WEIGHT]
+        known = [*(layout.rows or ()), _WEIGHT]
         used = [label for label in table.labels if label in known]
         others = [label for label in table.labels if label not in known]
         if known[0] not in used:

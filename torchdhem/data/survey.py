@@ -40,7 +40,7 @@ class Survey:
     dtype: torch.dtype
     sample: Sample
     reserve: Reserve
-    named: frozenset[int] = frozenset()  # the components that labels name
+    labelled_components: frozenset[int] = frozenset()  # those that the labels name
 
 
 @dataclass
@@ -73,7 +73,7 @@ def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
     if len({shard.has_labels for shard in shards if shard.rows}) > 1:
         raise ValueError(_SOME_LABELS)
     reserve = Sampler.merge([s.sampler for s in shards if s.sampler], weight)
-    sure = sorted({key for s in shards for key in s.labelled}, key=_lot)[:_SURE_LABELS]
+    sure = sorted({key for s in shards for key in s.labelled}, key=_tie_break)[:_SURE_LABELS]
     keys = sorted({key for shard in shards for key in shard.frequent})
     if sure and reserve.cutoff == math.inf:
         reserve = reserve.favouring(torch.tensor(sure, device="cpu"))
@@ -95,7 +95,7 @@ def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
         dtype=torch.float64 if any(s.dtype == torch.float64 for s in shards) else torch.float32,
         sample=sample,
         reserve=reserve,
-        named=frozenset(_labels(reserve).unique().long().tolist()) - {UNKNOWN}
+        labelled_components=frozenset(_labels(reserve).unique().long().tolist()) - {UNKNOWN}
         if sure
         else frozenset(),
     )
@@ -106,7 +106,7 @@ def _labels(reserve: Reserve) -> Any:
     return split_label(reserve.rows.batch)[1]
 
 
-def _lot(key: Any) -> Any:
+def _tie_break(key: Any) -> Any:
     """The bits of a key that have no say in a row's priority. It is highest for 0."""
     return (key - 1) & 0xFFFFFFFF
 
@@ -115,7 +115,7 @@ def _first_labelled(found: list[Tensor]) -> list[Tensor]:
     """Of the keys of labelled rows, among which 0 stands for any other row: those of lowest lot."""
     keys = torch.cat([key.to(found[0].device) for key in found]).sort().values
     keys[1:].masked_fill_(keys[1:] == keys[:-1], 0)
-    return [keys[_lot(keys).topk(min(_SURE_LABELS, len(keys)), largest=False).indices]]
+    return [keys[_tie_break(keys).topk(min(_SURE_LABELS, len(keys)), largest=False).indices]]
 
 
 def reserve_rows(width: int) -> int:

@@ -74,7 +74,7 @@ class Table:
         arrow = sys.modules.get("pyarrow")
         if arrow and isinstance(data, arrow.RecordBatch | arrow.Array):
             data = arrow.chunked_array([data]) if hasattr(data, "type") else arrow.table(data)
-        self.native, self.is_series = data, not hasattr(data, "columns")
+        self.is_series = not hasattr(data, "columns")
         if self.is_series:
             self._data = nw.from_native(data, series_only=True)
             self.labels = ["" if self._data.name is None else str(self._data.name)]

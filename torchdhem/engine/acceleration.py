@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_FIRST_REACH = 4.0
+_FIRST_REACH = 4.0  # the EM steps that a first jump may stand for; each success raises it
 _MEMORY, _LEAST_MEMORY = 8, 4  # the steps that are mixed
 _MOST_MIXED = 2**16  # parameters; more would make that memory large
 _RIDGE = 1e-8  # steps near a maximum are all but parallel

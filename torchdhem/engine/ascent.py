@@ -22,6 +22,8 @@ _NEAR_SLACKS = (8, 600)  # the fewest and the most of those
 _ULPS = 32  # how far a slack stays above its own rounding error
 _KINK_LENGTH = 1 / 16  # a step this short that still leaves the feasible set has met a kink
 _OVERFLOW_LENGTH = 1e-3  # a quasi-Newton step this short that overflows is chasing an infinity
+_LEAST_LENGTH = 1e-14  # a shorter step is lost in rounding
+_ARMIJO, _TRUSTED = 1e-4, 0.3  # shares of the predicted gain: to take a step, and to lengthen it
 _CUTS = 12  # the most times that a subproblem looks for further pieces of kinked slacks
 
 
@@ -180,11 +182,11 @@ def ascend(
     for left in reversed(range(iterations)):
         while True:
             move = problem.solve(length)
-            if not move.gain > enough or length < 1e-14:
+            if not move.gain > enough or length < _LEAST_LENGTH:
                 return here
             there = problem.follow(move)
             achieved = (there.bq(xi) - here.bq(xi)) / move.gain
-            if achieved > 1e-4:
+            if achieved > _ARMIJO:
                 break
             overflowed = there.q == -math.inf and not _outside(there)
             if overflowed and length < _OVERFLOW_LENGTH and coordinates.curvature:
@@ -198,7 +200,7 @@ def ascend(
             if not left or length == 1 and move.gain * max((1 - achieved) ** 2, 1e-3) < enough:
                 break
             problem = Subproblem(coordinates, here, xi)
-            length = length / 2 if achieved < 0.3 else min(2 * length, 1.0)
+            length = length / 2 if achieved < _TRUSTED else min(2 * length, 1.0)
             continue
         problem = Subproblem(coordinates, here, xi)
         step = coordinates.space.flat(here.theta) - coordinates.space.flat(before.trial.theta)

@@ -25,7 +25,7 @@ _NEAR = 1e-5  # a step that gains less than this a row is on its way to one maxi
 class Pace(NamedTuple):
     """How a climb goes, beside its path."""
 
-    tol: float  # a row; 0 never ends
+    tol: float  # per row; 0 never ends
     accelerate: bool
     level_steps: int = LEVEL_STEPS  # the most on a level before the last
     patience: int = 0  # EM steps that come before any jump
@@ -89,7 +89,7 @@ class Climb:
         if not self._extrapolator.trail:
             self._visit()
         # Where passes are dear, a level's first candidate is likely to fail, and then needs no Q_r.
-        next_r = 1.0 if self._dear and path.adaptive and steps == 0 else path.r
+        next_r = 1.0 if self._passes_are_costly and path.adaptive and steps == 0 else path.r
         candidates = []
 
         def maximise(q: Expectation, xi: float) -> Theta:
@@ -105,7 +105,7 @@ class Climb:
         return outcome
 
     @property
-    def _dear(self) -> bool:
+    def _passes_are_costly(self) -> bool:
         return not self.here.source.survey.sample.complete
 
     def _visit(self) -> None:
@@ -156,7 +156,7 @@ class Climb:
     def _next_stride(self, steps: int) -> int:
         """Where passes count, levels that achieve nothing are skipped in ever longer strides."""
         path, pace = self.path, self.pace
-        if path.adaptive and (pace.accelerate or self._dear) and pace.level_steps > 1:
+        if path.adaptive and (pace.accelerate or self._passes_are_costly) and pace.level_steps > 1:
             self._stride = min(
                 self._stride * 2 if steps <= 2 else max(self._stride // 2, 1), path.levels
             )
@@ -206,7 +206,7 @@ class Climb:
         if not log_likelihood.isfinite():
             return None
         tolerance = _M_STEP_SHARE * self.pace.tol * here.n
-        return self.m_step(here.standing_for(statistics, here.n), self.path.xi, tolerance)
+        return self.m_step(here.with_statistics(statistics, here.n), self.path.xi, tolerance)
 
     def _jump(self, theta: Theta) -> Outcome:
         outcome = jump(self.here, self.path, theta)

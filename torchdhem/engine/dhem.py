@@ -128,7 +128,7 @@ class DHEM:
 
     @property
     def done(self) -> bool:
-        """Whether the run has ended, and the parameters have not been edited since."""
+        """Whether the run has ended, and its parameters and constraints are as they were then."""
         return self._climb.ended and not self._edited
 
     @property

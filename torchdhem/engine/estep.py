@@ -21,6 +21,12 @@ from torchdhem.numerics import EPS, expected_log_joint, wide, widest
 from torchdhem.parameters.theta import Theta, choose
 
 Numbers: TypeAlias = Any  # a float for a single θ, and a NumPy vector for a batch
+# Allowances for rounding, which decide what counts as a fall and what as no gain.
+_STORAGE_ULPS = 4  # lost as θ goes to the raw parameters and back
+_STATISTIC_ERROR = 0.1  # that of a mean over many rows, as a share of one row's
+_FLOAT32_GAIN = 1e-10  # per row: the least that statistics in float32 can show
+_MOST_CANCELLED = 1e5  # in Q, which is read from centred statistics
+_SUM_ULPS, _LEAST_AVERAGED = 4, 0.01  # of each term of a sum; the share that never averages out
 
 
 def on_host(value: Tensor) -> Numbers:
@@ -34,7 +40,7 @@ def each(numbers: Numbers) -> list[float]:
 
 def rounding_error(eps: float, size: Numbers, rows: int) -> Numbers:
     """That of a sum of terms of total `size`. Accumulated in float64, float32 errors average."""
-    return 4 * eps * size * (1 if eps < 1e-10 else rows**-0.5 + 0.01)
+    return _SUM_ULPS * eps * size * (1 if eps <= EPS else rows**-0.5 + _LEAST_AVERAGED)
 
 
 class Expectation:
@@ -85,7 +91,7 @@ class Expectation:
         columns = each(delta_l), each(delta_l - delta_q), each(delta_l - delta_q1)
         return there, list(map(Change, *columns, delta_b, each(self.noise)))
 
-    def unless(self, verdicts: Sequence[str | None], before: Self) -> Self:
+    def undo_rejected(self, verdicts: Sequence[str | None], before: Self) -> Self:
         """This E-step, but for the members that were rejected, which stay as `before`."""
         return self if verdicts[0] is None else before
 
@@ -111,12 +117,14 @@ class Summarised(Expectation):
         self.q, self.q1 = self._q(theta, self.statistics), self._q(theta, self.plain)
         self.entropy = self.objective - self.q1
         size, eps = abs(self.log_likelihood) + self.n, torch.finfo(kernel.dtype).eps
-        stored = 4 * (EPS * (size + self.n * kernel.conditioning) + space.resolution * self.n)
+        stored = _STORAGE_ULPS * (
+            EPS * (size + self.n * kernel.conditioning) + space.resolution * self.n
+        )
         count, magnitude = self.source.survey.rows, kernel.magnitude
         self.noise = stored + rounding_error(eps, size + self.n * magnitude, count)
         # Q is read from the statistics in float64, and their errors reach a gain only as squares.
-        squared = (0.1 * eps * magnitude) ** 2 + (0 if eps == EPS else 1e-10)
-        exact = rounding_error(EPS, size + self.n * min(magnitude, 1e5), count)
+        squared = (_STATISTIC_ERROR * eps * magnitude) ** 2 + (0 if eps == EPS else _FLOAT32_GAIN)
+        exact = rounding_error(EPS, size + self.n * min(magnitude, _MOST_CANCELLED), count)
         self.resolution = stored + exact + self.n * squared
 
     def _q(self, theta: Theta, statistics: Statistics) -> Numbers:
@@ -132,7 +140,7 @@ class Summarised(Expectation):
         statistics = self.plain if r == 1 else self.rows(self.theta, [r]).statistics[0]
         return self._but(r=r, statistics=statistics, q=self._q(self.theta, statistics))
 
-    def standing_for(self, statistics: Statistics, n: float) -> Self:
+    def with_statistics(self, statistics: Statistics, n: float) -> Self:
         """The E-step at the same θ₀, with other statistics, of n rows."""
         q, resolution = self._q(self.theta, statistics), self.resolution * n / self.n
         return self._but(
@@ -162,10 +170,10 @@ class Summarised(Expectation):
         q, q1 = self._q(theta, self.statistics), self._q(theta, self.plain)
         return type(self)(self.space, self.rows, theta, r), q - self.q, q1 - self.q1
 
-    def unless(self, verdicts: Sequence[str | None], before: Self) -> Self:
+    def undo_rejected(self, verdicts: Sequence[str | None], before: Self) -> Self:
         kept = [verdict is None for verdict in verdicts]
         if all(kept) or not any(kept):
-            return super().unless(verdicts, before)
+            return super().undo_rejected(verdicts, before)
         before, mask = before.tempered(self.r), torch.tensor(kept, device=self.theta.device)
 
         def chosen(new: Statistics, old: Statistics) -> Statistics:

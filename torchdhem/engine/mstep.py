@@ -18,6 +18,14 @@ from torchdhem.parameters.theta import Theta
 
 MakeOptimizer = Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer]
 _NEGLIGIBLE_XI = 1e-7  # below this, the barrier does not visibly move a maximum that is inside
+_BACK_OFF = (1e-6, 1e-3, 0.1, 0.5)  # shares of the way to θ₀, for a candidate on a boundary
+_RESCALE_CALLS = 8  # L-BFGS measures its units again this often, and in each of the first steps
+_ITERATIONS, _ROUGH_ITERATIONS = 100, 8  # of L-BFGS; a rough step has most of the gain by then
+_NETWORK_SIZE, _NETWORK_ITERATIONS = 100, 20  # with more parameters, an exact M-step does not pay
+_NEWTON_ITERATIONS = 15  # which converge quadratically
+_KEPT_GAIN = 0.25  # the closed form will do if the barrier leaves this share of its gain
+_JITTER = 100  # tolerances that a user's optimizer must gain, to count as still climbing
+_SHORTENINGS = 12  # of its step, each to a quarter, until it is feasible
 
 
 class QuasiNewton:
@@ -39,7 +47,7 @@ class QuasiNewton:
             return theta
         # Storing it would round the candidate onto a boundary, so back off toward θ₀.
         new, old = space.flat(theta), space.flat(q.theta)
-        nearer = (space.from_flat(new.lerp(old, share)) for share in (1e-6, 1e-3, 0.1, 0.5))
+        nearer = (space.from_flat(new.lerp(old, share)) for share in _BACK_OFF)
         return next(filter(space.feasible, nearer), q.theta)
 
     def _may_be_rough(self, q: Expectation, xi: float) -> bool:
@@ -49,13 +57,13 @@ class QuasiNewton:
         return self._quasi_newton(q, q.theta, xi, tolerance)
 
     def _quasi_newton(self, q: Expectation, theta: Theta, xi: float, tolerance: float) -> Theta:
-        if self._calls < 2 or self._calls % 8 == 2:  # the units change most in the first steps
+        if self._calls < 2 or self._calls % _RESCALE_CALLS == 2:
             self.curvature.stiffness = stiffness(q.space, q.source, theta)
         self._calls += 1
         coordinates = RawCoordinates(q, xi > 0, self.curvature)
         start = coordinates.origin() if theta is q.theta else coordinates.trial(theta)
-        iterations = 100 if len(start.local) <= 100 else 20  # a network need not be solved exactly
-        iterations = 8 if self._may_be_rough(q, xi) else iterations
+        iterations = _ITERATIONS if len(start.local) <= _NETWORK_SIZE else _NETWORK_ITERATIONS
+        iterations = _ROUGH_ITERATIONS if self._may_be_rough(q, xi) else iterations
         best = ascend(coordinates, start, xi, tolerance, iterations)
         if best is start and self.curvature.steps is not None:  # the memory may only be stale
             self.curvature = coordinates.curvature = Curvature(stiffness(q.space, q.source, theta))
@@ -90,7 +98,7 @@ class OwnStep(QuasiNewton):
         if space.parts.information is None:
             return self._quasi_newton(q, start, xi, tolerance)
         coordinates = NaturalCoordinates(q, constrained, space.parts.information)
-        iterations = 1 if self._may_be_rough(q, xi) else 15
+        iterations = 1 if self._may_be_rough(q, xi) else _NEWTON_ITERATIONS
         best = ascend(coordinates, coordinates.trial(start), xi, tolerance, iterations).theta
         return best if best is start else space.stored(best)
 
@@ -110,14 +118,14 @@ class OwnStep(QuasiNewton):
         total = gain + xi * (space.barrier(theta) - space.barrier(q.theta))
         if xi < _NEGLIGIBLE_XI and repairs <= 1 and total >= -q.resolution:
             return theta, True  # a single projection is exact
-        final = self.judged and repairs == 0 and total > 0.25 * gain > 0
+        final = self.judged and repairs == 0 and total > _KEPT_GAIN * gain > 0
         return theta if total >= 0 else q.theta, final
 
 
 class OptimizerStep(QuasiNewton):
     """A user's torch optimizer, on the Lagrangian, with each step bent back inside."""
 
-    ITERATIONS = 25
+    ITERATIONS = 25  # in an M-step, between which the rules and the path get their turn
 
     def __init__(self, make: MakeOptimizer, space: Space) -> None:
         super().__init__()
@@ -139,7 +147,7 @@ class OptimizerStep(QuasiNewton):
             here = self._iterate(coordinates, here, xi)
             best = max(best, here, key=lambda trial: trial.bq(xi))
         # A fixed learning rate jitters around a maximum, and that must not pass for convergence.
-        stalled = best.bq(xi) - origin.bq(xi) <= max(100 * tolerance, q.resolution)
+        stalled = best.bq(xi) - origin.bq(xi) <= max(_JITTER * tolerance, q.resolution)
         if stalled and any(group.get("lr", 1) > 0 for group in self.optimizer.param_groups):
             return self._quasi_newton(q, best.theta, xi, tolerance)
         return best.theta
@@ -165,7 +173,7 @@ class OptimizerStep(QuasiNewton):
         for raw, value in zip(self.parameters, space.unflatten(flat).values(), strict=True):
             raw.copy_(value)
         self.optimizer.step(torch.no_grad()(closure))
-        steps = (problem.deflect(offset() / 4**shortened) for shortened in range(12))
+        steps = (problem.deflect(offset() / 4**shortened) for shortened in range(_SHORTENINGS))
         return next((there for there in steps if there.bq(xi) > -math.inf), here)
 
     def state_dict(self) -> dict[str, Any]:

@@ -23,6 +23,8 @@ _SAMPLE_COST = 8  # a live sample has at most this share of the rows
 _ROWS_A_PARAMETER = 20  # and at least this many, or it would not bend as they do
 _BLOCK_ROWS = 2048  # the fewest whose pass outweighs an M-step
 _FIRST_REACH, _MOST_REACH = 8, 48  # partial steps in a run; pairs go stale, so keep to the first
+_LEAST_REACH = 3
+_POOR, _GOOD = 0.25, 0.6  # shares of its promise that a run keeps; the next is halved or doubled
 _ROUNDS = 10  # through all blocks, in a run
 _SLOWEST = 0.6  # the ratio of one gain to the last that is assumed, at first and at most
 # A slow direction shows only once the fast ones have died down, so this is small.
@@ -82,9 +84,9 @@ class Shortcut:
         if settled:
             climb.endings = [Ending.SETTLED]
         self._gain = gain
-        if gain < 0.25 * promised and promised > tolerance:
-            self._reach = max(self._reach // 2, 3)
-        elif self._sample is not None and (gain > 0.6 * promised or promised <= tolerance):
+        if gain < _POOR * promised and promised > tolerance:
+            self._reach = max(self._reach // 2, _LEAST_REACH)
+        elif self._sample is not None and (gain > _GOOD * promised or promised <= tolerance):
             self._reach = min(2 * self._reach, _MOST_REACH)
         return outcome
 

@@ -42,7 +42,7 @@ class Space:
         owner: the user's model, if `model` is its twin on the host.
     """
 
-    named: frozenset[int] = frozenset()  # the components that the data's labels name
+    labelled_components: frozenset[int] = frozenset()  # those that the labels name
 
     def __init__(
         self, model: LatentModel, parts: Parts = _NO_PARTS, owner: LatentModel | None = None
@@ -86,10 +86,10 @@ class Space:
         other._fix({})
         return other
 
-    def blunted(self) -> "Space":
+    def for_search(self) -> "Space":
         other = copy.copy(self)
         other.parts = replace(
-            self.parts, safeguard=self.parts.blunt_safeguard or self.parts.safeguard
+            self.parts, safeguard=self.parts.search_safeguard or self.parts.safeguard
         )
         return other
 
@@ -104,7 +104,7 @@ class Space:
         """Have a source take its passes where the user's model is."""
         size = sum(slot.raw.numel() for slot in self.slots.values())
         source.move(self.owner.device, self.owner is not self.model, size)
-        self.named = source.survey.named
+        self.labelled_components = source.survey.labelled_components
 
     def working_on(self, source: Source) -> LatentModel:
         """The model that is on the source's device."""
@@ -117,8 +117,9 @@ class Space:
         self._owner_parts = self._owner_parts or parts_of(self.owner, source.survey)
         return self._owner_parts
 
-    def _identify(self) -> list[tuple[int, bool]]:
-        return [(raw.data_ptr(), raw.requires_grad) for raw, _ in self._stored.values()]
+    def _identify(self) -> list[object]:
+        storage = [(raw.data_ptr(), raw.requires_grad) for raw, _ in self._stored.values()]
+        return [*storage, *self.owner.constraints]
 
     def _held(self) -> Values:
         """The stored tensors, or copies on the twin's host, for which one wait is enough."""
@@ -139,7 +140,7 @@ class Space:
             stored.copy_(placed(value, stored.device))
 
     def holds(self, theta: Theta) -> bool:
-        """Whether the model has these values, in the same storage, and as free as before."""
+        """Whether the model has these values, in the same storage, under the same constraints."""
         if self._identify() != self._storage:
             return False
         return all(map(torch.equal, self._held().values(), self.raw(theta).values()))
@@ -167,11 +168,6 @@ class Space:
             else:
                 raw[name] = held.expand_as(raw[name])
         return self._of(raw, batch)
-
-    def from_values(self, values: Values) -> Theta:
-        """θ for a user's natural values, which are checked. The rest are the model's own."""
-        raw = self.raw(self.read()) | self.model.checked_raw(values)
-        return self._of({name: raw[name].to(slot.raw.dtype) for name, slot in self.slots.items()})
 
     def stored(self, theta: Theta) -> Theta:
         """θ as the model would give it back, where rounding could matter: a slack may be tiny."""

@@ -57,7 +57,7 @@ def status_of(
     """Steps that gain nothing prove no maximum, so "converged" takes a small KKT residual too.
 
     Args:
-        tol: a row; None where the user's own test said that the run had settled.
+        tol: per row; None where the user's own test said that the run had settled.
     """
     space = here.space
     if ending is not Ending.SETTLED or tol is None or path.r < 1 or path.xi > _HEAVY_XI:
@@ -125,7 +125,7 @@ def _projected_step(here: Summarised) -> float:
 
 
 def gradient_ratio(here: Expectation) -> float:
-    """‖∇Q_r‖ / Σⱼ‖∇ log slackⱼ‖ in the raw parameters; 1 where either is 0.
+    """‖∇Q_r‖ / Σⱼ‖∇ log slackⱼ‖ in the raw parameters; 1 where either is 0, and 0 without slacks.
 
     The paper's ‖∇B‖ would vanish at uniform weights or in the middle of an interval.
     """

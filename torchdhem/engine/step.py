@@ -19,7 +19,7 @@ def step(here: Expectation, path: Homotopy, maximise: Maximise, next_r: float) -
     theta = maximise(q, path.xi)  # M-step: raises Q_r + ξB, strictly inside
     there, changes = q.moved_to(theta, path.xi, next_r)  # one pass: Δl, ΔD_KL(r), D_KL and ΔB
     verdicts = [path.judge(c) if math.isfinite(c.delta_l) else COLLAPSE for c in changes]
-    return Outcome(there.unless(verdicts, q), path.r, path.xi, changes, verdicts)
+    return Outcome(there.undo_rejected(verdicts, q), path.r, path.xi, changes, verdicts)
 
 
 def jump(here: Expectation, path: Homotopy, theta: Theta) -> "Outcome":
@@ -31,7 +31,9 @@ def jump(here: Expectation, path: Homotopy, theta: Theta) -> "Outcome":
     verdicts = [
         None if 0 < g < math.inf else LIKELIHOOD if math.isfinite(g) else COLLAPSE for g in gains
     ]
-    return Outcome(there.unless(verdicts, q), path.r, path.xi, changes, verdicts, jumped=True)
+    return Outcome(
+        there.undo_rejected(verdicts, q), path.r, path.xi, changes, verdicts, jumped=True
+    )
 
 
 class Outcome(NamedTuple):

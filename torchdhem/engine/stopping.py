@@ -20,7 +20,7 @@ def steps_are_cheap(source: Source) -> bool:
 
 
 def default_tol(space: Space, source: Source) -> float:
-    """A row. Where steps are dear, what is left to gain need only be small against sampling error:
+    """Per row. Where steps are dear, what is left need only be small against sampling error:
     with P free parameters, the maximum overstates the likelihood of new rows by about P / 2."""
     if steps_are_cheap(source):
         return DEFAULT_TOL

@@ -11,7 +11,7 @@ from torchdhem.models.evaluation import evaluate
 from torchdhem.parameters.domains import Domain
 from torchdhem.parameters.theta import Theta
 
-_ROWS, _PROBES = 512, 6
+_ROWS, _PROBES = 512, 6  # few, since the units need only be right within `_HARMLESS`
 _HARMLESS = 30.0  # information within this factor of 1 is left for the iteration to learn
 
 

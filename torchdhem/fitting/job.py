@@ -38,8 +38,8 @@ class Job:
         self.space, self.source, self.options, self._replays = space, source, options, replays
         self.run: Run | None = None
         self.search: Search | None = None
-        self._rehearsal: Run | None = None  # the one that is going on
-        self._rehearsed: Run | None = None  # the best before it, or the one that `run` replays
+        self._trial: Run | None = None  # the one that is going on
+        self._best_trial: Run | None = None  # the best before it, or the one that `run` replays
         self._origin = space.read()
         self._components = count_components(space, source)
         self._constrained = options.scheduler.has_barrier
@@ -112,21 +112,21 @@ class Job:
         """Paths part ways where components can trade rows, and are compared where that is cheap."""
         trading = self._components > 1 and isinstance(self.space.parts.starts, Partitions)
         cheap = self._small and self.space.degrees_of_freedom <= _RACED_PARAMETERS
-        return trading and cheap and not self.options.textbook
+        return trading and cheap and not self.options.user_stops
 
     def _first_rows(self, least: int = 0) -> int | None:
         """The rows of a first sample, if one is allowed and would save much."""
         rows = max(len(self.source.survey.sample.weight), least)
-        allowed = self.options.auto and not self.options.textbook and not self._small
+        allowed = self.options.auto and not self.options.user_stops and not self._small
         return rows if allowed and 4 * rows <= self.source.survey.rows else None
 
     def _run(self, plan: Plan, state: dict[str, Any] | None = None) -> Run:
         reserve = self.search.reserve if self.search else self.source.survey.reserve
         return Run(self.space, self.source, self.options, plan, reserve, state)
 
-    def _rehearse(self, run: Run, limit: int | None = None) -> Steps[Run]:
+    def _try_out(self, run: Run, limit: int | None = None) -> Steps[Run]:
         """Let a run go on unseen, to its end or for so many steps."""
-        self._rehearsal = run
+        self._trial = run
         for _ in run.steps():
             yield run.climb.here.objective / run.climb.here.n
             if limit is not None and len(run.history) >= limit:
@@ -134,18 +134,18 @@ class Job:
         return run
 
     def _adopt(self, run: Run) -> None:
-        self._rehearsed = run if self._replays else None
+        self._best_trial = run if self._replays else None
         self.run = self._run(run.plan) if self._replays else run
 
     def _best_path(self, theta: Theta) -> Steps[None]:
         """Annealing, a heavy barrier and jumps can each save a poor start, and spoil a good one."""
-        best = last = yield from self._rehearse(self._run(Plan(theta)))
+        best = last = yield from self._try_out(self._run(Plan(theta)))
         for kind in ("direct", "plain"):
             taken = [step for step in last.history if step.accepted]
             differs = (s.r < 1 if kind == "direct" else s.accelerated for s in taken)
             if self.space.inequalities or any(differs):
-                self._rehearsed = best
-                last = yield from self._rehearse(self._run(Plan(theta, kind)))
+                self._best_trial = best
+                last = yield from self._try_out(self._run(Plan(theta, kind)))
                 best = last if self._is_better(last, best) else best
         self._adopt(best)
 
@@ -159,12 +159,12 @@ class Job:
     def _after_search(self, search: Search, theta: Theta) -> Steps[None]:
         """On a small problem, the returned run is the winner's whole climb, under the rules."""
         options, pool, winner = self.options, search.pool, search.raced
-        retraces = options.auto and self._small and pool.complete and not options.textbook
+        retraces = options.auto and self._small and pool.complete and not options.user_stops
         if winner and retraces and search.budget.is_worth(winner):
             plan = Plan(
                 winner.start.theta, "brief" if winner.start.annealed else "direct", searched=True
             )
-            run = yield from self._rehearse(self._run(plan), _RETRACE_STEPS)
+            run = yield from self._try_out(self._run(plan), _RETRACE_STEPS)
 
             def retraced() -> bool:
                 here = expect(self.space, pool.source, run.theta)
@@ -184,7 +184,7 @@ class Job:
     @property
     def _furthest(self) -> Run | None:
         """The run that has got furthest. A replay is behind until it has caught up."""
-        now, before = self.run or self._rehearsal, self._rehearsed
+        now, before = self.run or self._trial, self._best_trial
         if now is None or before is None or now.ending is not None:
             return now
         if now is self.run:
@@ -207,7 +207,7 @@ class Job:
         if self.run is None:
             theta = shared_theta(self.source, lambda: self.best() or self._origin)
             self.run = self._run(Plan(theta, at_end=True, searched=True))
-            self._rehearsed = None
+            self._best_trial = None
         return self._furthest or self.run
 
     def state_dict(self) -> dict[str, Any]:

@@ -36,7 +36,7 @@ class Options:
         return AdaptiveHomotopy(1.0, xi_init="auto" if kind == "direct" else self.scheduler.xi_end)
 
     @property
-    def textbook(self) -> bool:
+    def user_stops(self) -> bool:
         """Whether the user decides when steps end, so that none is to be added or left out."""
         return self.tol == 0 or self.converged_when is not None
 

@@ -84,7 +84,7 @@ class Run:
             settled=user_test(options.converged_when, space),
         )
         self._shortcut = None
-        if options.auto and options.accelerate and not options.textbook:
+        if options.auto and options.accelerate and not options.user_stops:
             self._shortcut = Shortcut.of(space, source, self.reserve)
             pace = pace._replace(kind=self._shortcut.kind) if self._shortcut else pace
         if state is not None:
@@ -149,7 +149,7 @@ class Run:
         """Gains that are steady never pass for convergence. But where the tolerance is the default
         of a large problem, many steps that together gain a fraction of it are not worth more."""
         here, recent = self.climb.here, self.history[-_WINDOW - 1 :]
-        if len(recent) <= _WINDOW or steps_are_cheap(self.source) or self.options.textbook:
+        if len(recent) <= _WINDOW or steps_are_cheap(self.source) or self.options.user_stops:
             return False
         default = default_tol(self.space, self.source)
         first, path = recent[0], self.climb.path
@@ -167,7 +167,7 @@ class Run:
         """A higher θ that steps would not reach, where one is to be looked for."""
         options, climb, steps = self.options, self.climb, len(self.history)
         (ending,), here = climb.endings, climb.here
-        if options.textbook or self.plan.searched or self.rows is not None or climb.path.r < 1:
+        if options.user_stops or self.plan.searched or self.rows is not None or climb.path.r < 1:
             return None
         crawling = ending is None and options.accelerate and steps and steps % _PLATEAU_STEPS == 0
         if not (crawling or ending is Ending.SETTLED):

@@ -4,7 +4,7 @@ import copy
 import math
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from operator import attrgetter
 from pathlib import Path
@@ -123,6 +123,8 @@ def select(
         raise ValueError("expected at least 1 model; got 0")
     for model in candidates:
         require_model(model)
+    if isinstance(fit_options.get("callbacks"), Iterator):  # which the first fit would use up
+        fit_options["callbacks"] = list(fit_options["callbacks"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the marks say it
         entries = _contest(candidates, data, criterion, fit_options)

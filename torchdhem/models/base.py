@@ -312,8 +312,8 @@ class LatentModel(ParameterModule):
         """The constraints that this model was given, and those of the latent models inside it."""
         found = [self._located(c) for c in self.constraints]
         for path, inner in self._inner_models():
-            for c in inner.constraints:
-                fixed = isinstance(c, Fixed) and Fixed(f"{path}.{c.name}", c.value, c.index)
+            for c in map(inner._located, inner.constraints):
+                fixed = isinstance(c, Fixed) and Fixed(f"{path}.{c.name}", c.value, c.places)
                 found.append(fixed or Within(path, c))
         return found
 

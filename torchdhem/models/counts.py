@@ -29,7 +29,7 @@ from torchdhem.models.blocks import (
 from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Partitions, Parts, Proposals, Statistics
 from torchdhem.numerics import wide
-from torchdhem.parameters.theta import Values
+from torchdhem.parameters.theta import Theta, Values
 
 # Stands for −inf as a coefficient, so that it can multiply a count of 0. It is below any real
 # log-probability, and still negligible times the least share that a float32 pass gives, e⁻⁶⁰.
@@ -49,7 +49,7 @@ class _Counts(LinearModel):
     def check_rows(self, batch: Tensor, first_row: int) -> None:
         require_counts(batch, first_row)
 
-    def cancellation(self, survey: Survey) -> float:
+    def cancellation(self, theta: Theta, survey: Survey) -> float:
         mean = survey.tally / survey.rows
         return 2 * mean * math.log1p(mean)
 

@@ -11,7 +11,7 @@ from torchdhem.models.parts import Assessment
 from torchdhem.parameters.theta import Theta, Values
 
 _AT_LIMIT = 1 - 1e-6
-_RESTING = 1.01  # in units of a floor
+RESTING = 1.01  # in units of a floor: a value below this rests on it
 _THIN_COST = 10.0  # in log-likelihood: more than chance gains from a few rows, less than a group
 
 
@@ -53,7 +53,7 @@ class VarianceFloor:
         return self.least.to(theta[self.name].device)
 
     def resting(self, theta: Values) -> Tensor:
-        return theta[self.name] < _RESTING * self.limit(theta)
+        return theta[self.name] < RESTING * self.limit(theta)
 
     def confine(self, theta: Theta) -> Values:
         value, least = theta[self.name], self.limit(theta)

@@ -62,17 +62,13 @@ class LinearModel(ClosedFormModel):
     def move(self, theta: Theta, step: Values) -> Values:
         return {name: step_inside(theta[name], change) for name, change in step.items()}
 
-    def cancellation(self, survey: Survey) -> float:
+    def cancellation(self, theta: Theta, survey: Survey) -> float:
         """The size of the terms that cancel in a row's log-joint, where that is large."""
         return 0.0
 
-    def cancellation_at(self, theta: Theta, survey: Survey) -> float:
-        """The same, for a family in which it depends on θ."""
-        return self.cancellation(survey)
-
     def parts(self, survey: Survey) -> Parts:
         def kernel(theta: Theta, source: Source) -> Kernel:
-            return _LinearKernel(self, theta, self.cancellation_at(theta, survey), source.device)
+            return _LinearKernel(self, theta, self.cancellation(theta, survey), source.device)
 
         return replace(super().parts(survey), fast_pass=kernel, information=self)
 

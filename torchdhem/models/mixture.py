@@ -22,6 +22,7 @@ from torchdhem.models.limits import Ceiling, SpikeRanking
 from torchdhem.models.parts import Parts
 from torchdhem.models.size import require_size
 from torchdhem.numerics import full_precision, placed, readable
+from torchdhem.parameters.domains import Logits
 from torchdhem.parameters.module import as_tensor
 from torchdhem.parameters.theta import Values
 
@@ -122,7 +123,8 @@ class Mixture(LatentModel):
                 raise ValueError(f"{name} must be in the domain {domain}; got {value.tolist()}")
             self.register_buffer(name, value.long())  # which a cast to 16 bits leaves exact
             return
-        self.register_constrained(name, value, domain)
+        relative = name == "logits" and domain.event_dim == 1
+        self.register_constrained(name, value, Logits() if relative else domain)
         if value.ndim - domain.event_dim == len(components.batch_shape) and len(value) > 1:
             self.component_parameters += (name,)
 

@@ -202,6 +202,6 @@ class Parts:
     prior: Callable[[Theta], Tensor] | None = None
     safeguard: Safeguard | None = None
     # A stricter one for the search on large data, whose batches would else shrink onto their ties.
-    blunt_safeguard: Safeguard | None = None
+    search_safeguard: Safeguard | None = None
     starts: Partitions | Proposals = Partitions()
     ranking: Ranking | None = None

@@ -26,7 +26,8 @@ def size_of(settings: Mapping[str, Any]) -> Size:
     if isinstance(levels := settings.get("n_levels"), list | tuple):
         d = len(levels) * max([1, *(int(n) for n in levels if isinstance(n, Integral))])
     inputs, form = count("in_features"), str(settings.get("covariance"))
-    plain = k * max(d * min(count("rank"), d) * inputs, count("n_gate_features", "n_zero_features"))
+    gates = max((k - 1) * count("n_gate_features"), count("n_zero_features"))
+    plain = max(k * d * min(count("rank"), d) * inputs, gates)
     # How many D × D matrices there are. The last letter of a structure is that of its orientation.
     held = k if form == "full" or form.isupper() else int(form == "tied")
     stored = {"V": k, "E": 1, "I": 0}.get(form[-1:], held)

@@ -191,6 +191,14 @@ class Simplex(Domain):
         return torch.where(fixed, value * used, rest * (left / rest.sum(-1, keepdim=True)))
 
 
+class Logits(Domain):
+    """Real numbers of which only the differences along the last axis matter."""
+
+    def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
+        largest = raw.argmax(-1, keepdim=True)
+        return torch.where(free.all(-1, keepdim=True), free.scatter(-1, largest, False), free)
+
+
 class PositiveDefinite(Domain):
     """Σ = L Lᵀ with L = diag(exp(d)) (I + strictly lower triangle), so only d carries units."""
 

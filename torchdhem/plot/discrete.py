@@ -13,7 +13,8 @@ from torchdhem.models.counts import PoissonMixture, ZeroInflatedPoisson
 from torchdhem.models.dina import DINA
 from torchdhem.models.latent_class import LatentClass
 from torchdhem.models.regression import ZeroInflatedPoissonRegression
-from torchdhem.plot.inputs import DATA_COLOUR, array, axes, model_of, read_rows
+from torchdhem.numerics import array
+from torchdhem.plot.inputs import DATA_COLOUR, axes, model_of, read_rows
 from torchdhem.result import FitResult
 
 _MOST_BARS = 60

@@ -13,7 +13,8 @@ from torch.distributions import StudentT
 from torchdhem.data.tables import Table, is_tabular
 from torchdhem.models import FactorMixture, GaussianMixture, StudentMixture
 from torchdhem.models.naming import axes_of
-from torchdhem.plot.inputs import DATA_COLOUR, array, axes, model_of, read_rows
+from torchdhem.numerics import array
+from torchdhem.plot.inputs import DATA_COLOUR, axes, model_of, read_rows
 from torchdhem.result import FitResult
 
 _OUTSIDE = 0.05  # of an ellipse
@@ -95,7 +96,9 @@ def components(
     return ax
 
 
-def _marginal_scales(mixture: Any, shown: list[int]) -> np.ndarray:
+def _marginal_scales(
+    mixture: GaussianMixture | StudentMixture | FactorMixture, shown: list[int]
+) -> np.ndarray:
     if isinstance(mixture, FactorMixture):
         loadings = mixture.loadings[:, shown]
         return array(loadings @ loadings.mT + mixture.noise[:, shown].diag_embed())

@@ -6,7 +6,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from torch import Tensor
 
 from torchdhem.data.checks import require_weights
 from torchdhem.data.fields import Batch, concatenate, count_rows, each_field, take
@@ -49,7 +48,3 @@ def read_rows(model: LatentModel, data: Any, sample_weight: Any) -> tuple[Batch,
     if not any(map(len, weights)):
         raise ValueError(f"expected at least 1 row of positive sample_weight; got 0 of {seen} rows")
     return concatenate(batches), torch.cat(weights).numpy()
-
-
-def array(values: Tensor) -> np.ndarray:
-    return values.detach().cpu().double().numpy()

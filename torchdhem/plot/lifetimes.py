@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchdhem.models.weibull import WeibullMixture
+from torchdhem.numerics import array
 from torchdhem.parameters.module import as_tensor
-from torchdhem.plot.inputs import array, axes, model_of, read_rows
+from torchdhem.plot.inputs import axes, model_of, read_rows
 from torchdhem.plot.nonparametric import kaplan_meier, turnbull
 from torchdhem.result import FitResult
 

@@ -14,7 +14,8 @@ from torchdhem.search.pool import Pool
 
 _APART = 30.0  # in log-joint, past which a component means nothing to a row
 _SURE = 4  # the first moves follow the evidence, and the rest are drawn
-_POWER_STEPS = 4
+_POWER_STEPS = 4  # of the power method: a cut needs only a rough axis
+_KINDS, _BIRTH, _ACROSS_AXIS, _ROUND_CORE = 5, 1, 2, 4  # of moves, in turn; the rest cut at random
 _MOST_MOVED = 4  # one in this many components may be moved at once
 _LOSS_KEPT = 0.7  # the share of a freed component's worth that its neighbours do not make up
 _LEAST_HALF = 8  # rows; a split of fewer only fits their noise
@@ -37,7 +38,7 @@ def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Gener
     )
     loss, partner = spare_components(pool, log_joint)
     along = main_axes(pool.scaled, share)
-    crowded = (two_humps(share, along) * (z @ pool.weight).sqrt()).argsort(descending=True)
+    crowded = (bimodality(share, along) * (z @ pool.weight).sqrt()).argsort(descending=True)
 
     first_drawn = min(k, _SURE, count - 1)
     sure, by_rank = turns < first_drawn, 1 / torch.arange(1, k + 1, device=z.device).double()
@@ -53,13 +54,15 @@ def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Gener
     moved[merging, partner[freed[merging]]] += z[freed[merging]]
 
     # It then takes half of the target, cut across its main axis, at random or round its core.
-    kind = torch.where(sure, 2, (turns - first_drawn + 1) % 5)[:, None]
+    kind = torch.where(sure, _ACROSS_AXIS, (turns - first_drawn + 1) % _KINDS)[:, None]
     at_random, core = _other_cuts(pool.scaled, share[target], generator)
-    half = torch.where(kind == 2, along[target] > 0, torch.where(kind == 4, core, at_random))
-    taken = moved[turns, target] * half * (kind != 1)
+    half = torch.where(
+        kind == _ACROSS_AXIS, along[target] > 0, torch.where(kind == _ROUND_CORE, core, at_random)
+    )
+    taken = moved[turns, target] * half * (kind != _BIRTH)
     moved[turns, target] -= taken
     # Or else it is born again around a row that the fit explains badly.
-    born = _around_misfits(pool, -log_joint.logsumexp(0), count, generator) & (kind == 1)
+    born = _around_misfits(pool, -log_joint.logsumexp(0), count, generator) & (kind == _BIRTH)
     moved *= ~born.unsqueeze(1)
     moved[turns, freed] = taken + born
     return moved
@@ -149,7 +152,7 @@ def main_axes(points: Tensor, share: Tensor) -> Tensor:
     return along / (share * along.square()).sum(1, keepdim=True).sqrt().clamp_min(1e-15)
 
 
-def two_humps(share: Tensor, along: Tensor) -> Tensor:
+def bimodality(share: Tensor, along: Tensor) -> Tensor:
     """(K,): how unlike one Gaussian each component looks, by Pearson's skewness² − kurtosis."""
     along = along.clamp(-1e3, 1e3)
     cubes = share * along**3

@@ -94,7 +94,7 @@ def one_hot(labels: Tensor, k: int, dtype: torch.dtype = torch.float64) -> Tenso
 def best_k_means(pool: Pool, generator: torch.Generator) -> Tensor:
     """The tightest of a few clusterings of the scaled rows."""
     centres = seeds(pool.scaled, pool.weight, pool.components, 3, generator)
-    if pool.source.survey.named:  # labels know better than tightness
+    if pool.source.survey.labelled_components:  # labels know better than tightness
         centres = anchored(pool, pool.scaled, centres[:1])
     labels, inertia = k_means(pool.scaled, pool.weight, centres, 8)
     return one_hot(labels[inertia.argmin(0, keepdim=True)], pool.components)

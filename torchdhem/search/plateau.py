@@ -9,16 +9,16 @@ import torch
 from torchdhem.engine.estep import Expectation, expect
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.budget import budget
-from torchdhem.search.labels import misfit, relabelled
 from torchdhem.search.moves import overlaps
 from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import Portfolio, Standing
 from torchdhem.search.race import Race, Steps
 from torchdhem.search.ranking import CLEAR_GAIN, Start, candidates
+from torchdhem.search.relabel import misfit, relabelled
 
 _TWINS = 0.995  # the cosine between the responsibilities of components that coincide
 _EMPTY = 1e-6  # of the rows
-_MOST_COMPONENTS = 1024
+_MOST_COMPONENTS = 1024  # for which the K × K overlaps are worth finding
 _FREE_STEPS = 30  # without the constraints, to see where they would lead
 
 

@@ -103,7 +103,7 @@ class Pool:
             statistics = space.closed_form.statistics(start, self.batch, z)
             values = space.closed_form.maximize(start, statistics)
             own = space.model.component_parameters if own_only else values
-            values = {name: values[name] for name in own}
+            values = {name: values[name] for name in own if name in values}
             return space.confined(start.replace({n: v.double() for n, v in values.items()}), False)[
                 0
             ]

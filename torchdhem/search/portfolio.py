@@ -12,11 +12,11 @@ from torchdhem.models.parts import Proposals
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
 from torchdhem.search.budget import Budget
-from torchdhem.search.labels import best_orders, misfit, permuted, relabelled
 from torchdhem.search.moves import neighbours
 from torchdhem.search.pool import Pool
 from torchdhem.search.race import Race, Steps
 from torchdhem.search.ranking import Candidate, Start
+from torchdhem.search.relabel import best_orders, misfit, permuted, relabelled
 
 _PATIENCE = 2  # rounds of moves in a row that may bring nothing
 _KEPT = 8  # candidates that go on from round to round

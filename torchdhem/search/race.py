@@ -25,13 +25,13 @@ Steps = Generator[float, None, T]  # yields the highest log-likelihood per row a
 _BATCH_CELLS = 2**18  # parameters in one batch of starts
 _TOL = 1e-3  # over the square of a heat's steps: it only ranks, so it can be rough
 _SAMPLE_TOL = 2e-5  # the maximum on a sample is further than this from that on all rows
-_XI = 1e-8
-_ANNEALING_LEVELS = 8
+_XI = 1e-8  # which keeps a start inside, and hardly moves its maximum
+_FIRST_R, _ANNEALING_LEVELS = 0.6, 8  # from a lower r, components merge and are slow to part
 
 
 def annealing(xi_init: float | None = None) -> AdaptiveHomotopy:
     """The path of an annealed start, which takes one step on each level."""
-    return AdaptiveHomotopy(0.6, xi_init=xi_init or "auto", levels=_ANNEALING_LEVELS)
+    return AdaptiveHomotopy(_FIRST_R, xi_init=xi_init or "auto", levels=_ANNEALING_LEVELS)
 
 
 class Race:

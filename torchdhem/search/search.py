@@ -13,13 +13,13 @@ from torchdhem.parameters.theta import Theta
 from torchdhem.search.budget import budget, with_a_race
 from torchdhem.search.first_rank import shared_steps
 from torchdhem.search.importance import important_rows
-from torchdhem.search.labels import relabelled
 from torchdhem.search.pool import Pool, count_components
 from torchdhem.search.portfolio import Portfolio, Standing
 from torchdhem.search.race import Race, Steps
 from torchdhem.search.ranking import Candidate, Start
+from torchdhem.search.relabel import relabelled
 from torchdhem.search.start import pool_start
-from torchdhem.search.stepwise import Refinery
+from torchdhem.search.stepwise import StepwiseEM
 
 _MISSED = 16  # a pool of under this share of the rows is likely to miss a small cluster
 _CLOSE = 50.0  # in log-likelihood on the pool, which cannot tell such maxima apart
@@ -60,7 +60,7 @@ class Search:
         self.finished = self.widened = False
         self._standing = Standing(torch.Generator().manual_seed(seed).get_state())
         self._portfolio: Portfolio | None = None
-        self._refinery: Refinery | None = None
+        self._stepwise_em: StepwiseEM | None = None
 
     def _new_pool(self) -> Pool:
         sample = self.reserve.sample(self.budget.rows)
@@ -72,7 +72,7 @@ class Search:
 
     def leader(self) -> Theta | None:
         """The best θ so far, on the first rank. It may not yet be feasible."""
-        climbing = self._refinery and self._refinery.latest
+        climbing = self._stepwise_em and self._stepwise_em.latest
         climbing = self._portfolio.climbing() if self._portfolio else climbing
         theta = self.standing.leaders[0].theta if self.standing.leaders else self.pilot or climbing
         return relabelled(self.space, theta) if theta else None
@@ -96,7 +96,7 @@ class Search:
         if self._resamples or self.pool.complete or self.components == 1:
             return False
         rows, source = len(self.pool.weight), self.source
-        if self.space.degrees_of_freedom > rows and self.space.blunted().safeguards(here.theta):
+        if self.space.degrees_of_freedom > rows and self.space.for_search().safeguards(here.theta):
             return False  # any new row breaks some of so many ties, and a race would only add more
         seen = source.from_first(lambda: expect(self.space, self.pool.source, here.theta).objective)
         optimism = 2 * self.space.degrees_of_freedom / rows  # twice what Akaike expects of a fit
@@ -125,9 +125,9 @@ class Search:
     def _pilot_fit(self) -> Steps[dict[str, Any]]:
         generator = torch.Generator().manual_seed(self.seed)
         if self.budget.refined:
-            self._refinery = Refinery(self.space, self.source, self.pool, self.reserve)
-            theta = yield from self._refinery.run(self.origin, self.budget.refined, generator)
-            self._refinery = None
+            self._stepwise_em = StepwiseEM(self.space, self.source, self.pool, self.reserve)
+            theta = yield from self._stepwise_em.run(self.origin, self.budget.refined, generator)
+            self._stepwise_em = None
             return theta.state_dict()
         free = self.space.without_constraints()
         start = pool_start(free, self.pool, self.origin, generator)

@@ -11,9 +11,9 @@ from torchdhem.models.parts import Partitions
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
 from torchdhem.search.first_rank import shared_theta
-from torchdhem.search.labels import relabelled
 from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import proposal
+from torchdhem.search.relabel import relabelled
 
 _EXACT = "donot_use_mm_for_euclid_dist"
 INITS = ("auto", "current", "quick", "search")

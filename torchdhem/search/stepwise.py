@@ -35,11 +35,11 @@ _ALIKE = 4.0  # columns whose ranges differ by less than this factor need no sca
 _MOST_WHITENED = 16  # columns; in more, whitening hides clusters among the noise
 
 
-class Refinery:
-    """Works free of the constraints, and under the family's blunt safeguard where it has one."""
+class StepwiseEM:
+    """Works free of the constraints, and under the family's `search_safeguard`."""
 
     def __init__(self, space: Space, source: Source, pool: Pool, reserve: Reserve) -> None:
-        self.space, self.pool = space.without_constraints().blunted(), pool
+        self.space, self.pool = space.without_constraints().for_search(), pool
         self.batches = _batches(source, reserve.sample(reserve.size), len(pool.weight))
         self.other = Pool(space, source, self.batches[-1].survey.sample)
         self._turns = itertools.cycle(self.batches)

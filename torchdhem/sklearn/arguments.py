@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,12 +14,15 @@ from torchdhem.errors import number_in, one_of, whole_number
 from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.parameters.covariance import FORMS
 
+if TYPE_CHECKING:
+    from torchdhem.sklearn.estimator import GaussianMixture as Estimator
+
 Arrays = dict[str, np.ndarray]
 INIT_PARAMS = ("kmeans", "k-means++", "random", "random_from_data")
 _GIVEN_BY = {"weights": "weights_init", "means": "means_init", "covariances": "precisions_init"}
 
 
-def check_options(estimator: Any) -> None:
+def check_options(estimator: "Estimator") -> None:
     """Refuse a plain argument that is out of range, by scikit-learn's name for it."""
     whole_number("n_components", estimator.n_components)
     one_of("covariance_type", estimator.covariance_type, FORMS)
@@ -38,7 +41,7 @@ def check_options(estimator: Any) -> None:
     whole_number("verbose_interval", estimator.verbose_interval)
 
 
-def device_of(estimator: Any) -> torch.device:
+def device_of(estimator: "Estimator") -> torch.device:
     """The estimator's device, if this machine has it."""
     try:
         return torch.empty(0, device="cpu" if estimator.device is None else estimator.device).device
@@ -59,7 +62,7 @@ def row_weights(sample_weight: Any, rows: int) -> np.ndarray | None:
     return weight
 
 
-def new_model(estimator: Any, x: np.ndarray) -> GaussianMixture:
+def new_model(estimator: "Estimator", x: np.ndarray) -> GaussianMixture:
     """An unfitted model for the (N, D) data, under the estimator's constraints and `reg_covar`."""
     given = () if estimator.constraints is None else estimator.constraints
     constraints = list(given) if isinstance(given, Iterable) else [given]
@@ -76,7 +79,7 @@ def new_model(estimator: Any, x: np.ndarray) -> GaussianMixture:
     return model.to(device_of(estimator))
 
 
-def given_values(estimator: Any, model: GaussianMixture) -> Arrays:
+def given_values(estimator: "Estimator", model: GaussianMixture) -> Arrays:
     """The natural parameters that `weights_init`, `means_init` and `precisions_init` give."""
     values = {
         name: _array(argument, getattr(estimator, argument), tuple(getattr(model, name).shape))

@@ -3,7 +3,7 @@
 import time
 import warnings
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.utils import check_random_state
@@ -16,9 +16,12 @@ from torchdhem.result import FitResult
 from torchdhem.sklearn.arguments import Arrays, given_values, new_model
 from torchdhem.sklearn.starts import assign_start
 
+if TYPE_CHECKING:
+    from torchdhem.sklearn.estimator import GaussianMixture as Estimator
+
 
 def best_run(
-    estimator: Any, x: np.ndarray, weight: np.ndarray | None, previous: Arrays | None
+    estimator: "Estimator", x: np.ndarray, weight: np.ndarray | None, previous: Arrays | None
 ) -> FitResult:
     """Fit the (N, D) data from a warm start, from the starts asked for, by a search, or both."""
     rng, seed = check_random_state(estimator.random_state), estimator.random_state

@@ -8,7 +8,7 @@ from torchdhem.engine.context import working
 from torchdhem.engine.space import Space
 from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.parameters.theta import Values
-from torchdhem.search.labels import relabelled
+from torchdhem.search.relabel import relabelled
 from torchdhem.sklearn.arguments import Arrays
 
 

@@ -33,7 +33,7 @@ from torchdhem.models.base import LatentModel
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.gaussian.frame import Floor
 from torchdhem.parameters.theta import Theta
-from torchdhem.search.labels import relabelled
+from torchdhem.search.relabel import relabelled
 from torchdhem.search.start import assigned_parameters, quick_start
 
 _STACK_NUMBERS = 2**23  # about the most working numbers of the problems that climb together

@@ -9,10 +9,9 @@ from torchdhem.data.checks import deferred_checks, require_weights
 from torchdhem.data.fields import Batch, as_field, each_field, fields_of, take, to_work
 from torchdhem.data.layout import flat
 from torchdhem.data.reader import whole_batch
+from torchdhem.data.source import HOST
 from torchdhem.models.base import LatentModel
 from torchdhem.numerics import placed
-
-HOST = torch.device("cpu")
 
 
 class Problems(NamedTuple):

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchdhem.models.parts import Statistics
 from torchdhem.numerics import cholesky
 
-_FAINT = 1e-12  # the variance, in units of the noise, by which an unused factor keeps its direction
+_UNUSED_VARIANCE = 1e-12  # in units of the noise; by it an unused factor keeps its direction
 
 
 class Axes(NamedTuple):
@@ -93,7 +93,7 @@ def improve(
     held = (1 - shares.sum(-1)).clamp_min(0) + (shares / total).sum(-1)
     noise = (noise * (wanted / held).sqrt()).maximum(least)
     directions, lengths, _ = axes_of(seen, noise)
-    white = directions * (lengths.square() - 1).clamp_min(_FAINT).sqrt().unsqueeze(-2)
+    white = directions * (lengths.square() - 1).clamp_min(_UNUSED_VARIANCE).sqrt().unsqueeze(-2)
     # Of all its rotations, that nearest to the old loadings, so that steps can be extrapolated.
     overlap = white.mT @ (loadings * noise.rsqrt().unsqueeze(-1))
     u, _, vh = torch.linalg.svd(overlap.nan_to_num(0, 0, 0))

@@ -15,7 +15,7 @@ from torchdhem.parameters.theta import Theta, Values
 
 _BROAD = 100.0  # a variance, in local spreads, that is above that of any ordinary column
 _THINNEST = 1e-10  # the least share of a column's variance that float64 sums can tell as noise
-_BLUNT = 0.1  # of the components' typical noise; the run on all rows may then go lower
+_SEARCH_FLOOR = 0.1  # of the components' typical noise; the run on all rows may then go lower
 _NEAR = 10.0  # floors; the last of the way down gains too little for a fit to be sure to go it
 
 
@@ -29,12 +29,12 @@ class NoiseFloor(VarianceFloor):
         return theta["noise"] < _NEAR * self.limit(theta)
 
 
-class BluntFloor(NoiseFloor):
+class SearchFloor(NoiseFloor):
     """Keeps a component from shrinking onto the few rows that it has in a batch."""
 
     def limit(self, theta: Values) -> Tensor:
         typical = (theta["weights"].unsqueeze(-2) @ theta["noise"].log()).exp()
-        return super().limit(theta).maximum(_BLUNT * typical)
+        return super().limit(theta).maximum(_SEARCH_FLOOR * typical)
 
 
 def expected(theta: Values, statistics: Statistics) -> Tensor:

@@ -140,7 +140,7 @@ class FactorMixture(PointMixture):
             fast_pass=partial(kernel_at, frame=frame),
             information=steps,
             safeguard=floor,
-            blunt_safeguard=fitting.BluntFloor(floor.name, floor.least, floor.warning),
+            search_safeguard=fitting.SearchFloor(floor.name, floor.least, floor.warning),
             starts=Partitions(softness=0.0, location="means"),
             ranking=partial(fitting.assessed, floor=floor, level=self.floor),
         )

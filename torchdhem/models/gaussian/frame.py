@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchdhem.data.survey import Survey
+from torchdhem.models.limits import RESTING
 from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta, Values
 
 CONDITION = 1e-12  # a float64 matrix cannot hold a direction much thinner than this share
 _TIED = 20  # a column is tied if one in this many rows have the same value there
-_BLUNT = 1.0  # the floor of such a column in a search on batches
-_RESTING = 1.01  # in units of the floor
+_SEARCH_FLOOR = 1.0  # the floor of such a column in a search on batches
 
 
 class Frame(NamedTuple):
@@ -70,10 +70,10 @@ class Floor:
         self.floor, self.clips, self.form = floor, floor > 0, form
         self.least = (floor or 1e-20) * frame.spread.square()
 
-    def blunted(self, frame: Frame) -> "Floor":
+    def for_search(self, frame: Frame) -> "Floor":
         """One that keeps a component from shrinking onto the ties of a few rows."""
         other = copy.copy(self)
-        other.least = self.least.maximum(_BLUNT * frame.tied * frame.spread.square())
+        other.least = self.least.maximum(_SEARCH_FLOOR * frame.tied * frame.spread.square())
         other.clips = True
         return other
 
@@ -112,11 +112,11 @@ class Floor:
         """For each expanded covariance, the number of directions that rest on the floor."""
         standardised, _ = self._standardised(covariances)
         if self.form.matrices:  # most matrices are clear of it, which is far cheaper to see
-            margin = torch.diag_embed(torch.full_like(self.form.variances(standardised), _RESTING))
+            margin = torch.diag_embed(torch.full_like(self.form.variances(standardised), RESTING))
             below = torch.linalg.cholesky_ex(standardised - margin).info
             if not below.any():
                 return below.long()
-        return (self.form.eigenvalues(standardised) < _RESTING).sum(-1)
+        return (self.form.eigenvalues(standardised) < RESTING).sum(-1)
 
     def confine(self, theta: Theta) -> Values:
         covariances = theta["covariances"].double()

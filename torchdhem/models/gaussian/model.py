@@ -245,8 +245,9 @@ class GaussianMixture(ClosedFormModel):
 
     def inequalities(self) -> list[Constraint]:
         found = super().inequalities()
-        breaks = self.structure is not None and not self.structure.clips
-        return [*map(Unprojected, found)] if breaks else found
+        if self.structure is None or self.structure.clips:
+            return found
+        return [c if type(c).project is Constraint.project else Unprojected(c) for c in found]
 
     def _prior_for(self, x: Tensor, weight: Tensor, dtype: torch.dtype) -> ConjugatePrior:
         x = self.embed(x) if self.missing else x

@@ -23,7 +23,7 @@ from torchdhem.parameters.theta import Theta, Values
 if TYPE_CHECKING:
     from torchdhem.models.gaussian.model import GaussianMixture
 
-_MANY_COMPONENTS = 32
+_MANY_COMPONENTS = 32  # diagonal ones, from which a sparse pass can beat the matrix product
 
 
 def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Parts:
@@ -55,7 +55,7 @@ def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Pa
         information=information,
         prior=(lambda theta: prior.log_density(components_at(form, theta))) if prior else None,
         safeguard=floor,
-        blunt_safeguard=floor.blunted(frame),
+        search_safeguard=floor.for_search(frame),
         starts=Partitions(softness=0.0, location="means"),
         ranking=None if prior else GaussianRanking(form, floor, frame.spread),
     )

@@ -165,7 +165,8 @@ class TiedKernel(_RowKernel):
 
     def finish(self, sums: list[Tensor]) -> Statistics:
         counts, means = self._moments(sums)
-        second = (self.second / self._source.survey.weight).expand_as(self.precision)
+        rows = counts.sum(-1)[..., None, None, None]  # not the survey's: this may be one block
+        second = (self.second / rows).expand_as(self.precision)
         scatter = self.form.spread(second, means, counts, -1)
         return {"counts": counts, "means": self.centre + means, "scatter": scatter}
 

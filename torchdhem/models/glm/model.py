@@ -207,7 +207,7 @@ class RegressionMixture(LatentModel):
         free = {
             n: torch.full(s.raw.shape, s.raw.requires_grad, device="cpu") for n, s in slots.items()
         }
-        for constraint in self.constraints:
+        for constraint in self.all_constraints():
             if isinstance(constraint, Fixed):
                 free[constraint.name] &= ~constraint.entries(slots).cpu()
         return free

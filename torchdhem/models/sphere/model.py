@@ -101,7 +101,7 @@ class VonMisesFisherMixture(LinearModel):
         pull = directions * (kappa / vector_norm(directions, dim=-1)).unsqueeze(-1)
         return torch.cat([pull, constant.unsqueeze(-1)], dim=-1)
 
-    def cancellation_at(self, theta: Theta, survey: Survey) -> float:
+    def cancellation(self, theta: Theta, survey: Survey) -> float:
         largest = theta["concentrations"].nan_to_num(0, 0).max()
         return self.n_features + largest.item() if readable(largest) else 0.0
 

@@ -38,7 +38,7 @@ def student_parts(
         fast_pass=lambda theta, source: _Kernel(form, theta, source),
         information=_Information(form, floor),
         safeguard=_ScaleFloor(floor),
-        blunt_safeguard=_ScaleFloor(floor.blunted(frame)),
+        search_safeguard=_ScaleFloor(floor.for_search(frame)),
         starts=Partitions(softness=0.0, location="means"),
         ranking=lambda theta, sizes: ranking(_as_gaussian(theta), sizes),
     )

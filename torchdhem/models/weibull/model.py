@@ -153,11 +153,11 @@ class WeibullMixture(LatentModel):
         """
         t, dtype = self._argument("t", t, math.inf)
         log_hazards = torch.xlogy(self.shapes - 1, t / self.scales).clamp_max(_huge(t))
-        # Where every cumulative hazard overflows, the survivors are of the one that is least.
+        # A component whose cumulative hazard overflows has no survivors, unless it is the least.
         t = t.clamp_max(torch.finfo(t.dtype).max)
         log_cumulative = (self.shapes * (t.log() - self.scales.log())).detach()
         least = log_cumulative.amin(-1, keepdim=True)
-        gone = (log_cumulative > least) & (least > math.log(_huge(t)))
+        gone = (log_cumulative > least) & (log_cumulative > math.log(_huge(t)))
         log_shares = self._log_surviving(t).masked_fill(gone, -math.inf).log_softmax(-1)
         return (self.shapes / self.scales * (log_shares + log_hazards).exp()).sum(-1).to(dtype)
 
@@ -219,7 +219,6 @@ class WeibullMixture(LatentModel):
         return Layout(
             self.n_components,
             scalar_rows=True,
-            columns_are_fields=True,
             tally=failures,
             rows={"time": (), "event": (), "upper": (), "entry": ()},
             unbounded="upper",

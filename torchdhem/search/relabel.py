@@ -12,7 +12,7 @@ from torchdhem.engine.space import Space
 from torchdhem.parameters.theta import Theta
 
 Order = tuple[int, ...]
-_MOST_TRIALS = 400
+_MOST_TRIALS = 400  # orders, each of which costs an evaluation of the constraints
 
 
 def misfit(space: Space, theta: Theta) -> float:
@@ -30,7 +30,8 @@ def permuted(space: Space, theta: Theta, order: Order) -> Theta:
     if order == tuple(range(len(order))):
         return theta
     index = torch.tensor(order, device=theta.device)
-    return space.with_values(theta, {n: theta[n][index] for n in space.model.component_parameters})
+    values = {name: theta[name][index] for name in space.model.component_parameters}
+    return space.without_constraints().with_values(theta, values)  # which sets no fixed entry
 
 
 def relabelled(space: Space, theta: Theta) -> Theta:
@@ -49,7 +50,7 @@ def best_orders(space: Space, theta: Theta) -> list[Order]:
     costs: dict[Order, float] = {}
 
     def allowed(order: Order) -> bool:
-        return all(order[i] == i for i in space.named)
+        return all(order[i] == i for i in space.labelled_components)
 
     def cost(order: Order) -> float:
         if not allowed(order):
