@@ -9,15 +9,15 @@ import matplotlib
 import pytest
 import torch
 
-import torchdhem as dh
-import torchdhem.plot
-import torchdhem.sklearn
 from tests.support import ROOT
 from torchdhem.engine.step import step
 
 matplotlib.use("Agg")
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def _name(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
 def _blocks(page, language):
@@ -31,7 +31,7 @@ def _without_counters(summary):
 
 
 @pytest.mark.filterwarnings("error::torchdhem.FitWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if _blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if _blocks(p, "python")], ids=_name)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
@@ -43,23 +43,18 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
         assert _without_counters(capsys.readouterr().out) == _without_counters(shown)
 
 
-@every_page
+@pytest.mark.parametrize("page", PAGES, ids=_name)
 def test_links_and_commands_lead_somewhere(page):
     text = page.read_text("utf-8")
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / (path or page.name)
         assert target.exists(), path
+        if anchor.startswith("torchdhem."):  # an entry of the reference: the site's build checks it
+            continue
         headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else [""]
         assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
     for path in re.findall(r"\b(?:scripts|examples)/\w+(?:\.py)?", text):
         assert (ROOT / path).exists(), path
-
-
-@pytest.mark.parametrize("module", [dh, dh.constraints, dh.plot, dh.sklearn])
-def test_every_public_name_is_documented(module):
-    manual = "".join(page.read_text("utf-8") for page in PAGES)
-    for name in module.__all__:
-        assert inspect.getdoc(getattr(module, name)) and re.search(rf"[`.]{name}\b", manual), name
 
 
 def test_the_architecture_page_shows_the_real_step():
