@@ -42,11 +42,10 @@ nav:
   - Reference:
       - reference/fitting.md
       - reference/inference.md
-      - Models:
-          - reference/models.md
-          - reference/continuous.md
-          - reference/discrete.md
-          - reference/conditional.md
+      - reference/models.md
+      - reference/continuous.md
+      - reference/discrete.md
+      - reference/conditional.md
       - reference/constraints.md
       - reference/schedulers.md
       - reference/training.md
