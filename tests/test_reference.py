@@ -122,7 +122,7 @@ def test_the_site_builds_and_needs_no_network(tmp_path):
         assert not re.findall(r'<(?:script|link|img)\b[^>]*"(?:https?:)?//', page), name
     assert "<mfrac>" in pages["method.html"] and "$" not in pages["method.html"]
     assert 'href="license.html"' in pages["index.html"]
-    assert 'href="source/examples/bathtub.py.html"' in pages["source/examples/iris.py.html"]
+    assert 'href="bathtub.py.html"' in pages["source/examples/iris.py.html"]
 
     index = json.loads((tmp_path / "search/search_index.json").read_text("utf-8"))
     anchors = {entry["location"].partition("#")[2] for entry in index["docs"]}
