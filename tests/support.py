@@ -1,6 +1,7 @@
 """Data, models and independent formulas that many tests share."""
 
 import contextlib
+import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -24,6 +25,12 @@ from torchdhem.models.base import parts_of
 ROOT = Path(__file__).parents[1]
 COVARIANCES = ["full", "tied", "diag", "spherical"]
 METHODS = ["em", "daem", "barrier", "dhem", "adaptive"]
+
+
+def leave_the_group():
+    """End a rank at once. gloo's threads now and then abort an interpreter that shuts down."""
+    torch.distributed.barrier()
+    os._exit(0)
 
 
 def real(name):

@@ -1,6 +1,7 @@
 """Every example in the manual runs, its links work, and the source is laid out as it says."""
 
 import ast
+import code
 import inspect
 import re
 import textwrap
@@ -43,6 +44,16 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
         assert _without_counters(capsys.readouterr().out) == _without_counters(shown)
 
 
+@pytest.mark.parametrize("page", [p for p in PAGES if "tutorials" in p.parts], ids=_name)
+def test_a_tutorial_can_be_pasted_at_the_prompt(page):
+    statement = []
+    for line in "\n".join(_blocks(page, "python")).split("\n"):
+        statement.append(line)
+        if code.compile_command("\n".join(statement)):  # which raises where the prompt would
+            statement = []
+    assert not statement
+
+
 @pytest.mark.parametrize("page", PAGES, ids=_name)
 def test_links_and_commands_lead_somewhere(page):
     text = page.read_text("utf-8")
@@ -63,9 +74,8 @@ def test_the_architecture_page_shows_the_real_step():
 
 
 def test_imports_point_down_the_table():
-    table = re.findall(
-        r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.M
-    )
+    section = (ROOT / "docs" / "architecture.md").read_text("utf-8").partition("## Layers")[2]
+    table = re.findall(r"^\| (`.*?) \|", section, re.M)
     layers = [re.findall(r"`(\w+)(?:/|\.py)`", row) for row in table]
     depth = {name: i for i, names in reversed(list(enumerate(layers))) for name in names}
     for path in (ROOT / "torchdhem").rglob("*.py"):

@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 import torchdhem as dh
 from tests.stand_in import on_stand_in
-from tests.support import ROOT, assert_same, blobs, every_case, started
+from tests.support import ROOT, assert_same, blobs, every_case, leave_the_group, started
 from torchdhem.constraints import GreaterThan, MeanSeparation
 
 X = torch.tensor(blobs(200)[0])
@@ -97,4 +97,4 @@ if __name__ == "__main__":
     dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=2)
     found = _stream(rank, 2, process_group=dist.group.WORLD, log_dir=folder / f"log{rank}")
     torch.save(found, folder / f"{rank}.pt")
-    dist.destroy_process_group()
+    leave_the_group()

@@ -12,7 +12,17 @@ import torch
 import torch.distributed as dist
 
 import torchdhem as dh
-from tests.support import CASES, ROOT, Normals, assert_same, blobs, fit, rows_of, started
+from tests.support import (
+    CASES,
+    ROOT,
+    Normals,
+    assert_same,
+    blobs,
+    fit,
+    leave_the_group,
+    rows_of,
+    started,
+)
 from torchdhem.constraints import GreaterThan, LessThan, MeanSeparation
 
 RANKS = 3
@@ -78,7 +88,7 @@ def _work(rank, folder):
     wrapped(X[rank::RANKS][:100]).backward()
     out["ddp"] = [p.grad for p in wrapped.parameters()]
     torch.save(out, folder / f"{rank}.pt")
-    dist.destroy_process_group()
+    leave_the_group()
 
 
 class _Head(torch.nn.Module):

@@ -24,7 +24,7 @@ from torch.distributions.constraints import positive, simplex
 from torch.utils.data import DataLoader
 
 import torchdhem as dh
-from tests.support import ROOT, assert_same, fit, rows_of
+from tests.support import ROOT, assert_same, fit, leave_the_group, rows_of
 from torchdhem.constraints import (
     EigenvalueRatio,
     Fixed,
@@ -400,7 +400,7 @@ def _work(rank, folder):
         )
         out[name] = result.model.estimates(), result.log_likelihood, result.status
     torch.save(out, folder / f"{rank}.pt")
-    dist.destroy_process_group()
+    leave_the_group()
 
 
 @pytest.fixture(scope="module")
