@@ -150,7 +150,7 @@ def first_failure(mutation: Mutation) -> str | None:
         shutil.copy(ROOT / "pyproject.toml", folder)
         path = Path(folder, "torchdhem", mutation.file)
         path.write_text(path.read_text("utf-8").replace(mutation.right, mutation.wrong), "utf-8")
-        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", mutation.tests]
+        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", "-m", "", mutation.tests]
         env = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": folder}
         printed = subprocess.run(
             command, cwd=folder, env=env, capture_output=True, text=True
