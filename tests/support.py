@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -25,6 +27,18 @@ from torchdhem.models.base import parts_of
 ROOT = Path(__file__).parents[1]
 COVARIANCES = ["full", "tied", "diag", "spherical"]
 METHODS = ["em", "daem", "barrier", "dhem", "adaptive"]
+
+
+def run_ranks(module, folder, count):
+    """Run `python -m module folder rank` for each rank at once, on the loopback interface."""
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command = [sys.executable, "-m", module, str(folder)]
+    workers = [subprocess.Popen([*command, str(rank)], cwd=ROOT, env=env) for rank in range(count)]
+    try:
+        assert [worker.wait(600) for worker in workers] == [0] * count
+    finally:
+        for worker in workers:
+            worker.kill()
 
 
 def leave_the_group():

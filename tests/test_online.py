@@ -1,6 +1,4 @@
 import copy
-import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -10,7 +8,7 @@ import torch.distributed as dist
 
 import torchdhem as dh
 from tests.stand_in import on_stand_in
-from tests.support import ROOT, assert_same, blobs, every_case, leave_the_group, started
+from tests.support import assert_same, blobs, every_case, leave_the_group, run_ranks, started
 from torchdhem.constraints import GreaterThan, MeanSeparation
 
 X = torch.tensor(blobs(200)[0])
@@ -78,14 +76,7 @@ def _stream(rank=0, ranks=1, **options):
 
 
 def test_ranks_keep_the_model_of_one_process_that_saw_every_row(tmp_path):
-    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command = [sys.executable, "-m", "tests.test_online", str(tmp_path)]
-    workers = [subprocess.Popen([*command, str(rank)], cwd=ROOT, env=env) for rank in range(2)]
-    try:
-        assert [worker.wait(900) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
+    run_ranks("tests.test_online", tmp_path, 2)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     assert_same(first, second, 0)
     assert_same(first, _stream(), 1e-6)

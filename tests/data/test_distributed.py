@@ -1,7 +1,5 @@
 """Three real processes on gloo over loopback; the last has an empty shard."""
 
-import os
-import subprocess
 import sys
 from datetime import timedelta
 from pathlib import Path
@@ -14,13 +12,13 @@ import torch.distributed as dist
 import torchdhem as dh
 from tests.support import (
     CASES,
-    ROOT,
     Normals,
     assert_same,
     blobs,
     fit,
     leave_the_group,
     rows_of,
+    run_ranks,
     started,
 )
 from torchdhem.constraints import GreaterThan, LessThan, MeanSeparation
@@ -104,14 +102,7 @@ class _Head(torch.nn.Module):
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command = [sys.executable, "-m", "tests.data.test_distributed", str(folder)]
-    workers = [subprocess.Popen([*command, str(rank)], cwd=ROOT, env=env) for rank in range(RANKS)]
-    try:
-        assert [worker.wait(300) for worker in workers] == [0] * RANKS
-    finally:
-        for worker in workers:
-            worker.kill()
+    run_ranks("tests.data.test_distributed", folder, RANKS)
     return folder, [torch.load(folder / f"{rank}.pt") for rank in range(RANKS)]
 
 

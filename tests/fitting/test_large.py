@@ -4,8 +4,6 @@ import contextlib
 import copy
 import functools
 import itertools
-import os
-import subprocess
 import sys
 from collections.abc import Callable
 from datetime import timedelta
@@ -24,7 +22,7 @@ from torch.distributions.constraints import positive, simplex
 from torch.utils.data import DataLoader
 
 import torchdhem as dh
-from tests.support import ROOT, assert_same, fit, leave_the_group, rows_of
+from tests.support import assert_same, fit, leave_the_group, rows_of, run_ranks
 from torchdhem.constraints import (
     EigenvalueRatio,
     Fixed,
@@ -406,14 +404,7 @@ def _work(rank, folder):
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command = [sys.executable, "-m", "tests.fitting.test_large", str(folder)]
-    workers = [subprocess.Popen([*command, str(rank)], cwd=ROOT, env=env) for rank in range(2)]
-    try:
-        assert [worker.wait(900) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
+    run_ranks("tests.fitting.test_large", folder, 2)
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
 
