@@ -7,9 +7,9 @@ import tempfile
 from pathlib import Path
 
 import matplotlib
+from pages import DOCS
 from PIL import Image
 
-DOCS = Path(__file__).resolve().parents[1] / "docs"
 PAGES = {page.stem: page for page in sorted((DOCS / "tutorials").glob("*.md"))}
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdhem.data.names import Names
 from torchdhem.models.base import LatentModel
 from torchdhem.models.naming import axes_of, entry_names
+from torchdhem.numerics import array
 
 _Z = 1.959964  # the normal quantile of a 95% interval
 _MOST_SHOWN = 40  # entries of one parameter
@@ -74,8 +75,8 @@ def _array_lines(name: str, value: Tensor) -> list[str]:
     if value.numel() > _MOST_SHOWN:
         text = f"shape {tuple(value.shape)}, from {value.min():.4g} to {value.max():.4g}"
     else:
-        array = value.detach().cpu().double().numpy()
-        width = max((len(f"{x:.4g}") for x in array.flat), default=0)
-        text = np.array2string(array, 80, formatter={"float": lambda x: f"{x:{width}.4g}"})
+        entries = array(value)
+        width = max((len(f"{x:.4g}") for x in entries.flat), default=0)
+        text = np.array2string(entries, 80, formatter={"float": lambda x: f"{x:{width}.4g}"})
     first, *rest = filter(None, text.splitlines())
     return [f"  {name:<15} {first}", *(" " * 18 + line for line in rest)]

@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 import torch
 
-ROOT = Path(__file__).parents[2]
+from tests.support import ROOT
+
 pytestmark = pytest.mark.filterwarnings("error::torchdhem.FitWarning")
 
 

@@ -11,7 +11,7 @@ from torchdhem.engine.estep import Expectation, expect
 from torchdhem.engine.space import Space
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.budget import budget, with_a_race
-from torchdhem.search.first_rank import shared_steps
+from torchdhem.search.first_rank import shared_search, shared_steps
 from torchdhem.search.importance import important_rows
 from torchdhem.search.pool import Pool, count_components
 from torchdhem.search.portfolio import Portfolio, Standing
@@ -111,7 +111,7 @@ class Search:
     def steps(self) -> Steps[None]:
         source = self.source
         if self.pilot is None and (self._resamples or self.budget.refined):
-            self.pilot = Theta(**(yield from shared_steps(source, self._pilot_fit())))
+            self.pilot = yield from shared_search(source, self._pilot_fit())
         self.choose_rows()
         found = yield from shared_steps(source, self._on_the_pool())
         self.raced = Candidate.of(found) if found and "start" in found else None
@@ -122,17 +122,17 @@ class Search:
             self.reserve = important_rows(self.space, self.source, self.pilot)
             self.pool = self._new_pool()
 
-    def _pilot_fit(self) -> Steps[dict[str, Any]]:
+    def _pilot_fit(self) -> Steps[Theta]:
         generator = torch.Generator().manual_seed(self.seed)
         if self.budget.refined:
             self._stepwise_em = StepwiseEM(self.space, self.source, self.pool, self.reserve)
             theta = yield from self._stepwise_em.run(self.origin, self.budget.refined, generator)
             self._stepwise_em = None
-            return theta.state_dict()
+            return theta
         free = self.space.without_constraints()
         start = pool_start(free, self.pool, self.origin, generator)
         found = yield from Race(free, self.pool).run([Start(start)], [_PILOT_STEPS])
-        return (found[0].theta if found else start).state_dict()
+        return found[0].theta if found else start
 
     def _on_the_pool(self) -> Steps[dict[str, Any] | None]:
         space, limits = self.space, self.budget
