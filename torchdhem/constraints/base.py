@@ -104,6 +104,15 @@ class Constraint:
 
 
 def _brief(value: Any) -> str:
+    """An argument as a user would type it."""
+    if isinstance(value, slice):
+        ends = [value.start, value.stop, value.step]
+        shown = ends if value.step is not None else ends[value.start is None : 2]
+        return f"slice({', '.join(map(repr, shown))})"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_brief, value))}{',' * (len(value) == 1)})"
+    if value is Ellipsis:
+        return "..."
     if isinstance(value, Tensor):
         return _brief(value.tolist()) if value.numel() <= 8 else f"<{tuple(value.shape)} values>"
     return f"{value:.10g}" if isinstance(value, float) else repr(value)
