@@ -30,7 +30,7 @@ from torchdhem.online import OnlineDHEM
 from torchdhem.result import FitResult
 from torchdhem.storage.files import load, save
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DHEM",

@@ -1,15 +1,9 @@
-"""The data, models and calls behind the stored fixtures.
+"""The data, models and calls behind the fixtures of release 0.1.0, which later ones build on.
 
 Checkpoints fingerprint these data, and pickles name this module, so what is here must not change.
 """
 
-import functools
-import io
-import json
-import pickle
-import zipfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +24,6 @@ from torchdhem.constraints import (
     Ordered,
 )
 
-ARCHIVE = Path(__file__).with_name("fixtures.zip")
 Q_MATRIX = [[1, 0], [0, 1], [1, 1]] * 2
 
 # Data. They are rounded, so that the last bit of a platform's exp or log does not matter.
@@ -188,8 +181,11 @@ MODELS = {
     "custom": Case(lambda: Normals([Ordered("means", 1.0), Fixed("spreads", index=0)]), numbers),
     "closed-form": Case(lambda: Waits([RateRatio(5)]), lives),
 }
-# tests/storage/version_1 has files of the built-in families with built-in constraints.
-SAVED = ["poisson", "custom", "closed-form"]
+REFITTED = MODELS  # those that are also stored unfitted, and that the tests fit
+# One of each class that `init="auto"` searches.
+SEARCHED = ["full", "poisson", "zero-inflated", "regression", "weibull", "latent-class", "dina"]
+OWN_CODE = ["poisson", "custom", "closed-form"]
+SAVED = OWN_CODE  # tests/storage/version_1 has files of the rest
 
 
 def bounded():
@@ -231,38 +227,17 @@ STREAMS = {
 }
 
 
-def engine(name):
-    build, data, options = ENGINES[name]
+def engine(case):
+    build, data, options = case
     return dh.DHEM(dh.initialize(build(), data(), "current"), data(), **options)
 
 
-def stream(name):
+def stream(case):
     """A new OnlineDHEM, the batches before its state was stored, and those after."""
-    build, data, options = STREAMS[name]
+    build, data, options = case
     batches = np.split(data(), 12)
     return dh.OnlineDHEM(build(), 600, **options), batches[:6], batches[6:]
 
 
 def head(data, n=8):
     return {k: v[:n] for k, v in data.items()} if isinstance(data, dict) else data[:n]
-
-
-# Reading the archive.
-
-
-def stored(name):
-    with zipfile.ZipFile(ARCHIVE) as archive:
-        return archive.read(name)
-
-
-def unpickled(name):
-    return pickle.loads(stored(f"{name}.pickle"))
-
-
-def state(name):
-    return torch.load(io.BytesIO(stored(f"{name}.pt")), weights_only=True)
-
-
-@functools.cache
-def expected(name):
-    return json.loads(stored(f"{name}.json"))

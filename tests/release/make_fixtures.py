@@ -1,6 +1,6 @@
-"""Write fixtures.zip and interface.json. To be run on release 0.1.0, commit f5a1bff, only.
+"""Write a release's fixtures.zip and interface.json, with that release's own code.
 
-Copy this folder into a checkout of that commit, and there run
+Copy this folder into a checkout of 0.1.0 (commit f5a1bff) or 0.2.0 (a453e6d), and there run
 
     python -m tests.release.make_fixtures
 
@@ -19,14 +19,17 @@ import tempfile
 import warnings
 import zipfile
 from pathlib import Path
+from unittest import mock
 
 import torch
 
 import torchdhem as dh
 from tests.release import cases
 from tests.release.interface import parameters
+from tests.release.releases import RELEASES, V0_2
 from torchdhem.sklearn import GaussianMixture
 
+RELEASE = {release.version: release for release in RELEASES}.get(dh.__version__)
 MODEL = "log_prob forward posterior predict estimates assign sample barrier loss log_joint"
 SCHEDULER = "r xi judge advance state_dict load_state_dict"
 MEMBERS = {
@@ -48,6 +51,33 @@ MEMBERS = {
     "torchdhem.constraints.Constraint": "slack pull_back project",
     "torchdhem.sklearn.GaussianMixture": "fit fit_predict predict predict_proba score "
     "score_samples sample aic bic",
+}
+MEMBERS_0_2 = {
+    "torchdhem.LatentModel": "distribution log_parameter_prior feature_names",
+    "torchdhem.StudentMixture": f"{MODEL} distribution",
+    "torchdhem.FactorMixture": MODEL,
+    "torchdhem.VonMisesFisherMixture": MODEL,
+    "torchdhem.RegressionMixture": f"{MODEL} predict_mean distribution",
+    "torchdhem.MixtureDensity": f"{MODEL} distribution",
+    "torchdhem.ZeroInflatedPoissonRegression": "predict_mean",
+    "torchdhem.Mixture": "components",
+    "torchdhem.LatentClass": "level_names",
+    "torchdhem.DHEM": "status",
+    "torchdhem.FixedHomotopy": "at_end calibrate relax",
+    "torchdhem.AdaptiveHomotopy": "at_end calibrate relax",
+    "torchdhem.TensorBoardLogger": "log close",
+    "torchdhem.fitting.many.result.ManyResult": "estimates posterior",
+}
+# When the job of a fit by 0.2.0 is at each stage.
+STAGES = {
+    "starts": lambda job: job.search._portfolio and not job.search.standing.leaders,
+    "moves": lambda job: job.search.standing.leaders and not job.search.finished,
+    "paths": lambda job: job.run is None and job._best_trial,
+    "mini-batches": lambda job: job.search._stepwise_em and job.search._stepwise_em.latest,
+    "race": lambda job: job.search.pilot and job.search.standing.leaders and job.run is None,
+    "sample": lambda job: job.run and job.run.rows and job.run.history,
+    "climb": lambda job: job.run and job.run.rows is None and job.run.history,
+    "end": lambda job: False,
 }
 RESULT = (
     "log_likelihood status converged feasible active_constraints kkt_residual safeguards "
@@ -87,12 +117,13 @@ def steps(history):
 
 
 def models(folder):
-    for name, (build, data, _) in cases.MODELS.items():
-        keep(f"unfitted/{name}", pickled=build(), expected=facts(build(), data()))
+    for name, (build, data, _) in RELEASE.cases.MODELS.items():
+        if name in RELEASE.cases.REFITTED:
+            keep(f"unfitted/{name}", pickled=build(), expected=facts(build(), data()))
         result = dh.fit(model := build(), data())
         wanted = facts(model, data()) | {"maximum": result.log_likelihood}
         keep(f"fitted/{name}", pickled=model, state=model.state_dict(), expected=wanted)
-        if name in cases.SAVED:
+        if name in RELEASE.cases.SAVED:
             dh.save(model, folder / "model")
             files[f"fitted/{name}.safetensors"] = (folder / "model").read_bytes()
     model = cases.MODELS["full"].build()
@@ -102,7 +133,7 @@ def models(folder):
 
 
 def checkpoints(folder):
-    for name, (build, data, options) in cases.CHECKPOINTS.items():
+    for name, (build, data, options) in RELEASE.cases.CHECKPOINTS.items():
         whole, seen = dh.fit(build(), data(), **options), []
         half = len(whole.history) // 2
         assert whole.converged, name
@@ -120,13 +151,38 @@ def checkpoints(folder):
         files[f"checkpoints/{name}.safetensors"] = (folder / name).read_bytes()
         wanted = {"history": steps(seen), "maximum": whole.log_likelihood}
         wanted["end"] = whole.model.estimates()
+        dh.load(folder / name, model)  # which an interrupt may have left further on
         keep(f"checkpoints/{name}", expected=facts(model, data()) | wanted)
         print(f"{name}: stopped after {half} of {len(whole.history)} steps")
 
 
+def stages(folder):
+    from torchdhem.fitting.checkpoint import Checkpoint
+
+    for name, (build, data, _) in RELEASE.cases.STAGES.items():
+        stage, path, seen = name.partition("/")[2], folder / name.replace("/", "-"), []
+
+        def interrupt(keeper, event, see=Checkpoint.see, reached=STAGES[stage], seen=seen):
+            see(keeper, event)
+            seen += [event] * isinstance(event, dh.Step)
+            if reached(keeper._job):
+                raise KeyboardInterrupt
+
+        with (
+            contextlib.suppress(KeyboardInterrupt),
+            mock.patch.object(Checkpoint, "see", interrupt),
+        ):
+            dh.fit(build(), data(), checkpoint=path)
+            assert stage == "end", f"{name} was never reached"
+        files[f"stages/{name}.safetensors"] = path.read_bytes()
+        wanted = {"history": steps(seen), "maximum": dh.fit(build(), data()).log_likelihood}
+        keep(f"stages/{name}", expected=facts(dh.load(path), data()) | wanted)
+        print(f"{name}: stopped after {len(seen)} steps")
+
+
 def runs():
-    for name, case in cases.ENGINES.items():
-        em = cases.engine(name)
+    for name, case in RELEASE.cases.ENGINES.items():
+        em = cases.engine(case)
         for _ in range(4):
             em.step()
         assert not em.done
@@ -135,8 +191,8 @@ def runs():
         while not em.done:
             step = em.step()
         keep(f"engines/{name}", expected=wanted | {"maximum": step.log_likelihood})
-    for name, case in cases.STREAMS.items():
-        online, before, after = cases.stream(name)
+    for name, case in RELEASE.cases.STREAMS.items():
+        online, before, after = cases.stream(case)
         for batch in before:
             online.step(batch)
         wanted = facts(online.model, case.data())
@@ -144,6 +200,7 @@ def runs():
         keep(f"streams/{name}", pickled=online, state=online.state_dict())
         for batch in after:
             online.step(batch)
+        wanted["per_row"] = online.model.log_prob(case.data()).mean()
         keep(f"streams/{name}", expected=wanted | {"end": online.model.estimates()})
 
 
@@ -173,12 +230,30 @@ def objects():
     keep("estimator", pickled=estimator, expected=wanted)
 
 
+def objects_0_2():
+    cases = RELEASE.cases
+    many = dh.fit_many(cases.bounded(), cases.problems())
+    wanted = {"estimates": many.estimates(), "log_likelihood": many.log_likelihood}
+    keep("many", pickled=many, expected=wanted | {"posterior": many.posterior(cases.problems())})
+
+    result = dh.fit(cases.named(), cases.table()[:90], validation=cases.table()[90:])
+    keep("named-result", pickled=result, expected=result.validation_log_likelihood)
+
+    model, held = pickle.loads(files["fitted/full.pickle"]), cases.constraints()
+    keep("constraints", pickled=held, expected=[c.slack(model) for c in held])
+
+    estimator = GaussianMixture(2, covariance_type="diag", n_init=2, random_state=0)
+    scores = estimator.fit(cases.table()).score_samples(cases.table()[:8])
+    keep("named-estimator", pickled=estimator, expected=scores)
+
+
 def interface():
     """Each public name with its parameters, or with None if it has no signature to keep."""
     names = []
     for module in ("torchdhem", "torchdhem.constraints", "torchdhem.sklearn", "torchdhem.plot"):
         names += [f"{module}.{name}" for name in importlib.import_module(module).__all__]
-    members = [f"{owner}.{name}" for owner, some in MEMBERS.items() for name in some.split()]
+    owners = [*MEMBERS.items(), *(MEMBERS_0_2.items() if RELEASE is V0_2 else ())]
+    members = [f"{owner}.{name}" for owner, some in owners for name in some.split()]
 
     def signature(name):
         thing = pkgutil.resolve_name(name)
@@ -189,14 +264,18 @@ def interface():
 
 
 def main():
+    assert RELEASE, f"{dh.__version__} is not a frozen release"
     torch.set_num_threads(1)
     warnings.simplefilter("error", dh.FitWarning)
     with tempfile.TemporaryDirectory() as folder:
         models(Path(folder))
         checkpoints(Path(folder))
+        if RELEASE is V0_2:
+            stages(Path(folder))
+            objects_0_2()
     runs()
     objects()
-    with zipfile.ZipFile(cases.ARCHIVE, "w") as archive:
+    with zipfile.ZipFile(RELEASE.archive, "w") as archive:
         for name, content in sorted(files.items()):
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 9)
     found = interface()
@@ -204,7 +283,7 @@ def main():
         f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in found["signatures"].items()
     )
     text = f'{{"exported": {json.dumps(found["exported"])},\n"signatures": {{\n{lines}\n}}}}\n'
-    cases.ARCHIVE.with_name("interface.json").write_text(text)
+    RELEASE.interface.write_text(text)
 
 
 if __name__ == "__main__":

@@ -1,32 +1,32 @@
-"""The names and signatures of release 0.1.0 may be added to, and not otherwise changed."""
+"""The names and signatures of each release may be added to, and not otherwise changed."""
 
 import importlib
 import json
 import pkgutil
-from pathlib import Path
 
 import pytest
 
 import torchdhem as dh
 from tests.release.interface import breaks, parameters
+from tests.release.releases import V0_1, every_release
 
-RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
 
-
-def test_every_name_is_still_exported():
-    for path in RELEASED["exported"]:
+@every_release
+def test_every_name_is_still_exported(release):
+    for path in json.loads(release.interface.read_text())["exported"]:
         module, _, name = path.rpartition(".")
         assert name in importlib.import_module(module).__all__, path
 
 
-def test_every_signature_still_takes_the_same_calls():
+@every_release
+def test_every_signature_still_takes_the_same_calls(release):
     broken = {}
-    for path, then in RELEASED["signatures"].items():
+    for path, then in json.loads(release.interface.read_text())["signatures"].items():
         thing = pkgutil.resolve_name(path)
         if then is None:
             continue
         now = parameters(thing)
-        if path == "torchdhem.fit":  # the one default that changes on purpose
+        if (release, path) == (V0_1, "torchdhem.fit"):  # the one default that changes on purpose
             new, old = (f"scheduler KEYWORD_ONLY {name!r}" for name in ("auto", "adaptive"))
             now = [old if parameter == new else parameter for parameter in now]
         if found := breaks(then, now):
