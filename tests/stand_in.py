@@ -9,31 +9,23 @@ Installing that device cannot be undone, so each such test runs in a process of 
 
 import contextlib
 import functools
-import importlib.util
 import inspect
 import io
 import multiprocessing
 import os
-import sys
-from pathlib import Path
 
 import pytest
 import torch
 
-_SOURCE = Path(__file__).parents[2] / "shared" / "simulated_gpu.py"
 _PATIENCE = 900  # seconds, after which a child has hung
 _INSIDE = "TORCHDHEM_TEST_IS_ALONE"
 
 
-@functools.cache
 def stand_in():
     """The device's module, with `install`, `counting` and `without_float64`."""
-    if not _SOURCE.exists():
-        pytest.skip("the stand-in for a GPU is not beside this checkout")
-    spec = importlib.util.spec_from_file_location(_SOURCE.stem, _SOURCE)
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+    from tests import simulated_gpu  # only on use, as an older torch cannot import it
+
+    return simulated_gpu
 
 
 def _serve(pipe):
@@ -72,9 +64,8 @@ def on_stand_in(test):
 
     @functools.wraps(test)
     def alone(request, **arguments):
-        module = stand_in()
         if os.environ.get(_INSIDE):
-            test(module.install(), **arguments)
+            test(stand_in().install(), **arguments)
         elif failure := _run_apart(f"{request.node.path}::{request.node.name}"):
             pytest.fail(failure, pytrace=False)
 
