@@ -1,4 +1,4 @@
-"""`scripts/test` leaves out some dear cases, to stay within minutes. `-m ""` includes them."""
+"""`scripts/test` leaves out some dear cases, to stay within minutes. `--all` includes them."""
 
 import collections
 import re
