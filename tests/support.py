@@ -163,6 +163,11 @@ def _with_gaps(model, n, generator):
     return x.masked_fill(torch.rand(x.shape, generator=generator) < 0.15, torch.nan)
 
 
+def _overdispersed(constraints):
+    model = dh.NegativeBinomialMixture(2, constraints)
+    return model.assign(weights=[0.4, 0.6], means=[3.0, 70.0], dispersions=[0.5, 0.1])
+
+
 def _weibull(constraints):
     model = dh.WeibullMixture(2, constraints=constraints)
     return model.assign(weights=[0.4, 0.6], shapes=[1.2, 6.0], scales=[1.0, 6.0])
@@ -248,6 +253,7 @@ CASES = {
         lambda constraints: dh.PoissonMixture(2, constraints).assign(rates=[1.5, 8.0]),
         lambda: Inequality(_mean_below_nine),
     ),
+    "negative-binomial": Case(_overdispersed, lambda: Ordered("means", 1.0)),
     "weibull": Case(_weibull, lambda: Ordered("shapes")),
     "right-censored": Case(_weibull, lambda: LessThan("shapes", 20), _right_censored),
     "inspected": Case(_weibull, lambda: Ordered("scales", gap=1.0), _inspected),

@@ -21,6 +21,7 @@ from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.models.glm import RegressionMixture
 from torchdhem.models.latent_class import LatentClass
 from torchdhem.models.mixture import Mixture
+from torchdhem.models.negative_binomial import NegativeBinomialMixture
 from torchdhem.models.regression import ZeroInflatedPoissonRegression
 from torchdhem.models.sphere import VonMisesFisherMixture
 from torchdhem.models.student import StudentMixture
@@ -47,6 +48,7 @@ __all__ = [
     "LatentModel",
     "Mixture",
     "MixtureDensity",
+    "NegativeBinomialMixture",
     "OnlineDHEM",
     "PoissonMixture",
     "RegressionMixture",

@@ -24,6 +24,8 @@ def _everything(name):
     counts = torch.arange(80.0, dtype=torch.float64)
     if name in ("zero-inflated", "poisson"):
         return counts, 1
+    if name == "negative-binomial":
+        return torch.arange(400.0, dtype=torch.float64), 1
     if name == "regression":
         return {"y": counts, "x": torch.full((80, 2), 0.5), "offset": torch.full((80,), 0.2)}, 1
     if name in ("latent-class", "dina"):

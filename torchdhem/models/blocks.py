@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, MixtureSameFamily
 
+from torchdhem.models.laws.mixture import MixtureLaw
+
 SMALLEST = 1e-15  # EM cannot bring back a probability or a rate that has reached 0
 
 
@@ -91,7 +93,7 @@ def step_inside(value: Tensor, change: Tensor) -> Tensor:
 def mixture_of(weights: Tensor, components: Distribution) -> MixtureSameFamily:
     """It validates nothing, since that would wait for a device."""
     choice = Categorical(logits=weights.log(), validate_args=False)
-    return MixtureSameFamily(choice, components, validate_args=False)
+    return MixtureLaw(choice, components, validate_args=False)
 
 
 def draw_components(weights: Tensor, n: int, generator: torch.Generator | None) -> Tensor:

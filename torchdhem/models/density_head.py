@@ -27,6 +27,7 @@ from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, one_of, whole_number
 from torchdhem.models.base import LatentModel
+from torchdhem.models.laws.mixture import MixtureLaw
 from torchdhem.models.limits import SpikeRanking
 from torchdhem.models.parts import Parts, Proposals
 from torchdhem.models.rough_regressions import rough_regressions
@@ -166,7 +167,7 @@ class MixtureDensity(LatentModel):
         else:
             law = Independent(Normal(means, diagonal, validate_args=False), 1, validate_args=False)
         choice = Categorical(logits=log_weights, validate_args=False)
-        return MixtureSameFamily(choice, law, validate_args=False)
+        return MixtureLaw(choice, law, validate_args=False)
 
     def layout(self) -> Layout:
         rows = {"x": (self.in_features,), "y": (self.n_features,)}

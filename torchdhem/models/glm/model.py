@@ -22,6 +22,7 @@ from torchdhem.models.glm.design import predicted, read_covariates
 from torchdhem.models.glm.newton import RegressionNewton, linear_predictors, log_shares, misfits
 from torchdhem.models.glm.responses import RESPONSES
 from torchdhem.models.glm.safeguard import RegressionSafeguard
+from torchdhem.models.laws.mixture import MixtureLaw
 from torchdhem.models.limits import SpikeRanking, VarianceFloor
 from torchdhem.models.parts import Partitions, Parts
 from torchdhem.numerics import full_precision
@@ -156,7 +157,7 @@ class RegressionMixture(LatentModel):
             )
         eta, prior = (value.T.to(work_dtype(batch)).unflatten(0, leading) for value in both)
         choice = Categorical(logits=prior, validate_args=False)
-        return MixtureSameFamily(choice, self.response.law(theta, batch, eta), validate_args=False)
+        return MixtureLaw(choice, self.response.law(theta, batch, eta), validate_args=False)
 
     def layout(self) -> Layout:
         gate = {"z": (self.n_gate_features,)} if self.n_gate_features else {}

@@ -1,0 +1,1 @@
+"""What the models' torch distributions need, and torch lacks."""
