@@ -1,6 +1,7 @@
 """Measure torchdhem's speed and memory beside its peers. docs/performance.md has the method.
 
 Run it with the development environment (scripts/setup), and with nothing else on the machine.
+Data and measurements are kept in $XDG_CACHE_HOME/torchdhem, by default ~/.cache/torchdhem.
 """
 
 import argparse
@@ -8,27 +9,44 @@ import math
 import sys
 import warnings
 
+import benchmarks
+
+if __name__ == "__main__":
+    benchmarks.let_openblas_choose()
+
 import torch
 from benchmarks import (
+    bounds,
     cases,
+    components,
     factors,
     families,
     grid,
     iteration,
     large,
     many,
+    overlap,
     small,
     sparse,
     training,
     whole,
 )
 from benchmarks.cache import DataError
+from benchmarks.sweep import constraints, shapes
 from benchmarks.workers import WorkerError
 from pages import DOCS, rewrite_block
 from rows_file import read_rows
 from threadpoolctl import threadpool_limits
 
+RECORDED = {
+    "shapes": shapes.study,
+    "constraints": constraints.study,
+    "bounds": bounds.study,
+    "components": components.study,
+    "overlap": overlap.study,
+}
 STUDIES = {
+    **RECORDED,
     "whole": whole.study,
     "factors": factors.study,
     "grid": grid.study,
@@ -78,11 +96,25 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
     add("--covariance", choices=cases.COVARIANCES, help="for --array; default: full")
     add = parser.add_argument_group("the grid study, in which --scale shortens K").add_argument
     add("--table", type=read_rows, metavar="CSV", help="your own rows; default: iris")
+    add = parser.add_argument_group(f"{', '.join(RECORDED)}, which run on the CPU").add_argument
+    add("--seeds", type=int, nargs="+", default=[0, 1, 2], help="of the problems; default: 0 1 2")
+    add("--count", type=int, default=16, help="problems that a sweep draws for each seed")
+    add("--only", type=int, nargs="+", metavar="I", help="of those problems, counting from 0")
+    add("--recorded", action="store_true", help="measure nothing, and show the last measurements")
+    add("--reuse-peers", action="store_true", help="take their last results, and record nothing")
     options = parser.parse_args(arguments)
     names = list(STUDIES) if options.studies == ["all"] else options.studies or ["whole"]
     options.studies = names
     if not set(names) <= set(STUDIES):
         parser.error(f"the studies are {', '.join(STUDIES)}")
+    if options.recorded and not set(names) <= set(RECORDED):
+        parser.error(f"--recorded goes with the studies {', '.join(RECORDED)}")
+    if options.update_docs and (options.only or options.reuse_peers):
+        parser.error("--update-docs takes every problem, measured beside its peer")
+    if min(options.seeds) < 0:
+        parser.error("--seeds must be at least 0")
+    if not all(0 <= i < options.count for i in options.only or [0]):
+        parser.error("--count must be at least 1, and --only from 0 to below it")
     if options.rounds < 1:
         parser.error("--rounds must be at least 1")
     if not 0 < options.scale < math.inf:

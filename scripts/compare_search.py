@@ -7,7 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import benchmarks
+
+if __name__ == "__main__":
+    benchmarks.let_openblas_choose()
+
 import numpy as np
+from benchmarks.problems import unequal_clusters
 from pages import DOCS, markdown, rewrite_block
 from rows_file import read_rows
 from sklearn import datasets
@@ -50,16 +56,6 @@ def real_data(problems: list[Problem], seeds: int) -> str:
     table.append(["All", "", "", f"{totals[0]:.1f}", "", "", "", f"{totals[1]:.1f}"])
     header = ["Data, K", "Log-likelihood", "Seeds within 0.2", "Seconds", "scikit-learn default"]
     return markdown([*header, "Its starts", "With those", "Seconds"], table)
-
-
-def unequal_clusters(n: int, d: int = 8, k: int = 16, seed: int = 0) -> np.ndarray:
-    """Overlapping clusters of different shapes; the largest has 100 times the smallest's rows."""
-    rng = np.random.default_rng(seed)
-    weights, parts = np.geomspace(1, 100, k), []
-    for size in rng.multinomial(n, weights / weights.sum()):
-        shape = np.eye(d) + 0.2 * rng.normal(size=(d, d))
-        parts.append(2 * rng.normal(size=d) + rng.normal(size=(size, d)) @ shape)
-    return rng.permutation(np.concatenate(parts)).astype(np.float32)
 
 
 def large(n: int) -> str:

@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -21,20 +22,22 @@ def cached(name: str, build: Callable[[], np.ndarray]) -> np.ndarray:
     path = folder() / f"{name}.npy"
     if not path.exists():
         print(f"Building {path}", file=sys.stderr)
-        _save(np.ascontiguousarray(build(), dtype=np.float32), path)
+        array = np.ascontiguousarray(build(), dtype=np.float32)
+        write(path, lambda file: np.save(file, array))
     try:
         return np.load(path)
     except (OSError, ValueError, EOFError) as error:
         raise DataError(f"cannot read {path}; delete it to build it again: {error}") from None
 
 
-def _save(array: np.ndarray, path: Path) -> None:
+def write(path: Path, fill: Callable[[BinaryIO], object]) -> None:
+    """The file is whole, or as it was."""
     draft = path.with_suffix(f".{os.getpid()}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with draft.open("wb") as file:
-                np.save(file, array)
+                fill(file)
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)

@@ -15,7 +15,7 @@ PACKAGES = ["torch==2.13.0", "transformers==5.27.1", "numpy"]
 BATCH = 128
 
 
-def embed(texts: list[str]) -> np.ndarray:
+def embed(texts: list[str], most_tokens: int | None = None) -> np.ndarray:
     """A row of unit length for each text."""
     python = _python()
     print(f"Embedding {len(texts):,} texts with {MODEL}", file=sys.stderr)
@@ -24,7 +24,7 @@ def embed(texts: list[str]) -> np.ndarray:
         done = subprocess.run(
             [python, "-m", __name__, path],
             cwd=Path(__file__).resolve().parents[1],
-            input=json.dumps(texts),
+            input=json.dumps([texts, most_tokens]),
             text=True,
         )
         if done.returncode:
@@ -46,7 +46,7 @@ def _python() -> Path:
     return python
 
 
-def _encode(texts: list[str]) -> np.ndarray:
+def _encode(texts: list[str], most_tokens: int | None) -> np.ndarray:
     """The mean over the tokens, normalised, as sentence-transformers defines this model."""
     import torch
     from transformers import AutoModel, AutoTokenizer
@@ -57,7 +57,9 @@ def _encode(texts: list[str]) -> np.ndarray:
     for first in range(0, len(texts), BATCH):
         batch = order[first : first + BATCH]
         own = [texts[i] for i in batch]
-        tokens = tokenizer(own, padding=True, truncation=True, return_tensors="pt")
+        tokens = tokenizer(
+            own, padding=True, truncation=True, max_length=most_tokens, return_tensors="pt"
+        )
         with torch.inference_mode():
             sums = (model(**tokens).last_hidden_state * tokens.attention_mask[..., None]).sum(1)
         rows[batch] = torch.nn.functional.normalize(sums).numpy()
@@ -65,4 +67,4 @@ def _encode(texts: list[str]) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    np.save(sys.argv[1], _encode(json.load(sys.stdin)))
+    np.save(sys.argv[1], _encode(*json.load(sys.stdin)))

@@ -48,3 +48,13 @@ def start(shape: Shape, dtype: str = "float64") -> dict[str, np.ndarray]:
     unit = units[shape.covariance]
     values = {"weights": np.full(k, 1 / k), "means": centres(shape) + noise, "covariances": unit}
     return {name: value.astype(dtype) for name, value in values.items()}
+
+
+def unequal_clusters(n: int, d: int = 8, k: int = 16, seed: int = 0) -> np.ndarray:
+    """Overlapping clusters of different shapes; the largest has 100 times the smallest's rows."""
+    rng = np.random.default_rng(seed)
+    weights, parts = np.geomspace(1, 100, k), []
+    for size in rng.multinomial(n, weights / weights.sum()):
+        shape = np.eye(d) + 0.2 * rng.normal(size=(d, d))
+        parts.append(2 * rng.normal(size=d) + rng.normal(size=(size, d)) @ shape)
+    return rng.permutation(np.concatenate(parts)).astype(np.float32)
