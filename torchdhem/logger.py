@@ -15,6 +15,7 @@ from torchdhem.engine.context import require_model, working
 from torchdhem.homotopy import Homotopy
 from torchdhem.models.base import LatentModel
 from torchdhem.numerics import array
+from torchdhem.ownership import ours
 
 
 class TensorBoardLogger:
@@ -70,7 +71,7 @@ class TensorBoardLogger:
         if scheduler is not None:
             scalars |= summaries.of_path(scheduler.r, scheduler.xi)
         with working(model):
-            theta, inequalities = model.estimates(), model.inequalities()
+            theta, inequalities = ours(model).estimates(), model.inequalities()
             shares = summaries.mixing_weights(model, theta)
             if batch is not None:
                 rows = self._score(batch)
@@ -92,7 +93,7 @@ class TensorBoardLogger:
         writer.flush()
 
     def _score(self, data: Any) -> Scored:
-        model, form = self.model, self.model.layout()
+        model, form = self.model, ours(self.model).layout()
         batch, weight = whole_batch(loader_item(data), model)
         batch, _ = form.without_label(batch)
         leading = form.leading_shape(batch)

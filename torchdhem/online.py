@@ -23,10 +23,11 @@ from torchdhem.engine.status import gradient_ratio
 from torchdhem.engine.step import Step, step
 from torchdhem.errors import number_in, whole_number
 from torchdhem.homotopy import FixedHomotopy, Homotopy, as_scheduler
-from torchdhem.models.base import LatentModel, keeps_its_density
+from torchdhem.models.base import LatentModel, has_statistics
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.parts import Statistics
 from torchdhem.numerics import on_device
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.start import assigned_parameters, quick_start
 
@@ -97,7 +98,7 @@ class OnlineDHEM:
         process_group: Any = None,
     ) -> None:
         require_model(model)
-        if not (isinstance(model, ClosedFormModel) and keeps_its_density(model)):
+        if not (isinstance(model, ClosedFormModel) and has_statistics(model)):
             raise TypeError(
                 f"OnlineDHEM needs sufficient statistics, and {type(model).__name__} has none; "
                 "train it on a stream with model.loss and keep_feasible"
@@ -168,7 +169,7 @@ class OnlineDHEM:
         space = open_space(self.model, source)
         theta, constrained = space.read(), self.scheduler.has_barrier
         if self._batches == 0 and not assigned_parameters(space):
-            least_rows = self.model.layout().least_rows
+            least_rows = ours(self.model).layout().least_rows
             if source.survey.rows < least_rows:
                 raise ValueError(
                     f"a start needs at least {least_rows} rows, and the first batch has "
@@ -198,7 +199,7 @@ class OnlineDHEM:
         """A copy of all that a stream needs to go on, the model's parameters included."""
         state = {"model": dict(self.model.state_dict()), "scheduler": self.scheduler.state_dict()}
         running = {"statistics": self._statistics, "batches": self._batches, "seen": self._seen}
-        return copy.deepcopy(state | running | {"names": asdict(self.model._table_names)})
+        return copy.deepcopy(state | running | {"names": asdict(ours(self.model)._table_names)})
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from an earlier point, with the parameters that the model had there.
@@ -209,7 +210,7 @@ class OnlineDHEM:
         state = copy.deepcopy(dict(state))
         self.model.load_state_dict(state["model"])
         if "names" in state:  # without which answers in words would get other codes
-            self.model._table_names = Names(**state["names"])
+            ours(self.model)._table_names = Names(**state["names"])
         self.scheduler.load_state_dict(state["scheduler"])
         self._statistics, self._last = state["statistics"], None
         self._batches, self._seen = state["batches"], state["seen"]

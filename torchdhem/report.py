@@ -10,6 +10,7 @@ from torchdhem.data.names import Names
 from torchdhem.models.base import LatentModel
 from torchdhem.models.naming import axes_of, entry_names
 from torchdhem.numerics import array
+from torchdhem.ownership import ours
 
 _Z = 1.959964  # the normal quantile of a 95% interval
 _MOST_SHOWN = 40  # entries of one parameter
@@ -39,7 +40,7 @@ def parameter_lines(
     shapes = {name: tuple(value.shape) for name, value in estimates.items()}
     if not isinstance(errors, Mapping) or shapes != {n: tuple(e.shape) for n, e in errors.items()}:
         raise ValueError(f"expected what standard_errors(model, data) gives, of shapes {shapes}")
-    rows, slots = [("", "estimate", "std. error", "95% from", "to")], model.slots()
+    rows, slots = [("", "estimate", "std. error", "95% from", "to")], ours(model).slots()
     for name, value in estimates.items():
         domain, axes = slots[name].domain, axes_of(model, name, value.shape, names)
         ends = domain.interval(value, _Z * errors[name].to(value.device))
@@ -59,7 +60,7 @@ def _named_lines(model: LatentModel, name: str, value: Tensor, names: Names) -> 
     if not (any(axes) or names.levels and value.ndim == 3):
         return []
     across, value = int(value.ndim > 1 and not axes[0]), value.cpu()
-    distinct = model.slots()[name].domain.distinct(value)
+    distinct = ours(model).slots()[name].domain.distinct(value)
     shown = distinct[0] if across else distinct
     if shown.sum() > _MOST_SHOWN or across and len(value) > _MOST_ACROSS:
         return []

@@ -13,6 +13,7 @@ from torchdhem.engine.climb import Climb
 from torchdhem.engine.status import STATUSES, Ending, stationarity, status_of
 from torchdhem.engine.step import Step
 from torchdhem.models.base import LatentModel
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Values
 from torchdhem.report import parameter_lines
 
@@ -92,10 +93,10 @@ class FitResult:
             n_parameters=p,
             n_rows=here.n,
             icl=p * math.log(here.n) - 2 * here.log_likelihood + 2 * max(here.entropy, 0),
-            _estimates=space.owner.estimates(),
+            _estimates=ours(space.owner).estimates(),
             _violated=violated,
             validation_log_likelihood=validation,
-            _names=space.owner._table_names,
+            _names=ours(space.owner)._table_names,
         )
 
     @property

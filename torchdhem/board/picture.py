@@ -13,6 +13,7 @@ from torchdhem.data.fields import take
 from torchdhem.models.base import LatentModel
 from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.numerics import array
+from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import form_of
 
 ROWS = 1000  # the most that are drawn
@@ -56,7 +57,7 @@ def _draw(model: LatentModel, rows: Scored) -> np.ndarray:
 
     figure = Figure(figsize=(4.8, 3.6), dpi=100)
     shown = slice(None, None, math.ceil(len(rows.weight) / ROWS))
-    points = array(model.embed(take(rows.batch, shown)))
+    points = array(ours(model).embed(take(rows.batch, shown)))
     z = rows.posterior[shown] * rows.weight[shown, None]
     points = np.nan_to_num(points, posinf=0, neginf=0)
     if points.shape[1] == 1:

@@ -15,6 +15,7 @@ from torchdhem.models.base import LatentModel
 from torchdhem.models.evaluation import evaluate
 from torchdhem.models.naming import axes_of, entry_names
 from torchdhem.numerics import array
+from torchdhem.ownership import ours
 from torchdhem.parameters.domains import Simplex
 from torchdhem.parameters.theta import Values
 
@@ -87,9 +88,9 @@ def log_parameters(writer: Writer, model: LatentModel, theta: Values, step: int)
         if values.size > _FEW:
             writer.histogram(f"parameters/{name}/all", values, step)
             continue
-        axes = axes_of(model, name, values.shape, model._table_names)
+        axes = axes_of(model, name, values.shape, ours(model)._table_names)
         for position in np.ndindex(values.shape):
-            entry = "_".join(entry_names(axes, position, model._table_names)) or "value"
+            entry = "_".join(entry_names(axes, position, ours(model)._table_names)) or "value"
             scalars[f"parameters/{name}/{entry}"] = float(values[position])
     writer.scalars(scalars, step)
 

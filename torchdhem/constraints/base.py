@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdhem.numerics import placed
+from torchdhem.ownership import ours
 from torchdhem.parameters.module import ParameterModule, as_tensor
 from torchdhem.parameters.theta import Values
 
@@ -182,14 +183,14 @@ def look_up(model: ParameterModule, name: str, asker: Constraint) -> Tensor:
     if not isinstance(value, Tensor):
         raise ValueError(
             f"{asker}: {type(model).__name__} has no parameter {name!r}; "
-            f"the valid names are {list(model.slots())}"
+            f"the valid names are {list(ours(model).slots())}"
         )
     return value
 
 
 def spread_name(model: ParameterModule) -> str:
     """The parameter that plays the part of covariances."""
-    return getattr(model, "spread_parameter", "covariances")
+    return getattr(ours(model), "spread_parameter", "covariances")
 
 
 def on_host(value: Any) -> Tensor:

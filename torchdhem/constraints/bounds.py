@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdhem.constraints.base import Constraint, look_up, on_host, select, spread
 from torchdhem.errors import InfeasibleError, number_in
 from torchdhem.numerics import on_device, placed
+from torchdhem.ownership import ours
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Values
 
@@ -26,7 +27,7 @@ class Linear(Constraint):
         raise NotImplementedError
 
     def places(self, model: ParameterModule) -> Any:
-        return model._positions(self.name, self.index)
+        return ours(model)._positions(self.name, self.index)
 
     def slack(self, model: ParameterModule) -> Tensor:
         value = look_up(model, self.name, self)

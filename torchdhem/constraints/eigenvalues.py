@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdhem.constraints.base import Constraint, look_up, spread_name
 from torchdhem.errors import number_in
 from torchdhem.numerics import cholesky
+from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import form_of
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Values
@@ -50,7 +51,7 @@ class _Spectral(Constraint):
         if form.shared or weights is None:
             weights = values.new_ones(1)
         weights = weights.view(-1, *[1] * (values.ndim - 1)).expand_as(values)
-        values = self._clip(values, weights, model.resolution)
+        values = self._clip(values, weights, ours(model).resolution)
         if vectors is None:
             return {spread_name(model): values.squeeze(-1)}
         return {spread_name(model): (vectors * values.unsqueeze(-2)) @ vectors.mT}

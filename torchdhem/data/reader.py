@@ -28,6 +28,7 @@ from torchdhem.data.loaders import Checksum, padding_from
 from torchdhem.data.names import Matcher
 from torchdhem.data.tables import is_tabular
 from torchdhem.numerics import placed, wide
+from torchdhem.ownership import ours
 
 _DEVICE_NUMBERS = 2**25  # in a chunk, on a device whose memory is not known
 _BYTES_A_NUMBER = 128  # of its memory, which leaves room for temporaries, the data and a network
@@ -64,7 +65,9 @@ def whole_batch(
 ) -> tuple[Batch, Any]:
     """Split in-memory data into its fields and its weights: those given, its own field, or None."""
     if _needs_names(data):
-        data, weight = (matcher or Matcher(schema._table_names)).read(data, weight, schema.layout())
+        data, weight = (matcher or Matcher(ours(schema)._table_names)).read(
+            data, weight, ours(schema).layout()
+        )
     batch = as_batch(data)
     if weight is not None:
         if isinstance(batch, dict) and "sample_weight" in batch:
@@ -105,7 +108,7 @@ def is_stream(data: Any, schema: Schema) -> bool:
         if isinstance(first, tuple):
             return getattr(first[0], "ndim", 0) > 0
         axes = len(first.shape) if hasattr(first, "shape") else int(is_tabular(first))
-        return axes > (0 if schema.layout().scalar_rows else 1)
+        return axes > (0 if ours(schema).layout().scalar_rows else 1)
     if isinstance(data, Tensor | np.ndarray | Mapping | tuple | list | range | str | bytes | set):
         return False
     return isinstance(data, Iterable) and not any(hasattr(data, a) for a in ("__array__", "shape"))
@@ -179,7 +182,9 @@ class Reader:
             yield self._data
             return
         items = self._data
-        items = in_batches(items, self.schema.layout()) if isinstance(items, Dataset) else items
+        items = (
+            in_batches(items, ours(self.schema).layout()) if isinstance(items, Dataset) else items
+        )
         batches = (whole_batch(loader_item(item), self.schema, self.matcher) for item in items)
         if self._padding is None:
             yield from batches

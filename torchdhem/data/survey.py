@@ -17,6 +17,7 @@ from torchdhem.data.loaders import Checksum
 from torchdhem.data.reader import Reader
 from torchdhem.data.sampling import Reserve, Sample, Sampler
 from torchdhem.numerics import placed
+from torchdhem.ownership import ours
 
 SAMPLE_ROWS = 16384
 SAMPLE_CELLS = 2**21  # wide rows make for a smaller sample
@@ -137,7 +138,7 @@ def _survey_shard(reader: Reader, frequent: Tensor | None = None) -> _Shard:
     reader.require_repeatable()
     shard, totals, probe, labelled = _Shard(), _Totals(), _Probe(), list[Tensor]()
     tally_of, reader.checksum = (
-        reader.schema.layout().tally,
+        ours(reader.schema).layout().tally,
         Checksum() if reader.streamed else None,
     )
     with deferred_checks():

@@ -18,6 +18,7 @@ from torchdhem.engine.twin import host_twin
 from torchdhem.errors import whole_number
 from torchdhem.models.base import LatentModel, parts_of
 from torchdhem.numerics import full_precision
+from torchdhem.ownership import ours
 
 
 def require_model(model: object) -> None:
@@ -72,7 +73,7 @@ def open_source(
     read: Callable[..., Reader] = Reader,
 ) -> Source:
     """Survey the data for a fit. All ranks then take rank 0's model."""
-    layout = model.layout()
+    layout = ours(model).layout()
     source = survey_source(
         model, data, layout.least_rows, sample_weight, chunk_size, process_group, read
     )
@@ -102,7 +103,7 @@ def survey_source(
         whole_number("chunk_size", chunk_size)
     group = Group(process_group)
     renaming = Renaming.pending(model)
-    matcher = Matcher(model._table_names) if renaming is None else renaming.matcher
+    matcher = Matcher(ours(model)._table_names) if renaming is None else renaming.matcher
     reader = group.each(lambda: read(data, model, sample_weight, group.distributed, matcher))
     try:
         found, rows = survey(reader, group, least_rows)

@@ -14,6 +14,7 @@ from torchdhem.engine.estep import Expectation
 from torchdhem.engine.step import Step
 from torchdhem.homotopy import RULE_1, RULE_2, Homotopy
 from torchdhem.models.base import LatentModel
+from torchdhem.ownership import ours
 
 SEARCH, VALIDATION = "search/best_per_row", "likelihood/validation_per_row"
 RULES = (KL, BARRIER, "rejected/rule_1", "rejected/rule_2", "rejected/other")
@@ -70,7 +71,7 @@ class StepLog:
         lacks_shares = new and summaries.mixing_weights(model, here.theta) is None
         if lacks_shares or last or self._pictures.due:
             sample, stored = here.source.survey.reserve.sample(picture.ROWS), space.raw(here.theta)
-            with model.at(model.from_raw(raw.to(model.device) for raw in stored.values())):
+            with model.at(ours(model).from_raw(raw.to(model.device) for raw in stored.values())):
                 rows = Scored.of(model, sample.batch, sample.weight)
                 if lacks_shares:
                     self.writer.scalars(summaries.of_shares(rows.shares), index)

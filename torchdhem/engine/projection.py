@@ -15,6 +15,7 @@ from torchdhem.constraints.fixed import fixed_entries
 from torchdhem.engine.gradients import pull_back
 from torchdhem.engine.multipliers import multipliers
 from torchdhem.models.base import LatentModel
+from torchdhem.ownership import ours
 
 # For each correction, the part of its violation by which a slack is to clear 0. The first keeps a
 # boundary from wearing slacks down to nothing; the later ones end what converges slowly.
@@ -35,7 +36,7 @@ class Region:
     def __init__(self, model: LatentModel) -> None:
         self.model, self.inequalities = model, model.inequalities()
         constraints = model.all_constraints()
-        self.slots = model.slots() if constraints or self.inequalities else {}
+        self.slots = ours(model).slots() if constraints or self.inequalities else {}
         self.raws = [slot.raw for slot in self.slots.values()]
         self.fixed = fixed_entries(constraints, self.slots)
         self._whole = {name for name, entries in self.fixed.items() if entries.mask.all()}
@@ -161,7 +162,7 @@ def _newton_step(
     jacobian = region.jacobian(active, rows)
     directions = jacobian * metric
     gram = directions @ jacobian.T
-    rounding = region.model.resolution * (jacobian * flat).norm(dim=1)
+    rounding = ours(region.model).resolution * (jacobian * flat).norm(dim=1)
     shortfall = (rows @ goal).maximum(rounding) - rows @ slack
     if not (gram.isfinite().all() and shortfall.isfinite().all()):
         return torch.full_like(flat, math.nan)

@@ -8,6 +8,7 @@ import torch
 from torchdhem.data.group import Group
 from torchdhem.data.names import Matcher, Names
 from torchdhem.models.base import LatentModel, keeps_its_density
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Values
 
 _current: ContextVar["Renaming | None"] = ContextVar("renaming", default=None)
@@ -21,12 +22,12 @@ class Renaming:
     """
 
     def __init__(self, model: LatentModel, anew: bool = True) -> None:
-        self.model, self._before = model, model._table_names
+        self.model, self._before = model, ours(model)._table_names
         self._raw: tuple[Values, Values] | None = None  # before and after the names changed
         movable: tuple[str, ...] = ()
-        if anew and model._table_names.columns and model._placeholders is not None:
+        if anew and ours(model)._table_names.columns and model._placeholders is not None:
             # Only where all that belongs to a column is in the parameters, unlike a Q-matrix.
-            free = keeps_its_density(model) and not model.layout().discrete
+            free = keeps_its_density(model) and not ours(model).layout().discrete
             movable = ("x", "z") if free else ()
         self.matcher = Matcher(Names() if anew else self._before, True, self._before, movable)
 
@@ -52,7 +53,7 @@ class Renaming:
             )
         if names != before:
             old = self._snapshot()
-            self.model._rename(names)
+            ours(self.model)._rename(names)
             self._raw = old, self._snapshot()
 
     def _snapshot(self) -> Values:
@@ -67,6 +68,6 @@ class Renaming:
             return
         (old, new), now = self._raw, dict(self.model.named_parameters())
         if all(torch.equal(raw, new[name].to(raw)) for name, raw in now.items()):
-            self.model._table_names = self._before
+            ours(self.model)._table_names = self._before
             for name, raw in now.items():
                 raw.detach().copy_(old[name])

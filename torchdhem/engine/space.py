@@ -18,6 +18,7 @@ from torchdhem.engine.twin import for_twin
 from torchdhem.models.base import LatentModel, parts_of
 from torchdhem.models.parts import ClosedForm, Parts
 from torchdhem.numerics import EPS, placed, wide
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
 
 NO_SLACKS = np.empty(0)
@@ -47,11 +48,13 @@ class Space:
     def __init__(
         self, model: LatentModel, parts: Parts = _NO_PARTS, owner: LatentModel | None = None
     ) -> None:
-        self.model, self.parts, self.slots = model, parts, model.slots()
-        self.owner, self._stored = (model, self.slots) if owner is None else (owner, owner.slots())
+        self.model, self.parts, self.slots = model, parts, ours(model).slots()
+        self.owner, self._stored = (
+            (model, self.slots) if owner is None else (owner, ours(owner).slots())
+        )
         if not self.slots:
             raise ValueError(f"{type(model).__name__} has no parameters to fit")
-        self.resolution = model.resolution
+        self.resolution = ours(model).resolution
         self.inequalities = model.inequalities()
         if self.owner is not model:
             pairs = zip(self.inequalities, self.owner.inequalities(), strict=True)

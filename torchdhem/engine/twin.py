@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdhem.constraints import Constraint
 from torchdhem.models.base import LatentModel, keeps_its_density
 from torchdhem.numerics import wide, widest
+from torchdhem.ownership import ours
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Theta
 
@@ -46,7 +47,7 @@ class _OnDevice(Constraint):
         self.constraint, self.owner = constraint, owner
 
     def slack(self, model: ParameterModule) -> Tensor:
-        theta: Theta = vars(model).get("_theta") or model.from_raw(model.parameters())
+        theta: Theta = vars(model).get("_dhem_theta") or ours(model).from_raw(model.parameters())
         with self.owner.at(theta.to(self.owner.device)):
             return wide(self.constraint.slack(self.owner).cpu())
 

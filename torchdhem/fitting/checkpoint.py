@@ -15,6 +15,7 @@ from torchdhem.engine.step import Step
 from torchdhem.fitting.job import Job
 from torchdhem.fitting.loop import Monitor
 from torchdhem.homotopy import COLLAPSE, LIKELIHOOD, RULE_1, RULE_2
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.search import Lead
 from torchdhem.storage import container
@@ -67,13 +68,13 @@ class Checkpoint(Monitor):
         space, run = self._job.space, saved["run"]
         for name, (mask, held) in space.fixed.items():
             saved_held = run["engine"]["pins"].get(name, held).to(held)
-            ours, theirs = (
+            mine, theirs = (
                 space.slots[name].domain.natural(value)[mask] for value in (held, saved_held)
             )
-            if space.slots[name].raw.requires_grad and not torch.allclose(ours, theirs, atol=0):
+            if space.slots[name].raw.requires_grad and not torch.allclose(mine, theirs, atol=0):
                 raise ValueError(f"{self._path} is of another model: it fixes {name} elsewhere")
         stored = (saved["state"][name].to(raw) for name, raw in space.model.named_parameters())
-        now, then = space.slack(space.model.from_raw(stored)), run["slack"].numpy()
+        now, then = space.slack(ours(space.model).from_raw(stored)), run["slack"].numpy()
         # Version 0.1 left out the last ones, which belong to a family inside the model.
         now = now if "origin" in run else now[: len(then)]
         close = 1e-9 + 100 * space.resolution
@@ -110,7 +111,7 @@ class Checkpoint(Monitor):
         space, shown = job.space, theta or job.best() or Theta(**state["origin"])
         shown = space.from_raw(space.raw(shown)) if theta is None else shown
         content = content_of(space.model)
-        with space.model.at(space.model.from_raw(space.raw(shown).values())):
+        with space.model.at(ours(space.model).from_raw(space.raw(shown).values())):
             content["state"] = dict(space.model.state_dict())
         content["run"] = state | {
             "data": job.source.survey.fingerprint,

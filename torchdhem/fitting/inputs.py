@@ -18,6 +18,7 @@ from torchdhem.data.reader import Reader, is_stream, loader_item, whole_batch
 from torchdhem.data.transform import Transform
 from torchdhem.models.base import LatentModel
 from torchdhem.models.evaluation import evaluate
+from torchdhem.ownership import ours
 
 _BATCH_CELLS, _BATCH_ROWS = 2**20, (32, 4096)  # for a transform, whose activations are far larger
 _ENCODER_ROUNDING = 0.02  # a few times that of bfloat16, and far below the noise of dropout
@@ -48,14 +49,14 @@ class Inputs(Reader):
         data, values = rows_of(data), labels if field is None else None
         if values is not None or transform is not None:
             beside = {"labels": values, "sample_weight": sample_weight}
-            data, (values, sample_weight) = paired_rows(data, model.layout(), **beside)
+            data, (values, sample_weight) = paired_rows(data, ours(model).layout(), **beside)
             values = None if values is None else as_field(values, "labels")
         if values is not None and is_stream(data, model):
             raise ValueError(
                 'labels cannot be an array with a loader; give them as a field "label" of each '
                 'batch, and pass labels="label"'
             )
-        name = "label" if field is None and model.layout().rows is not None else field
+        name = "label" if field is None and ours(model).layout().rows is not None else field
         schema: Any = _Labelled(model, name, required=field is not None and not optional)
         if transform is not None:
             columns = {"labels": values, "sample_weight": sample_weight}
@@ -109,7 +110,7 @@ class _Labelled:
         valid = (label >= UNKNOWN) & (label < k) & (label == label.floor())
         rule = f"labels must be components from 0 to {k - 1}, or -1 where unknown"
         refuse(~valid, label, first_row, rule)
-        if model.layout().discrete:  # its pass has a finite stand-in for −inf
+        if ours(model).layout().discrete:  # its pass has a finite stand-in for −inf
             log_joint = evaluate(model, batch)
             own = label.to(log_joint.device).unsqueeze(1) == torch.arange(k, device=model.device)
             impossible = (own & (log_joint == -math.inf)).any(1).to(label.device)

@@ -16,6 +16,7 @@ from torchdhem.errors import FitWarning, one_of
 from torchdhem.fitting.fit import fit
 from torchdhem.homotopy import FixedHomotopy
 from torchdhem.models.base import LatentModel
+from torchdhem.ownership import ours
 from torchdhem.report import table
 from torchdhem.result import FitResult
 from torchdhem.search.start import assigned_parameters
@@ -195,9 +196,13 @@ def _best(entries: Iterable[_Entry], criterion: str) -> FitResult | None:
 
 def _to_beat(model: LatentModel, best: FitResult | None, criterion: str) -> float | None:
     """The least log-likelihood with which the model could win."""
-    if model._awaits_names:  # its free parameters cannot yet be counted
+    if ours(model)._awaits_names:  # its free parameters cannot yet be counted
         return None
-    if best is None or model._with_priors() or getattr(model, "prior", None) is not None:
+    if (
+        best is None
+        or ours(model)._with_priors()
+        or getattr(ours(model), "prior", None) is not None
+    ):
         return None  # a search under a prior measures something else
     cost = 2.0 if criterion == "aic" else math.log(best.n_rows)
     return (cost * Space(model).degrees_of_freedom - getattr(best, criterion)) / 2
@@ -230,7 +235,7 @@ def _failed(model: LatentModel) -> FitResult:
 
 
 def _label(model: LatentModel) -> str:
-    settings = model.settings()
+    settings = ours(model).settings()
     shown = [repr(value) for value in settings.values() if type(value) in (int, str)]
     if isinstance(settings.get("family"), type):
         shown = [settings["family"].__name__, str(model.n_components)]

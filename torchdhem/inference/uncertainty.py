@@ -18,6 +18,7 @@ from torchdhem.errors import FitWarning
 from torchdhem.inference.information import FreeCoordinates
 from torchdhem.models.base import LatentModel, parts_of
 from torchdhem.numerics import placed, widest
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
 
 MOST_PARAMETERS = 5000
@@ -74,7 +75,9 @@ def standard_errors(
         errors = analysis.by_name(analysis.run())
     for sentence in analysis.notes:
         warnings.warn(sentence, FitWarning, stacklevel=2)
-    return {n: placed(errors[n], like.device, like.dtype) for n, like in model.estimates().items()}
+    return {
+        n: placed(errors[n], like.device, like.dtype) for n, like in ours(model).estimates().items()
+    }
 
 
 class _Analysis:
@@ -82,7 +85,7 @@ class _Analysis:
 
     def __init__(self, space: Space, source: Source) -> None:
         self.space, self.source, self.coordinates = space, source, FreeCoordinates(space)
-        self.estimates, self.notes = space.model.estimates(), list[str]()
+        self.estimates, self.notes = ours(space.model).estimates(), list[str]()
         if len(self.coordinates.theta) > MOST_PARAMETERS:
             raise ValueError(
                 f"standard errors invert a matrix over the free parameters, so take at most "

@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -23,8 +23,22 @@ from torchdhem.models.parts import Parts
 from torchdhem.models.rowwise import map_rows
 from torchdhem.models.size import size_checked
 from torchdhem.numerics import full_precision, placed, tempered_posterior
+from torchdhem.ownership import RESERVED, Fits, is_built_in, is_setting, ours, with_reserved
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Theta, Values
+
+# The hooks of 0.2, and what each returns. A user's method that returns something else is not one.
+_HOOKS: Mapping[str, Fits] = {
+    "layout": lambda result: isinstance(result, Layout),
+    "parts": lambda result: isinstance(result, Parts),
+    "ceilings": lambda result: (
+        isinstance(result, dict) and all(isinstance(c, Ceiling) for c in result.values())
+    ),
+    "own_constraints": lambda result: (
+        isinstance(result, list | tuple) and all(isinstance(c, Constraint) for c in result)
+    ),
+    "log_parameter_prior": lambda result: True,  # a wrong one is refused, and not passed over
+}
 
 
 class LatentModel(ParameterModule):
@@ -72,10 +86,11 @@ class LatentModel(ParameterModule):
     pure = False  # log_joint has no effect and no other input, so a backward pass may run it again
 
     _table_names = Names()
+    _dhem_hooks = _HOOKS
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if cls.__module__.startswith("torchdhem.") and "__init__" in vars(cls):
+        if is_built_in(cls) and "__init__" in vars(cls):
             cls.__init__ = size_checked(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(self, constraints: Iterable[Constraint] = ()) -> None:
@@ -88,6 +103,9 @@ class LatentModel(ParameterModule):
                 )
         self._placeholders: Values | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(with_reserved(state, _table_names=Names))
+
     @property
     def feature_names(self) -> list[str] | None:
         """The columns of the table that the model was fitted to, or None. Tables are read by them.
@@ -97,7 +115,7 @@ class LatentModel(ParameterModule):
         Raises:
             ValueError: on assigning a single string, or names that repeat.
         """
-        labels = self._table_names.of("x") or self._table_names.of("")
+        labels = ours(self)._table_names.of("x") or ours(self)._table_names.of("")
         return list(labels) if labels else None
 
     @feature_names.setter
@@ -105,9 +123,11 @@ class LatentModel(ParameterModule):
         given = [] if labels is None else [str(label) for label in labels]
         if isinstance(labels, str) or len(set(given)) < len(given):
             raise ValueError(f"feature_names must be a list of different names; got {labels!r}")
-        columns = {**self._table_names.columns, "x": given}
+        columns = {**ours(self)._table_names.columns, "x": given}
         columns = {key: value for key, value in columns.items() if key and (key != "x" or given)}
-        self._table_names = Names(columns, self._table_names.levels, assigned=bool(given))
+        ours(self)._table_names = Names(
+            columns, ours(self)._table_names.levels, assigned=bool(given)
+        )
 
     _rename = rename
 
@@ -148,7 +168,7 @@ class LatentModel(ParameterModule):
         Returns:
             (N,) log-likelihoods.
         """
-        return self.log_prob(data)
+        return ours(self).log_prob(data)
 
     def log_prob(self, data: Any) -> Tensor:
         """The log-likelihood of each row, differentiable in the parameters and in the data.
@@ -292,8 +312,8 @@ class LatentModel(ParameterModule):
                 and a custom model that does not write it.
         """
         device = self.device if generator is None else generator.device
-        theta = {name: placed(value, device) for name, value in self.natural().items()}
-        return placed(self._draw(theta, n, generator), self.device)
+        theta = {name: placed(value, device) for name, value in ours(self).natural().items()}
+        return placed(ours(self)._draw(theta, n, generator), self.device)
 
     def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} cannot generate data")
@@ -310,9 +330,9 @@ class LatentModel(ParameterModule):
 
     def all_constraints(self) -> list[Constraint]:
         """The constraints that this model was given, and those of the latent models inside it."""
-        found = [self._located(c) for c in self.constraints]
-        for path, inner in self._inner_models():
-            for c in map(inner._located, inner.constraints):
+        found = [ours(self)._located(c) for c in self.constraints]
+        for path, inner in ours(self)._inner_models():
+            for c in map(ours(inner)._located, inner.constraints):
                 fixed = isinstance(c, Fixed) and Fixed(f"{path}.{c.name}", c.value, c.places)
                 found.append(fixed or Within(path, c))
         return found
@@ -321,33 +341,35 @@ class LatentModel(ParameterModule):
         """A `Fixed` never sees the model, so a copy of it is told how to find what it names."""
         if isinstance(constraint, Fixed) and has_names(constraint.index):
             constraint = copy.copy(constraint)
-            constraint.locate = self._positions
+            constraint.locate = ours(self)._positions
         return constraint
 
     @property
     def _awaits_names(self) -> bool:
         indexes = [getattr(constraint, "index", None) for constraint in self.constraints]
-        return has_names(indexes) and self.feature_names is None
+        return has_names(indexes) and ours(self).feature_names is None
 
     def inequalities(self) -> list[Constraint]:
         """Every constraint that has slacks, those that are part of a family included."""
         given = [c for c in self.all_constraints() if not isinstance(c, Fixed)]
-        inner = [Within(path, c) for path, m in self._inner_models() for c in m.own_constraints()]
-        return [*given, *self.own_constraints(), *inner]
+        inner = [
+            Within(path, c)
+            for path, m in ours(self)._inner_models()
+            for c in ours(m).own_constraints()
+        ]
+        return [*given, *ours(self).own_constraints(), *inner]
 
     def _with_priors(self) -> list["LatentModel"]:
         """Of this model and the latent models inside it, those that define a prior."""
-        models, flat = (
-            [self, *(m for _, m in self._inner_models())],
-            LatentModel.log_parameter_prior,
-        )
-        return [m for m in models if type(m).log_parameter_prior is not flat]
+        models = [self, *(m for _, m in ours(self)._inner_models())]
+        flat = ours(LatentModel).log_parameter_prior
+        return [m for m in models if ours(type(m)).log_parameter_prior is not flat]
 
     def _log_prior(self) -> Tensor | float:
         total: Tensor | float = 0.0
-        for model in self._with_priors():
+        for model in ours(self)._with_priors():
             with full_precision(self.device):
-                term = model.log_parameter_prior()
+                term = ours(model).log_parameter_prior()
             if not isinstance(term, Tensor) or term.ndim:
                 got = f"shape {tuple(term.shape)}" if isinstance(term, Tensor) else repr(term)
                 raise ValueError(f"log_parameter_prior must return a scalar tensor; got {got}")
@@ -358,9 +380,11 @@ class LatentModel(ParameterModule):
 
     def parts(self, survey: Survey) -> Parts:
         """The family's optional parts, for one run on the surveyed data, which it may refuse."""
-        ceilings = Ceilings(self.ceilings())
-        for path, inner in self._inner_models():
-            ceilings |= {f"{path}.{name}": ceiling for name, ceiling in inner.ceilings().items()}
+        ceilings = Ceilings(ours(self).ceilings())
+        for path, inner in ours(self)._inner_models():
+            ceilings |= {
+                f"{path}.{name}": ceiling for name, ceiling in ours(inner).ceilings().items()
+            }
         return Parts(safeguard=ceilings or None)
 
     def own_constraints(self) -> list[Constraint]:
@@ -399,8 +423,8 @@ class LatentModel(ParameterModule):
 
     def finish_construction(self) -> None:
         """Check the constraints, and mark the present values as mere placeholders."""
-        self._placeholders = self.estimates()
-        slots = self.slots()
+        self._placeholders = ours(self).estimates()
+        slots = ours(self).slots()
         for constraint in self.constraints:
             if has_names(getattr(constraint, "index", None)):  # which only a fit will bring
                 look_up(self, getattr(constraint, "name", "weights"), constraint)
@@ -412,10 +436,14 @@ class LatentModel(ParameterModule):
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments but `constraints`, kept as attributes of the same names."""
         names = [name for name in inspect.signature(type(self)).parameters if name != "constraints"]
-        return {name: getattr(self, name) for name in names if name in self.__dict__}
+        kept, built_in = self.__dict__, is_built_in(type(self))
+        reserved = [name for name in names if is_setting(type(self), name)]
+        found = {name: kept[name] for name in names if name in kept}
+        found |= {n: getattr(ours(self), n) for n in reserved if built_in or n not in found}
+        return {name: found[name] for name in names if name in found}
 
     def extra_repr(self) -> str:
-        plain = {k: v for k, v in self.settings().items() if isinstance(v, int | float | str)}
+        plain = {k: v for k, v in ours(self).settings().items() if isinstance(v, int | float | str)}
         shown = [f"{name}={value!r}" for name, value in plain.items()]
         return ", ".join(shown + [f"constraints={list(self.constraints)}"] * bool(self.constraints))
 
@@ -426,29 +454,69 @@ class LatentModel(ParameterModule):
 
 def parts_of(model: LatentModel, survey: Survey) -> Parts:
     """The model's parts, less those that were written for another density than it has."""
-    parts = model.parts(survey)
+    parts = ours(model).parts(survey)
     if keeps_its_density(model):
         return parts
 
     def with_own(theta: Theta) -> Tensor:
         with model.at(theta):
-            own = torch.as_tensor(model._log_prior()).double()
+            own = torch.as_tensor(ours(model)._log_prior()).double()
         return own if parts.prior is None else own + parts.prior(theta)
 
-    prior = with_own if model._with_priors() else parts.prior
-    return Parts(prior=prior, safeguard=parts.safeguard, starts=parts.starts, ranking=parts.ranking)
+    prior = with_own if ours(model)._with_priors() else parts.prior
+    closed: Any = model
+    return Parts(
+        closed_form=ours(closed)._methods() if prior is None and has_statistics(model) else None,
+        prior=prior,
+        safeguard=parts.safeguard,
+        starts=parts.starts,
+        ranking=parts.ranking,
+    )
 
 
 def keeps_its_density(model: LatentModel) -> bool:
-    """False for a subclass that adds parameters, a prior, or a `log_joint` with no statistics.
+    """Whether all the model's parts were written for the density that it has.
 
+    Those of a built-in family are for its own `log_joint` alone, whatever a subclass adds to them.
     A prior that a closed form was written for is given with it, as `Parts.prior`.
     """
-    if model.slots().keys() != model._domains.keys() or model._with_priors():
+    if not _adds_nothing(model):
         return False
-    for cls in type(model).__mro__:
-        if {"parts", "statistics", "expected", "maximize"} & vars(cls).keys():
-            return True
-        if "log_joint" in vars(cls):
-            break
-    return False
+    if _family_density(model) is not LatentModel.log_joint:
+        return type(model).log_joint is _family_density(model)
+    users = [cls for cls in type(model).__mro__ if not is_built_in(cls)]
+    offered = [
+        any(_written_for_it(model, name) for name in names)
+        for names in ([RESERVED + "parts"], ["statistics", "expected"])
+        if any(vars(cls).keys() & names for cls in users)
+    ]
+    return bool(offered) and all(offered)
+
+
+def has_statistics(model: LatentModel) -> bool:
+    """Whether it is a `ClosedFormModel` whose methods were written for the density that it has.
+
+    `maximize` says nothing of the density. A built-in family's `statistics` and `expected` are
+    made for each other, so a subclass with another density needs both of its own.
+    """
+    if not (hasattr(ours(model), "_methods") and _adds_nothing(model)):
+        return False
+    enough = any if _family_density(model) is LatentModel.log_joint else all
+    own = enough(_written_for_it(model, name) for name in ("statistics", "expected"))
+    return own or keeps_its_density(model)
+
+
+def _adds_nothing(model: LatentModel) -> bool:
+    """Whether it has no prior, and no parameters but those that it declared."""
+    return ours(model).slots().keys() == model._domains.keys() and not ours(model)._with_priors()
+
+
+def _family_density(model: LatentModel) -> Any:
+    families = [cls for cls in type(model).__mro__ if is_built_in(cls)]
+    return next(vars(cls)["log_joint"] for cls in families if "log_joint" in vars(cls))
+
+
+def _written_for_it(model: LatentModel, method: str) -> bool:
+    """Whether no `log_joint` has come in since the method was written."""
+    first = next(c for c in type(model).__mro__ if vars(c).keys() & {method, "log_joint"})
+    return method in vars(first)

@@ -7,7 +7,8 @@ from torch import Tensor
 from torchdhem.data.fields import Batch
 from torchdhem.data.survey import Survey
 from torchdhem.models.base import LatentModel
-from torchdhem.models.parts import Parts, Statistics
+from torchdhem.models.parts import ClosedForm, Parts, Statistics
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
 
 
@@ -97,7 +98,10 @@ class ClosedFormModel(LatentModel):
         return {name: keep * old[name] + add * new[name] for name in new}
 
     def parts(self, survey: Survey) -> Parts:
-        return replace(super().parts(survey), closed_form=_Methods(self))
+        return replace(super().parts(survey), closed_form=ours(self)._methods())
+
+    def _methods(self) -> ClosedForm:
+        return _Methods(self)
 
 
 class _Methods:

@@ -29,6 +29,7 @@ from torchdhem.models.blocks import (
 from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Partitions, Parts, Proposals, Statistics
 from torchdhem.numerics import wide
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
 
 # Stands for −inf as a coefficient, so that it can multiply a count of 0. It is below any real
@@ -160,10 +161,12 @@ class ZeroInflatedPoisson(_Counts):
         return log_joint.masked_fill(log_joint < _IMPOSSIBLE / 2, -torch.inf)
 
     def parts(self, survey: Survey) -> Parts:
-        parts = replace(super().parts(survey), starts=Proposals(self._propose, count=2))
+        parts = replace(super().parts(survey), starts=Proposals(ours(self)._propose, count=2))
         match self.constraints:
             case [GreaterThan(name="zero_prob", bound=bound)] if bound > 0:
-                return replace(parts, barrier_form=partial(self._maximize_above, float(bound)))
+                return replace(
+                    parts, barrier_form=partial(ours(self)._maximize_above, float(bound))
+                )
         return parts
 
     def _maximize_above(self, m: float, statistics: Statistics, xi: float) -> Values:
@@ -174,7 +177,7 @@ class ZeroInflatedPoisson(_Counts):
         a, b, c = n + xi, zeros - n * m + xi * (1 - 2 * m), xi * m * (1 - m)
         root = math.sqrt(b * b + 4 * a * c)
         slack = (b + root) / (2 * a) if b > 0 else 2 * c / (root - b)
-        zero_prob = min(m + max(slack, 16 * self.resolution), 1 - SMALLEST)
+        zero_prob = min(m + max(slack, 16 * ours(self).resolution), 1 - SMALLEST)
         values = statistics["table"].new_tensor(
             [zero_prob, max(events / (rest + 1e-300), SMALLEST)]
         )

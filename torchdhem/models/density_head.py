@@ -32,6 +32,7 @@ from torchdhem.models.limits import SpikeRanking
 from torchdhem.models.parts import Parts, Proposals
 from torchdhem.models.rough_regressions import rough_regressions
 from torchdhem.numerics import full_precision
+from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import FORMS
 from torchdhem.parameters.theta import Values
 
@@ -113,7 +114,9 @@ class MixtureDensity(LatentModel):
     def _components(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """(..., K) log-weights, (..., K, D) means, and the diagonal of L and the rest of it."""
         k, d = self.n_components, self.n_features
-        layer = torch.cat([coef.flatten(0, -2) for coef in self.natural().values()]).to(x.dtype)
+        layer = torch.cat([coef.flatten(0, -2) for coef in ours(self).natural().values()]).to(
+            x.dtype
+        )
         with full_precision(x.device):
             outputs = functional.linear(x, layer[:, 1:], layer[:, 0])
         gate, means, scales = outputs.tensor_split([k - 1, k - 1 + k * d], -1)

@@ -20,6 +20,7 @@ from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Parts, Proposals, Statistics
 from torchdhem.models.size import require_size
 from torchdhem.numerics import placed, wide
+from torchdhem.ownership import ours
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Theta, Values
 
@@ -91,7 +92,7 @@ class DINA(LinearModel):
         self.q_matrix = q.long().tolist()
         index: Any = getattr(q_matrix, "index", None)
         if getattr(index, "is_unique", False) and all(isinstance(item, str) for item in index):
-            self.feature_names = index
+            ours(self).feature_names = index
         profiles = (torch.arange(2**skills)[:, None] >> torch.arange(skills) & 1).bool()
         lacking = (~profiles).double() @ q.T.to(profiles.device, torch.float64)
         self.profiles: Tensor
@@ -110,8 +111,8 @@ class DINA(LinearModel):
         return Layout(discrete=True, rows={"x": (len(self.q_matrix),)}, gaps=True)
 
     def parts(self, survey: Survey) -> Parts:
-        starts = Proposals(self._propose, count=8)
-        return replace(super().parts(survey), safeguard=self, starts=starts)
+        starts = Proposals(ours(self)._propose, count=8)
+        return replace(super().parts(survey), safeguard=ours(self), starts=starts)
 
     def read_batch(self, batch: Batch) -> Tensor:
         return matrix(one_field(batch), len(self.q_matrix), "answers")
@@ -157,7 +158,7 @@ class DINA(LinearModel):
         return []  # the result names it among the active constraints
 
     def _uncrossed(self, slip: Tensor, guess: Tensor, meeting: Tensor) -> Values:
-        gap = 1e-12 + 64 * self.resolution
+        gap = 1e-12 + 64 * ours(self).resolution
         crossed, meeting = slip + guess > 1 - gap, meeting.clamp(2 * gap, 1 - 2 * gap)
         return {
             "slip": torch.where(crossed, 1 - meeting - gap, slip),

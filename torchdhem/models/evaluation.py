@@ -8,6 +8,7 @@ from torch import Tensor
 from torchdhem.data.checks import refuse, refuse_first, require_finite
 from torchdhem.data.fields import Batch, count_rows, each_field, fields_of, work_dtype
 from torchdhem.numerics import placed, readable
+from torchdhem.ownership import ours
 
 if TYPE_CHECKING:
     from torchdhem.models.base import LatentModel
@@ -46,12 +47,21 @@ def evaluate(model: "LatentModel", batch: Batch) -> Tensor:
     """The (N, K) log-joint on the model's device, in the batch's dtype."""
     device = model.device
     batch = each_field(lambda field: placed(field, device), batch)
-    plain = () if model.is_simple else model.named_parameters()
-    layer = next((parameter for name, parameter in plain if "raw_" not in name), None)
+    layer = None if ours(model).is_simple else _first_layer(model)
     if layer is not None and layer.dtype.itemsize == 2:  # it would refuse the batch's 32 bits
         with torch.autocast(device.type, layer.dtype):
             return log_joint_of(model, batch).to(work_dtype(batch))
     return log_joint_of(model, batch).to(work_dtype(batch))
+
+
+def _first_layer(model: "LatentModel") -> Tensor | None:
+    """The first parameter that was not declared with `register_constrained`."""
+    for module in model.modules():
+        declared = [f"raw_{name}" for name in getattr(module, "_domains", ())]
+        for name, parameter in module.named_parameters(recurse=False):
+            if name not in declared:
+                return parameter
+    return None
 
 
 def check_used_cells(self: "LatentModel", batch: Batch, first_row: int) -> None:

@@ -20,6 +20,7 @@ from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Partitions, Parts
 from torchdhem.models.size import require_size
 from torchdhem.numerics import placed, wide
+from torchdhem.ownership import ours
 from torchdhem.parameters.domains import Simplex
 from torchdhem.parameters.theta import Values
 
@@ -83,7 +84,7 @@ class LatentClass(LinearModel):
     @property
     def level_names(self) -> list[list[Any]] | None:
         """Each item's answers in the order of their codes, or None if the fit saw only codes."""
-        known, counts = self._table_names.levels, enumerate(self.n_levels)
+        known, counts = ours(self)._table_names.levels, enumerate(self.n_levels)
         return [list(known.get(j, range(count))) for j, count in counts] if known else None
 
     def layout(self) -> Layout:

@@ -17,6 +17,7 @@ from torchdhem.models.blocks import Block, step_inside
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.parts import Kernel, Parts, Statistics
 from torchdhem.numerics import full_precision, placed, wide
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
 
 
@@ -38,13 +39,13 @@ class LinearModel(ClosedFormModel):
     def log_joint(self, batch: Batch) -> Tensor:
         features = self.features(self.read_batch(batch))
         with full_precision(features.device):
-            return (self.coefficients(self.natural()) @ features).mT
+            return (self.coefficients(ours(self).natural()) @ features).mT
 
     def statistics(self, batch: Batch, z: Tensor) -> Statistics:
         return {"table": wide(z.mT) @ self.features(batch).T}
 
     def expected(self, statistics: Statistics) -> Tensor:
-        coefficients = self.derived("coefficients", lambda: self.coefficients(self.natural()))
+        coefficients = self.derived("coefficients", lambda: self.coefficients(ours(self).natural()))
         return (coefficients * statistics["table"]).sum((-2, -1))
 
     def maximize(self, statistics: Statistics) -> Values:
@@ -68,7 +69,7 @@ class LinearModel(ClosedFormModel):
 
     def parts(self, survey: Survey) -> Parts:
         def kernel(theta: Theta, source: Source) -> Kernel:
-            return _LinearKernel(self, theta, self.cancellation(theta, survey), source.device)
+            return _LinearKernel(self, theta, ours(self).cancellation(theta, survey), source.device)
 
         return replace(super().parts(survey), fast_pass=kernel, information=self)
 

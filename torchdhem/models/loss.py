@@ -11,6 +11,7 @@ from torchdhem.data.layout import Layout, flat
 from torchdhem.data.reader import loader_item, whole_batch
 from torchdhem.models.evaluation import evaluate
 from torchdhem.numerics import option, placed
+from torchdhem.ownership import ours
 
 if TYPE_CHECKING:
     from torchdhem.models.base import LatentModel
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 def loss_of(model: "LatentModel", data: Any, r: Any, xi: Any, n_total: Any, mask: Any) -> Tensor:
     """`LatentModel.loss`, which documents the arguments."""
-    device, layout = model.device, model.layout()
+    device, layout = model.device, ours(model).layout()
     r, xi = option("r", r, device, 1, "(]"), option("xi", xi, device, math.inf, "[)")
     batch, weight, label = read_rows(model, layout, data, mask)
     log_joint = evaluate(model, batch).T  # the softmax is faster with few components first
@@ -33,9 +34,9 @@ def loss_of(model: "LatentModel", data: Any, r: Any, xi: Any, n_total: Any, mask
     # A family's clamps and comparisons could hide an overflow from the loss and its gradient.
     divisor = -rows if layout.rows is None else _zero_if_finite(layout, batch) - rows
     loss = (z * log_joint.masked_fill(z == 0, 0)).sum() / divisor
-    whole = model._log_prior()  # the terms that count once for all rows
+    whole = ours(model)._log_prior()  # the terms that count once for all rows
     if isinstance(xi, Tensor) or xi > 0:
-        barrier = model.barrier()
+        barrier = ours(model).barrier()
         if isinstance(xi, Tensor):  # at 0 the barrier counts for nothing, even if it is −inf
             barrier = torch.where(xi > 0, barrier, 0)
         whole = whole + xi * barrier

@@ -22,6 +22,7 @@ from torchdhem.models.limits import Ceiling, SpikeRanking
 from torchdhem.models.parts import Parts
 from torchdhem.models.size import require_size
 from torchdhem.numerics import full_precision, placed, readable
+from torchdhem.ownership import ours
 from torchdhem.parameters.domains import Logits
 from torchdhem.parameters.module import as_tensor
 from torchdhem.parameters.theta import Values
@@ -107,12 +108,12 @@ class Mixture(LatentModel):
             self.assign(weights=weights)
         for name, value in values.items():
             self._declare(name, value, components)
-        self._discrete = _is_discrete(components)
+        ours(self)._discrete = _is_discrete(components)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_discrete" not in state:  # a pickle from 0.1
-            self._discrete = _is_discrete(self.components())
+        if not hasattr(ours(self), "_discrete"):  # a pickle from 0.1 or 0.2
+            ours(self)._discrete = _is_discrete(self.components())
 
     def _declare(self, name: str, value: Tensor, components: Distribution) -> None:
         domain = components.arg_constraints[name]
@@ -134,7 +135,7 @@ class Mixture(LatentModel):
         Returns:
             One distribution of the class `family`, with K first in its batch shape.
         """
-        return self._components(self.natural(), self.device)
+        return ours(self)._components(ours(self).natural(), self.device)
 
     def _components(self, theta: Values, device: torch.device) -> Distribution:
         arguments: dict[str, Any] = {}
@@ -150,17 +151,17 @@ class Mixture(LatentModel):
         return mixture_of(self.weights, components)
 
     def log_joint(self, batch: Batch) -> Tensor:
-        theta = self.natural()
+        theta = ours(self).natural()
         x = self.read_batch(batch).to(theta["weights"].dtype)
         with full_precision(x.device):
-            log_prob = self._components(theta, x.device).log_prob(x.unsqueeze(1))
+            log_prob = ours(self)._components(theta, x.device).log_prob(x.unsqueeze(1))
         return theta["weights"].log() + (
             log_prob.flatten(2).sum(-1) if log_prob.ndim > 2 else log_prob
         )
 
     def layout(self) -> Layout:
         row = self._row_shape
-        return Layout(self.n_components, not row, discrete=self._discrete, rows={"x": row})
+        return Layout(self.n_components, not row, discrete=ours(self)._discrete, rows={"x": row})
 
     def read_batch(self, batch: Batch) -> Tensor:
         x = one_field(batch)
@@ -175,7 +176,7 @@ class Mixture(LatentModel):
     def check_rows(self, batch: Tensor, first_row: int) -> None:
         require_finite(batch, first_row)
         batch = placed(batch, self.device) if batch.is_cpu else batch  # no copy goes to the host
-        support: Any = self._components(self.natural(), batch.device).support
+        support: Any = ours(self)._components(ours(self).natural(), batch.device).support
         inside = support.check(batch.unsqueeze(1)).any(1)
         if not readable(inside):
             return
@@ -185,22 +186,22 @@ class Mixture(LatentModel):
             f"data must be off the edge of the support, where the density of "
             f"{self.family.__name__} is 0 or infinite (move such values slightly inside)"
         )
-        for edge in [] if self._discrete else _edges(support):
+        for edge in [] if ours(self)._discrete else _edges(support):
             on_edge = batch == edge
             if not batch.is_cpu or on_edge.any():
-                refuse(on_edge & self._degenerate(batch), batch, first_row, rule)
+                refuse(on_edge & ours(self)._degenerate(batch), batch, first_row, rule)
 
     @torch.no_grad()
     def _degenerate(self, x: Tensor) -> Tensor:
         """Which cells have no finite density once the free parameters move: Beta(1, 1) has one."""
         held = {c.name for c in self.constraints if isinstance(c, Fixed) and c.index is None}
-        theta = self.natural() | {
+        theta = ours(self).natural() | {
             name: domain.natural(raw + _NUDGE)
-            for name, (raw, domain) in self.slots().items()
+            for name, (raw, domain) in ours(self).slots().items()
             if raw.requires_grad and name not in held
         }
         x = x.to(theta["weights"].dtype)
-        bad = ~self._components(theta, x.device).log_prob(x.unsqueeze(1)).isfinite().all(1)
+        bad = ~ours(self)._components(theta, x.device).log_prob(x.unsqueeze(1)).isfinite().all(1)
         return bad.view(*bad.shape, *[1] * (x.ndim - bad.ndim))
 
     def work_width(self, batch: Tensor) -> int:
@@ -208,7 +209,7 @@ class Mixture(LatentModel):
 
     def ceilings(self) -> dict[str, Ceiling]:
         """Past these, the family's differences of log-gammas are rounding noise."""
-        normal = 0.1 / math.sqrt(self.resolution)  # where the limiting family is as good
+        normal = 0.1 / math.sqrt(ours(self).resolution)  # where the limiting family is as good
         limits = {"df": normal, "total_count": normal, "concentration": 1e10}
         found = {name: limits.get(name.rstrip("012")) for name in self._domains}
         return {name: Ceiling(limit, _LIMITING) for name, limit in found.items() if limit}
@@ -216,7 +217,7 @@ class Mixture(LatentModel):
     def parts(self, survey: Survey) -> Parts:
         own = sum(getattr(self, name)[0].numel() for name in self.component_parameters)
         # A density with a scale of its own has no bound on a single row.
-        scaled = len(self.component_parameters) > 2 and not self._discrete
+        scaled = len(self.component_parameters) > 2 and not ours(self)._discrete
         return replace(super().parts(survey), ranking=SpikeRanking(own, spike=1.5 * scaled))
 
     def settings(self) -> dict[str, Any]:
@@ -230,7 +231,7 @@ class Mixture(LatentModel):
         state = torch.get_rng_state()
         try:
             torch.default_generator.manual_seed(seed)
-            draws = self._components(theta, host).sample((n,))
+            draws = ours(self)._components(theta, host).sample((n,))
         finally:
             torch.set_rng_state(state)
         return draws[torch.arange(n, device=host), z.cpu()]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from torchdhem.data.names import Names
+from torchdhem.ownership import ours
 
 if TYPE_CHECKING:
     from torchdhem.models.base import LatentModel
@@ -20,7 +21,7 @@ def axes_of(model: "LatentModel", name: str, shape: Sequence[int], names: Names)
     Elsewhere an axis runs over the columns if it is as long, and is not that of the components.
     """
     axes: Axes = [None] * len(shape)
-    layout, labels = model.layout(), names.of("x")
+    layout, labels = ours(model).layout(), names.of("x")
     if not shape or name == "weights" or "." in name:
         return axes
     if name.endswith("coef"):
@@ -58,7 +59,7 @@ def positions(model: "LatentModel", name: str, index: Any) -> Any:
     if not isinstance(value, torch.Tensor):  # which the constraint itself refuses
         return index
     parts = list(index) if isinstance(index, tuple) else [index]
-    axes = axes_of(model, name, value.shape, model._table_names)
+    axes = axes_of(model, name, value.shape, ours(model)._table_names)
     for i in (i for i, part in enumerate(parts) if part is Ellipsis):
         parts[i : i + 1] = [slice(None)] * (value.ndim - len(parts) + 1)
         break
@@ -67,9 +68,9 @@ def positions(model: "LatentModel", name: str, index: Any) -> Any:
         if not isinstance(word, str):
             return [place(item, axis) for item in word] if has_names(word) else word
         labels = axes[axis] if axis < len(axes) else None
-        if axis == 2 and model._table_names.levels:
+        if axis == 2 and ours(model)._table_names.levels:
             items = torch.arange(value.shape[1], device="cpu")[parts[1]].flatten().tolist()
-            levels = [[*map(str, model._table_names.levels.get(j, ()))] for j in items]
+            levels = [[*map(str, ours(model)._table_names.levels.get(j, ()))] for j in items]
             if len({each.index(word) if word in each else None for each in levels}) > 1:
                 raise ValueError(f"{word!r} is not the same level of all these items: {levels}")
             labels = levels[0] if levels else None
@@ -79,7 +80,7 @@ def positions(model: "LatentModel", name: str, index: Any) -> Any:
             raise ValueError(f"the index of {name} has {word!r}, which is not in {list(labels)}")
         if named := [i for i, labels in enumerate(axes) if labels]:
             hint = f"they are on axis {named[0]}, so put slice(None) for each axis before it"
-        elif model.feature_names:
+        elif ours(model).feature_names:
             hint = "it has no axis over the columns"
         else:
             hint = "fit the model to a table, or set its feature_names"
@@ -93,11 +94,11 @@ def positions(model: "LatentModel", name: str, index: Any) -> Any:
 def rename(model: "LatentModel", names: Names) -> None:
     """Give the model new names. Where columns only changed places, their parameters follow."""
     moved = {}
-    for name, value in model.estimates().items() if model._table_names.columns else ():
-        old, new = (axes_of(model, name, value.shape, n) for n in (model._table_names, names))
+    for name, value in ours(model).estimates().items() if ours(model)._table_names.columns else ():
+        old, new = (axes_of(model, name, value.shape, n) for n in (ours(model)._table_names, names))
         for axis, (before, after) in enumerate(zip(old, new, strict=True)):
             if before and after and before != after and set(before) == set(after):
                 place = {label: j for j, label in enumerate(before)}
                 order = torch.tensor([place[label] for label in after], device=value.device)
                 value = moved[name] = value.index_select(axis, order)
-    model.assign(**moved)._table_names = names
+    ours(model.assign(**moved))._table_names = names

@@ -21,6 +21,7 @@ from torchdhem.models.base import LatentModel
 from torchdhem.models.glm.design import SATURATED, normal_equations, predicted
 from torchdhem.models.parts import Parts, Proposals, Statistics
 from torchdhem.numerics import full_precision, inverse_on, largest_exponent, wide
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
 
 
@@ -105,8 +106,8 @@ class ZeroInflatedPoissonRegression(LatentModel):
         return 2 * (self.n_features + self.n_zero_features) + 12
 
     def parts(self, survey: Survey) -> Parts:
-        parts, starts = super().parts(survey), Proposals(self._propose, count=4)
-        return replace(parts, derivatives=self._derivatives, information=self, starts=starts)
+        parts, starts = super().parts(survey), Proposals(ours(self)._propose, count=4)
+        return replace(parts, derivatives=ours(self)._derivatives, information=self, starts=starts)
 
     def _predictors(self, theta: Values, batch: Values) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """x and z in the widest dtype, log λ and logit π."""
@@ -120,7 +121,7 @@ class ZeroInflatedPoissonRegression(LatentModel):
         batch = self.read_batch(batch)
         y = wide(batch["y"])
         with full_precision(y.device):
-            _, _, log_rate, logit = self._predictors(self.natural(), batch)
+            _, _, log_rate, logit = self._predictors(ours(self).natural(), batch)
         log_zero = logsigmoid(logit)
         poisson = y * log_rate - log_rate.exp() - torch.lgamma(y + 1)
         return torch.stack([log_zero.masked_fill(y > 0, -math.inf), log_zero - logit + poisson]).T
@@ -139,7 +140,7 @@ class ZeroInflatedPoissonRegression(LatentModel):
         """
 
         def mean(batch: Values) -> Tensor:
-            _, _, log_rate, logit = self._predictors(self.natural(), batch)
+            _, _, log_rate, logit = self._predictors(ours(self).natural(), batch)
             return (log_rate + logsigmoid(-logit)).exp()
 
         return predicted(self, data, mean)

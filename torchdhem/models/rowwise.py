@@ -12,6 +12,7 @@ from torchdhem.data.fields import Batch, count_rows, each_field, fields_of, take
 from torchdhem.data.layout import Shape
 from torchdhem.data.reader import Reader, chunk_rows, loader_item, whole_batch
 from torchdhem.models.evaluation import checked_log_joint, evaluate
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
 
 if TYPE_CHECKING:
@@ -27,14 +28,14 @@ def map_rows(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
         batch, leading = _flat(model, whole_batch(loader_item(data), model)[0])
         return reduce(evaluate(model, _read(model, batch))).unflatten(0, leading)
     try:
-        if model.device.type == "cpu" or not model.is_simple:
+        if model.device.type == "cpu" or not ours(model).is_simple:
             return _map_batches(model, data, reduce)
         # What is derived from θ is then found once. The copy keeps other threads' calls out of it.
         model = copy.copy(model)
-        with model.at(Theta(model.natural())):
+        with model.at(Theta(ours(model).natural())):
             return _map_batches(model, data, reduce)
     except ValueError as error:
-        model._table_names.explain(error)
+        ours(model)._table_names.explain(error)
         raise
 
 
@@ -45,7 +46,7 @@ def _map_batches(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
             batch, leading = _flat(model, given)
             rows = _Rows(model, batch, reduce, seen)
             seen, load = seen + rows.count, load + rows.load
-            replays = load > _ONE_GRAPH and torch.is_grad_enabled() and model.is_simple
+            replays = load > _ONE_GRAPH and torch.is_grad_enabled() and ours(model).is_simple
             result = rows.replayed() if replays else rows.run()
             results.append(result if len(leading) == 1 else result.unflatten(0, leading))
     if not results:
@@ -56,7 +57,7 @@ def _map_batches(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
 
 
 def _flat(model: "LatentModel", batch: Batch) -> tuple[Batch, Shape]:
-    layout = model.layout()
+    layout = ours(model).layout()
     batch, _ = layout.without_label(batch)
     leading = layout.leading_shape(batch)
     return layout.flattened(batch, leading), leading
@@ -133,7 +134,7 @@ class _Replay(torch.autograd.Function):
         for part in rows.slices():
             with torch.enable_grad():
                 raw, chunk = [x.view_as(x).requires_grad_() for x in saved], take(rows.batch, part)
-                with rows.model.at(rows.model.from_raw(raw)):
+                with rows.model.at(ours(rows.model).from_raw(raw)):
                     result = rows.reduce(evaluate(rows.model, _read(rows.model, chunk)))
             found = torch.autograd.grad(
                 result,

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
 
 from torchdhem.numerics import placed, readable, wide, widest
+from torchdhem.ownership import SharedNames, give_way, holds, ours
 from torchdhem.parameters.domains import Domain, domain_of
 from torchdhem.parameters.theta import At, Theta, Values
 
@@ -32,7 +33,7 @@ def as_tensor(value: Any) -> Tensor:
     return torch.as_tensor(np.array(value, dtype=np.float64))
 
 
-class ParameterModule(nn.Module):
+class ParameterModule(SharedNames):
     """The half of `LatentModel` that stores parameters."""
 
     def __init__(self) -> None:
@@ -53,7 +54,7 @@ class ParameterModule(nn.Module):
         Raises:
             ValueError: if the name is taken, or the value is outside the domain.
         """
-        if hasattr(self, name):
+        if holds(self, name) or not give_way(self, name) and hasattr(self, name):
             raise ValueError(f"{type(self).__name__} already has an attribute {name!r}")
         domain, value = domain_of(constraint), as_tensor(value)
         _require_inside(name, value, domain)
@@ -66,7 +67,7 @@ class ParameterModule(nn.Module):
         if name != "_domains" and "_domains" in self.__dict__:
             if name in self._domains:
                 return self._domains[name].natural(getattr(self, "raw_" + name))
-            if name[:4] == "raw_" and name[4:] in self.__dict__ and self._theta.raw is None:
+            if name[:4] == "raw_" and name[4:] in self.__dict__ and self._dhem_theta.raw is None:
                 return self._domains[name[4:]].raw(self.__dict__[name[4:]])
         return super().__getattr__(name)
 
@@ -108,7 +109,7 @@ class ParameterModule(nn.Module):
 
     def estimates(self) -> Values:
         """Detached copies of the parameters, by their natural names."""
-        slots = self.slots().items()
+        slots = ours(self).slots().items()
         return {name: domain.natural(raw.detach()).clone() for name, (raw, domain) in slots}
 
     def assign(self, **values: Any) -> Self:
@@ -123,7 +124,7 @@ class ParameterModule(nn.Module):
         Raises:
             ValueError: for an unknown name, a wrong shape, or a value outside its domain.
         """
-        updates, slots = self.checked_raw(values), self.slots()
+        updates, slots = ours(self).checked_raw(values), ours(self).slots()
         with torch.no_grad():
             for name, value in updates.items():
                 slots[name].raw.copy_(value)
@@ -131,7 +132,7 @@ class ParameterModule(nn.Module):
 
     def checked_raw(self, values: Mapping[str, Any]) -> Values:
         """The unconstrained tensors for natural values. The errors are those of `assign`."""
-        slots, updates = self.slots(), {}
+        slots, updates = ours(self).slots(), {}
         for name, given in values.items():
             if name not in slots:
                 raise ValueError(f"unknown parameter {name!r}; the parameters are {list(slots)}")
@@ -151,7 +152,7 @@ class ParameterModule(nn.Module):
 
     def from_raw(self, raw: Iterable[Tensor]) -> Theta:
         """θ for unconstrained tensors that stand for `parameters()`, differentiably."""
-        slots = self.slots()
+        slots = ours(self).slots()
         raws = dict(zip(slots, raw, strict=True))
         return Theta({name: slots[name].domain.natural(raws[name]) for name in slots}, raws)
 
@@ -161,7 +162,7 @@ class ParameterModule(nn.Module):
 
     def derived(self, key: str, compute: Callable[[], T]) -> T:
         """compute(), which θ remembers while the module is `at` it."""
-        shown = None if torch.compiler.is_compiling() else self.__dict__.get("_theta")
+        shown = None if torch.compiler.is_compiling() else self.__dict__.get("_dhem_theta")
         return compute() if shown is None else shown.derived(key, compute)
 
     def measured(self, key: str, compute: Callable[[], Tensor]) -> float | None:
@@ -173,11 +174,13 @@ class ParameterModule(nn.Module):
 
         if torch.compiler.is_compiling():
             return None
-        return self.derived(key, read) if self.device.type == "cpu" or self.is_at_theta else None
+        return (
+            self.derived(key, read) if self.device.type == "cpu" or ours(self).is_at_theta else None
+        )
 
     @property
     def is_at_theta(self) -> bool:
-        return "_theta" in self.__dict__
+        return "_dhem_theta" in self.__dict__
 
 
 def _require_inside(name: str, value: Tensor, domain: Domain) -> None:

@@ -108,7 +108,7 @@ class At:
         # Python reads an instance's own dict before it asks `__getattr__`.
         own = vars(module)
         self._swaps: list[tuple[Any, str, Any]] = [(own, n, theta[n]) for n in names]
-        self._swaps.append((own, "_theta", theta))
+        self._swaps.append((own, "_dhem_theta", theta))
         if theta.raw is not None:
             new = dict(zip(map(id, module.parameters()), theta.raw.values(), strict=True))
             for table in (inner._parameters for inner in module.modules()):

@@ -14,6 +14,7 @@ from torchdhem.models.dina import DINA
 from torchdhem.models.latent_class import LatentClass
 from torchdhem.models.regression import ZeroInflatedPoissonRegression
 from torchdhem.numerics import array
+from torchdhem.ownership import ours
 from torchdhem.plot.inputs import DATA_COLOUR, axes, model_of, read_rows
 from torchdhem.result import FitResult
 
@@ -76,7 +77,7 @@ def counts(
     ax, middles = axes(ax), edges[:-1] + (width - 1) / 2
     ax.bar(middles, observed, 0.85 * width, color=DATA_COLOUR, label="observed")
     ax.plot(middles, np.diff(below), ".-", color="C1", label="fitted")
-    named = None if isinstance(batch, dict) else fitted.feature_names
+    named = None if isinstance(batch, dict) else ours(fitted).feature_names
     ax.set(xlabel=named[0] if named else "count", ylabel="rows")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend(fontsize="small")
@@ -89,7 +90,7 @@ def _poissons(
     weight: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """The model as (M,) rates, with 0 for a structural zero, and the rows expected from each."""
-    values = {name: value.cpu().double() for name, value in model.estimates().items()}
+    values = {name: value.cpu().double() for name, value in ours(model).estimates().items()}
     if isinstance(model, PoissonMixture):
         return values["rates"], values["weights"] * weight.sum()
     if isinstance(model, ZeroInflatedPoisson):
@@ -141,9 +142,11 @@ def profiles(
         level = 1
     quantity = "mean answer" if level is None else f"probability of answer {level}"
     words = {
-        each[level] for each in fitted._table_names.levels.values() if level in range(len(each))
+        each[level]
+        for each in ours(fitted)._table_names.levels.values()
+        if level in range(len(each))
     }
-    if len(words) == 1 and len(fitted._table_names.levels) == len(levels):
+    if len(words) == 1 and len(ours(fitted)._table_names.levels) == len(levels):
         quantity = f"probability of answer {words.pop()!r}"
     ax, shares = axes(ax), array(fitted.weights)
     if isinstance(fitted, DINA):
@@ -167,6 +170,6 @@ def profiles(
         ax.legend(fontsize="small")
     ax.set_xlabel("item")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if (items := fitted.feature_names) and len(items) <= _MOST_BARS:
+    if (items := ours(fitted).feature_names) and len(items) <= _MOST_BARS:
         ax.set_xticks(range(len(items)), items, rotation=45, ha="right")
     return ax

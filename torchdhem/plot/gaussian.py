@@ -14,6 +14,7 @@ from torchdhem.data.tables import Table, is_tabular
 from torchdhem.models import FactorMixture, GaussianMixture, StudentMixture
 from torchdhem.models.naming import axes_of
 from torchdhem.numerics import array
+from torchdhem.ownership import ours
 from torchdhem.plot.inputs import DATA_COLOUR, axes, model_of, read_rows
 from torchdhem.result import FitResult
 
@@ -61,7 +62,7 @@ def components(
         >>> plt.close(ax.figure)
     """
     mixture = model_of(model, GaussianMixture, StudentMixture, FactorMixture)
-    known = axes_of(mixture, "means", mixture.means.shape, mixture._table_names)[1]
+    known = axes_of(mixture, "means", mixture.means.shape, ours(mixture)._table_names)[1]
     if not known and is_tabular(data) and len(Table(data).labels) == mixture.n_features:
         known = Table(data).labels if all(Table(data).labels) else None
     shown = _columns(columns, mixture.n_features, known or ())
@@ -85,7 +86,7 @@ def components(
     else:
         kept = np.sort(np.random.default_rng(0).permutation(len(x))[:_MOST_POINTS])
         x, weight = x[kept], weight[kept]
-        colours = [f"C{k}" for k in mixture.predict(x).tolist()]
+        colours = [f"C{k}" for k in ours(mixture).predict(x).tolist()]
         areas = np.clip(4000 / len(x), 2, 14) * weight / weight.mean()
         across, up = array(x)[:, shown].T
         ax.scatter(across, up, s=areas, c=colours, alpha=0.5, linewidths=0)

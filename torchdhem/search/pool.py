@@ -18,6 +18,7 @@ from torchdhem.engine.sweep import kernel_at
 from torchdhem.models.evaluation import evaluate
 from torchdhem.models.parts import Partitions
 from torchdhem.numerics import exp_in_place, placed
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
 
 _EXACT_CELLS = 2**17  # past this many, rows are clustered in float32
@@ -122,7 +123,7 @@ class Pool:
     @functools.cached_property
     def raw(self) -> Tensor:
         """(n, columns): the model's own coordinates, centred."""
-        points = self.model.embed(self.batch)
+        points = ours(self.model).embed(self.batch)
         points = points - points[0]  # which leaves a constant column exactly 0
         points = points.double() if points.numel() <= _EXACT_CELLS else points.float()
         return points.sub_((self.weight / self.weight.sum()).to(points.dtype) @ points)

@@ -8,6 +8,7 @@ from torchdhem.data.source import Source
 from torchdhem.engine.estep import expect
 from torchdhem.engine.space import Space
 from torchdhem.models.parts import Partitions
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
 from torchdhem.search.first_rank import shared_theta
@@ -52,7 +53,7 @@ def quick_start(
             theta = space.with_values(pool_start(space, pool, origin, generator), given)
             return theta if kept or not (constrained or space.fixed) else relabelled(space, theta)
         # A row goes to the nearest location, or to the likeliest under the spread of all rows.
-        k, embed = pool.components, space.model.embed
+        k, embed = pool.components, ours(space.model).embed
         alike = fitted(pool.weight.new_full((1, k, len(pool.weight)), 1 / k))
         firsts = [pool.log_joint(alike).argmax(0)]
         if isinstance(pool.batch, torch.Tensor):  # so a location can stand for a row

@@ -12,6 +12,7 @@ from torchdhem.constraints import EigenvalueFloor, Fixed
 from torchdhem.data.checks import require_weights
 from torchdhem.errors import number_in, one_of, whole_number
 from torchdhem.models.gaussian import GaussianMixture
+from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import FORMS
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ def new_model(estimator: "Estimator", x: np.ndarray) -> GaussianMixture:
             constraints.append(EigenvalueFloor(estimator.reg_covar))
     k, d = estimator.n_components, x.shape[1]
     model = GaussianMixture(k, d, estimator.covariance_type, constraints=constraints, **options)
-    model.feature_names = getattr(estimator, "feature_names_in_", None)
+    ours(model).feature_names = getattr(estimator, "feature_names_in_", None)
     return model.to(device_of(estimator))
 
 

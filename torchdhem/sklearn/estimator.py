@@ -18,6 +18,7 @@ from torchdhem.data.tables import paired
 from torchdhem.engine.status import STATUSES
 from torchdhem.errors import FitWarning, whole_number
 from torchdhem.models import gaussian
+from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import FORMS, whitening_of
 from torchdhem.result import FitResult
 from torchdhem.sklearn.arguments import Arrays, check_options, device_of, row_weights
@@ -296,7 +297,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
 
     @torch.no_grad()
     def _adopt(self, result: FitResult) -> None:
-        values = {name: value.cpu() for name, value in result.model.estimates().items()}
+        values = {name: value.cpu() for name, value in ours(result.model).estimates().items()}
         form = FORMS[self.covariance_type]
         whitening = form.whiten(values["covariances"])
         factor = whitening.inverse.mT if form.matrices else whitening.inverse

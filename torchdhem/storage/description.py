@@ -11,6 +11,7 @@ from torchdhem.constraints import Constraint, Inequality
 from torchdhem.constraints.base import Within
 from torchdhem.models import FAMILIES
 from torchdhem.models.base import LatentModel
+from torchdhem.ownership import ours
 
 _MODELS = {family.__name__: family for family in FAMILIES}
 _CONSTRAINTS = {name: getattr(constraints, name) for name in constraints.__all__}
@@ -20,8 +21,8 @@ Description = dict[str, Any]
 def describe(model: LatentModel) -> Description:
     """The "settings" of a model or constraint are None where it takes the user's own code."""
     name, settings = type(model).__name__, None
-    if _MODELS.get(name) is type(model) and model.slots().keys() == model._domains.keys():
-        settings = model.settings()
+    if _MODELS.get(name) is type(model) and ours(model).slots().keys() == model._domains.keys():
+        settings = ours(model).settings()
         if isinstance(family := settings.get("family"), type):
             known = getattr(torch.distributions, family.__name__, None) is family
             settings = settings | {"family": family.__name__} if known else None
@@ -59,7 +60,7 @@ def mismatch(description: Description, model: LatentModel) -> str | None:
     if description["class"] not in [kind.__name__ for kind in type(model).__mro__]:
         return f"it holds a {description['class']}, not a {type(model).__name__}"
     own = describe(model)
-    settings = own["settings"] or model.settings()
+    settings = own["settings"] or ours(model).settings()
     for name, value in (description["settings"] or {}).items():
         given = settings.get(name, value)
         if not isinstance(value, Tensor | type) and _plain(given) != _plain(value):

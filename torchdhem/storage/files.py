@@ -10,6 +10,7 @@ from torchdhem.data.names import Names
 from torchdhem.engine.context import require_model
 from torchdhem.models.base import LatentModel
 from torchdhem.models.size import size_of
+from torchdhem.ownership import ours
 from torchdhem.storage import container
 from torchdhem.storage.container import PathLike
 from torchdhem.storage.description import build, custom_parts, describe, mismatch
@@ -81,7 +82,9 @@ def load(path: PathLike, model: LatentModel | None = None) -> LatentModel:
     require_match(content, model, path)
     names = _names_in(content, path)
     model.load_state_dict(content["state"])
-    model._table_names = names or (model._table_names if model._table_names.assigned else Names())
+    ours(model)._table_names = names or (
+        ours(model)._table_names if ours(model)._table_names.assigned else Names()
+    )
     for name, raw in model.named_parameters():
         raw.requires_grad_(raw.requires_grad and name not in content["frozen"])
     return model
@@ -92,8 +95,8 @@ def content_of(model: LatentModel) -> dict[str, Any]:
     content = {"model": describe(model), "state": dict(model.state_dict()), "frozen": frozen}
     return (
         content
-        if model._table_names == Names()
-        else content | {"names": asdict(model._table_names)}
+        if ours(model)._table_names == Names()
+        else content | {"names": asdict(ours(model)._table_names)}
     )
 
 

@@ -32,6 +32,7 @@ from torchdhem.homotopy import AdaptiveHomotopy
 from torchdhem.models.base import LatentModel
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.gaussian.frame import Floor
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.relabel import relabelled
 from torchdhem.search.start import assigned_parameters, quick_start
@@ -144,7 +145,7 @@ class _Fits:
     def _together(self) -> Iterator[tuple[Space, Ends]]:
         """The maxima without constraints or safeguards, as far as a stack can find them."""
         rows, options = self.problems.weight.count_nonzero(1), self.options
-        ids = (rows >= self.model.layout().least_rows).nonzero()[:, 0].tolist()
+        ids = (rows >= ours(self.model).layout().least_rows).nonzero()[:, 0].tolist()
         if not (ids and isinstance(self.model, ClosedFormModel)):
             return
         try:
@@ -159,7 +160,7 @@ class _Fits:
         for group in (ids[first : first + size] for first in range(0, len(ids), size)):
             problems = self.problems.select(group)
             try:
-                if needs_own_pass(space) and not self.model.layout().gaps:
+                if needs_own_pass(space) and not ours(self.model).layout().gaps:
                     theta = Theta.stack([Theta(self._start(*self._open(i), False)) for i in group])
                 else:
                     theta = stacked_start(bare, source, problems, options.seed, self.kept)

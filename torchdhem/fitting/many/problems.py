@@ -12,6 +12,7 @@ from torchdhem.data.reader import whole_batch
 from torchdhem.data.source import HOST
 from torchdhem.models.base import LatentModel
 from torchdhem.numerics import placed
+from torchdhem.ownership import ours
 
 
 class Problems(NamedTuple):
@@ -34,7 +35,7 @@ class Problems(NamedTuple):
 
 def read_problems(model: LatentModel, data: Any, mask: Any) -> Problems:
     """On the host, with padding replaced by something that the model can take. No value is read."""
-    (batch, weight), layout = whole_batch(data, model), model.layout()
+    (batch, weight), layout = whole_batch(data, model), ours(model).layout()
     shapes = [tuple(field.shape) for field in fields_of(batch)]
     leading = shapes[0][:2]
     if len(leading) < 2 or 0 in leading or any(shape[:2] != leading for shape in shapes):

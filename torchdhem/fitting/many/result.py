@@ -12,6 +12,7 @@ from torchdhem.fitting.many.problems import read_problems
 from torchdhem.models.base import LatentModel
 from torchdhem.models.evaluation import evaluate
 from torchdhem.numerics import placed
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Values
 
 
@@ -62,13 +63,13 @@ class ManyResult:
         if not -len(self) <= operator.index(i) < len(self):
             raise IndexError(f"there are {len(self)} problems; got the index {i}")
         model = copy.deepcopy(self._template)
-        for name, slot in model.slots().items():
+        for name, slot in ours(model).slots().items():
             slot.raw.detach().copy_(self._raw[name][i])
         return model
 
     def estimates(self) -> Values:
         """Copies of the parameters by their natural names, each with a leading B."""
-        slots = self._template.slots().items()
+        slots = ours(self._template).slots().items()
         return {name: slot.domain.natural(self._raw[name]).clone() for name, slot in slots}
 
     @torch.no_grad()
@@ -94,7 +95,7 @@ class ManyResult:
             raise ValueError(f"expected the rows of {len(self)} problems; got {len(weight)}")
         log_joints = []
         for i in range(len(self)):
-            with model.eval().at(model.from_raw(raw[i] for raw in self._raw.values())):
+            with model.eval().at(ours(model).from_raw(raw[i] for raw in self._raw.values())):
                 log_joints.append(evaluate(model, take(batch, i)))
         padding = placed(weight == 0, model.device).unsqueeze(-1)
         return torch.stack(log_joints).softmax(-1).masked_fill(padding, 0)

@@ -17,6 +17,7 @@ from torchdhem.fitting.many.problems import Problems
 from torchdhem.fitting.many.stack import mapped
 from torchdhem.models.evaluation import log_joint_of
 from torchdhem.models.parts import Proposals
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
 
 _CLUSTERINGS, _LLOYD_STEPS = 3, 3  # few, since EM goes on where k-means stops
@@ -57,7 +58,7 @@ def stacked_start(
 
     k = len(log_joint(own, source.survey.sample.batch))
     if how.location not in kept:
-        return fitted(_k_means(torch.vmap(model.embed)(batch), weight, k, generator))
+        return fitted(_k_means(torch.vmap(ours(model).embed)(batch), weight, k, generator))
     # A row goes to the likeliest location, under the spread of all rows.
     alike = fitted(weight.new_full((count, k, weight.shape[1]), 1 / k))
     return fitted(_nearest(-mapped(log_joint, alike, batch))[0])

@@ -21,6 +21,7 @@ from torchdhem.models.gaussian.frame import measure
 from torchdhem.models.parts import Partitions, Parts, Statistics
 from torchdhem.models.points import PointMixture
 from torchdhem.numerics import full_precision, wide
+from torchdhem.ownership import ours
 from torchdhem.parameters.domains import Loadings
 from torchdhem.parameters.theta import Values
 
@@ -119,11 +120,13 @@ class FactorMixture(PointMixture):
         return first_statistics(x, z, self.rank)
 
     def expected(self, statistics: Statistics) -> Tensor:
-        return fitting.expected(self.natural(), statistics)
+        return fitting.expected(ours(self).natural(), statistics)
 
     def maximize(self, statistics: Statistics) -> Values:
         """Better parameters than the model's, but not in general the best."""
-        return fitting.maximize(self.natural(), statistics, torch.full_like(self.noise, 1e-30))
+        return fitting.maximize(
+            ours(self).natural(), statistics, torch.full_like(self.noise, 1e-30)
+        )
 
     def blend(self, old: Statistics, new: Statistics, keep: float, add: float) -> Statistics:
         return algebra.blend(old, new, keep, add)

@@ -34,12 +34,14 @@ from torchdhem.models.gaussian.structured import Unprojected
 from torchdhem.models.loss import per_row, read_rows
 from torchdhem.models.parts import Parts, Statistics
 from torchdhem.numerics import full_precision, placed, widest
+from torchdhem.ownership import RESERVED, ours, with_reserved
 from torchdhem.parameters.covariance import FORMS, Full, Whitening, whitening_of
 from torchdhem.parameters.domains import PositiveDefinite
 from torchdhem.parameters.structures import STRUCTURES, Structure
 from torchdhem.parameters.theta import Values
 
 _NO_FLOOR = 1e-60  # a variance that no data reach, and whose reciprocal's square is finite
+_PRIORS_OF_0_2 = ("None", "'conjugate'")  # anything else by that name is a user's own
 
 
 class GaussianMixture(ClosedFormModel):
@@ -85,7 +87,7 @@ class GaussianMixture(ClosedFormModel):
         [[0.67, 0.67], [0.67, 0.67]]
     """
 
-    prior: str | None = None
+    _prior: str | None = None
     structure: Structure | None = None  # the domain of the covariances, if it restricts them
 
     def __init__(
@@ -105,30 +107,44 @@ class GaussianMixture(ClosedFormModel):
         self.covariance = one_of("covariance", covariance, (*FORMS, *STRUCTURES))
         self.floor = number_in("floor", floor, 0, math.inf, "[)")
         self.missing = one_of("missing", missing, (False, True))
-        self.prior = None if prior is None else one_of("prior", prior, ("conjugate",))
+        ours(self)._prior = None if prior is None else one_of("prior", prior, ("conjugate",))
         self.form = FORMS.get(covariance, FORMS["full"])
         if covariance in STRUCTURES and covariance != "VVV":
-            self.structure = Structure(covariance, k, d)
+            ours(self).structure = Structure(covariance, k, d)
         self.component_parameters = ("weights", "means", "covariances")[: 3 - self.form.shared]
         line = torch.arange(k, dtype=torch.float64) - (k - 1) / 2
         self.register_constrained("weights", [1 / k] * k, simplex)
         self.register_constrained("means", line[:, None].repeat(1, d), real)
-        domain = self.structure or self.form.domain
+        domain = ours(self).structure or self.form.domain
         self.register_constrained("covariances", self.form.identity(k, d), domain)
         self.finish_construction()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from 0.1 also holds what its last fit learnt about the data."""
-        super().__setstate__({k: v for k, v in state.items() if k not in ("_features", "_floor")})
+        state = {k: v for k, v in state.items() if k not in ("_features", "_floor")}
+        if RESERVED + "_prior" not in state and repr(state.get("prior", 0)) in _PRIORS_OF_0_2:
+            state[RESERVED + "_prior"] = state.pop("prior")
+        super().__setstate__(with_reserved(state, structure=Structure))
+
+    @property
+    def prior(self) -> str | None:
+        return ours(self)._prior
+
+    @prior.setter
+    def prior(self, name: str | None) -> None:
+        if not isinstance(name, str | None):
+            raise TypeError(f"prior must be 'conjugate' or None; got {name!r}")
+        ours(self)._prior = name and one_of("prior", name, ("conjugate",))
 
     def _components(self) -> Components:
         return self.derived(
-            "components", lambda: factored(self.form, self.weights, self.means, self._whitening())
+            "components",
+            lambda: factored(self.form, self.weights, self.means, ours(self)._whitening()),
         )
 
     def _whitening(self) -> Whitening:
         form, domain = self.form, self._domains["covariances"]
-        stored = not (self.is_at_theta or self.structure and self.structure.rotates)
+        stored = not (ours(self).is_at_theta or isinstance(domain, Structure) and domain.rotates)
         if stored and isinstance(form, Full) and isinstance(domain, PositiveDefinite):
             # The stored factor is cheaper, and in float32 more accurate, than that of its square.
             return form.from_root(form.expand(domain.factor(self.raw_covariances), self.n_features))
@@ -137,18 +153,22 @@ class GaussianMixture(ClosedFormModel):
     def _expansion(self, x: Tensor, components: Components | None = None) -> torch.dtype | None:
         if self.form.matrices or self.n_components * self.n_features < WORTH_EXPANDING:
             return None
-        size = self.measured("cancellation", lambda: cancellation(components or self._components()))
+        size = ours(self).measured(
+            "cancellation", lambda: cancellation(components or ours(self)._components())
+        )
         return expansion_dtype(size, x, self.device)
 
     def log_joint(self, batch: Batch) -> Tensor:
         x = self.read_batch(batch)
         with full_precision(x.device):
-            components = self._components()
+            components = ours(self)._components()
             if not self.missing:
-                return complete_log_joint(components, x, self._expansion(x, components)).T
+                return complete_log_joint(components, x, ours(self)._expansion(x, components)).T
             if x.dtype != torch.float64:
                 x = x.to(
-                    filling_dtype(self.measured("inflation", lambda: inflation(components)), x)
+                    filling_dtype(
+                        ours(self).measured("inflation", lambda: inflation(components)), x
+                    )
                 )
             return complete(components, x).log_joint.T
 
@@ -162,19 +182,19 @@ class GaussianMixture(ClosedFormModel):
         mask: Any = None,
     ) -> Tensor:
         loss = super().loss(batch, r, xi, n_total, mask=mask)
-        if self.prior is None:
+        if ours(self).prior is None:
             return loss
-        x, weight, _ = read_rows(self, self.layout(), batch, mask)
+        x, weight, _ = read_rows(self, ours(self).layout(), batch, mask)
         x = self.read_batch(x)
         weight = torch.ones_like(x[:, 0]) if weight is None else weight
         with full_precision(x.device):
-            components = self._components()
-            prior = self._prior_for(x, weight, components.means.dtype).log_density(components)
+            components = ours(self)._components()
+            prior = ours(self)._prior_for(x, weight, components.means.dtype).log_density(components)
         return loss - per_row(prior, n_total, weight.sum()).to(loss.dtype)
 
     def distribution(self) -> MixtureSameFamily:
         with full_precision(self.device):
-            means, root = self.means, self._whitening().root
+            means, root = self.means, ours(self)._whitening().root
         if self.form.matrices:
             full = MultivariateNormal(means, scale_tril=root, validate_args=False)
             return mixture_of(self.weights, full)
@@ -207,21 +227,21 @@ class GaussianMixture(ClosedFormModel):
         k, d = self.n_components, self.n_features
         if self.missing:
             return 4 * k * d * (d if self.form.matrices else 1)
-        return k * (d + 1) if self._expansion(batch) is None else k + d
+        return k * (d + 1) if ours(self)._expansion(batch) is None else k + d
 
     def embed(self, batch: Tensor) -> Tensor:
         return torch.where(batch.isnan(), batch.nanmean(0), batch).nan_to_num(0)
 
     def statistics(self, batch: Tensor, z: Tensor) -> Statistics:
         """Counts, means and scatters about them. A missing cell counts as its column's mean."""
-        x = self.embed(batch) if self.missing else batch
+        x = ours(self).embed(batch) if self.missing else batch
         if widest(x.device) == torch.float64:
             return moments(self.form, x, z)
         on_host = moments(self.form, x.cpu(), z.cpu())  # their differences need float64
         return {name: placed(value, x.device) for name, value in on_host.items()}
 
     def expected(self, statistics: Statistics) -> Tensor:
-        form, means, whitening, log_peaks = self._components()
+        form, means, whitening, log_peaks = ours(self)._components()
         counts, gaps = statistics["counts"], statistics["means"] - means
         distances = form.inner(
             whitening.precision, form.spread(statistics["scatter"], gaps, counts)
@@ -232,11 +252,11 @@ class GaussianMixture(ClosedFormModel):
     def maximize(self, statistics: Statistics) -> Values:
         """A structure also reads a floor for each column, as "least", and may start from θ."""
         counts, scatter = statistics["counts"], statistics["scatter"]
-        if self.structure is None:
+        if (structure := ours(self).structure) is None:
             covariances = self.form.pool(scatter, counts)
         else:
             least = statistics.get("least", scatter.new_full((self.n_features,), _NO_FLOOR))
-            covariances = pooled(self.structure, scatter, counts, self.covariances, least)
+            covariances = pooled(structure, scatter, counts, self.covariances, least)
         weights = Shares(counts).maximum()
         return {"weights": weights, "means": statistics["means"], "covariances": covariances}
 
@@ -245,14 +265,14 @@ class GaussianMixture(ClosedFormModel):
 
     def inequalities(self) -> list[Constraint]:
         found = super().inequalities()
-        if self.structure is None or self.structure.clips:
+        if (structure := ours(self).structure) is None or structure.clips:
             return found
         return [c if type(c).project is Constraint.project else Unprojected(c) for c in found]
 
     def _prior_for(self, x: Tensor, weight: Tensor, dtype: torch.dtype) -> ConjugatePrior:
-        x = self.embed(x) if self.missing else x
+        x = ours(self).embed(x) if self.missing else x
         x, weight = (placed(t.detach(), self.device, dtype) for t in (x, weight))
-        shared = self.form.shared or self.structure is not None and "V" not in self.covariance
+        shared = self.form.shared or ours(self).structure is not None and "V" not in self.covariance
         return ConjugatePrior(self.form, x, weight, self.n_components, shared)
 
     def parts(self, survey: Survey) -> Parts:

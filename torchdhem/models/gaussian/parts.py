@@ -18,6 +18,7 @@ from torchdhem.models.gaussian.missing import MissingKernel
 from torchdhem.models.gaussian.prior import ConjugatePrior, PosteriorInformation
 from torchdhem.models.gaussian.structured import StructuredFloor, StructuredInformation
 from torchdhem.models.parts import ClosedForm, Information, Kernel, Partitions, Parts, Statistics
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
 
 if TYPE_CHECKING:
@@ -31,13 +32,13 @@ def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Pa
     kernels, floor = Kernels(form, frame), Floor(model.floor, frame, form)
     information: Information = GaussianInformation(form, floor)
     closed_form, prior, known = cast(ClosedForm, parts.closed_form), None, {}
-    if model.structure is not None:
-        floor = StructuredFloor(model.floor, frame, model.structure)
+    if (structure := ours(model).structure) is not None:
+        floor = StructuredFloor(model.floor, frame, structure)
         bounded = any(isinstance(c, EigenvalueFloor | EigenvalueRatio) for c in model.constraints)
         information, known = StructuredInformation(floor, bounded), {"least": floor.by_column}
-    if model.prior is not None:
+    if ours(model).prior is not None:
         x, weight, _ = survey.reserve.sample(survey.reserve.size)
-        prior = model._prior_for(cast(Tensor, x), weight, weight.dtype)
+        prior = ours(model)._prior_for(cast(Tensor, x), weight, weight.dtype)
         information = PosteriorInformation(information, prior)
 
     # A tied pass already costs less than its M-step, and a diagonal one little more than reading.

@@ -13,6 +13,7 @@ from torchdhem.data.layout import Shape
 from torchdhem.data.reader import is_stream, loader_item, whole_batch
 from torchdhem.models.base import LatentModel
 from torchdhem.numerics import full_precision, placed, readable, wide
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Values
 
 SATURATED = 30.0  # a logit or a log rate past which a row has lost its curvature
@@ -49,7 +50,7 @@ def whitened(x: Tensor, weight: Tensor) -> Tensor:
 
 def read_covariates(model: LatentModel, data: Any) -> tuple[Values, Shape]:
     """One batch that needs no "y", as checked flat rows on the model's device, and its axes."""
-    layout = model.layout()
+    layout = ours(model).layout()
     fields = dict(data) if isinstance(data, Mapping) else {"x": data}
     fields = {n: f for n, f in fields.items() if n not in ("y", "label", "sample_weight")}
     if "x" not in fields:

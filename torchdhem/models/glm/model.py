@@ -26,6 +26,7 @@ from torchdhem.models.laws.mixture import MixtureLaw
 from torchdhem.models.limits import SpikeRanking, VarianceFloor
 from torchdhem.models.parts import Partitions, Parts
 from torchdhem.numerics import full_precision
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Values
 
 _ON_THE_FLOOR = (
@@ -112,7 +113,7 @@ class RegressionMixture(LatentModel):
         self.finish_construction()
 
     def log_joint(self, batch: Batch) -> Tensor:
-        batch, theta = self.read_batch(batch), self.natural()
+        batch, theta = self.read_batch(batch), ours(self).natural()
         with full_precision(self.device):
             eta, prior = linear_predictors(theta, batch), log_shares(theta, batch)
         return (prior + self.response.log_density(theta, batch, eta)).T
@@ -131,7 +132,7 @@ class RegressionMixture(LatentModel):
         """
 
         def mean(batch: Values) -> Tensor:
-            theta = self.natural()
+            theta = ours(self).natural()
             means = self.response.mean(batch, linear_predictors(theta, batch))
             return (log_shares(theta, batch).exp() * means).sum(0)
 
@@ -150,7 +151,7 @@ class RegressionMixture(LatentModel):
         Raises:
             ValueError: as `log_prob` does.
         """
-        (batch, leading), theta = read_covariates(self, data), self.natural()
+        (batch, leading), theta = read_covariates(self, data), ours(self).natural()
         with full_precision(self.device):
             both = torch.broadcast_tensors(
                 linear_predictors(theta, batch), log_shares(theta, batch)
@@ -204,7 +205,7 @@ class RegressionMixture(LatentModel):
         )
 
     def _free_entries(self) -> Values:
-        slots = self.slots()
+        slots = ours(self).slots()
         free = {
             n: torch.full(s.raw.shape, s.raw.requires_grad, device="cpu") for n, s in slots.items()
         }

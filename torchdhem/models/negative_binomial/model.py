@@ -24,6 +24,7 @@ from torchdhem.models.negative_binomial import dispersion
 from torchdhem.models.negative_binomial.histogram import MOST, histogram, occupied, shared_out
 from torchdhem.models.parts import Kernel, Partitions, Parts, Statistics
 from torchdhem.numerics import placed, wide, widest
+from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
 
 _LEAST_EXCESS = 1e-6  # of the variance over the mean, as a share of it, at the largest count
@@ -74,7 +75,7 @@ class NegativeBinomialMixture(ClosedFormModel):
         self.finish_construction()
 
     def log_joint(self, batch: Batch) -> Tensor:
-        return _log_joint(self.natural(), self.read_batch(batch)).mT
+        return _log_joint(ours(self).natural(), self.read_batch(batch)).mT
 
     def distribution(self) -> MixtureSameFamily:
         logits = (self.dispersions * self.means).log()
@@ -109,7 +110,7 @@ class NegativeBinomialMixture(ClosedFormModel):
 
     def expected(self, statistics: Statistics) -> Tensor:
         y, table = occupied(statistics["table"])
-        return (table * _log_joint(self.natural(), y)).sum((-2, -1))
+        return (table * _log_joint(ours(self).natural(), y)).sum((-2, -1))
 
     def maximize(self, statistics: Statistics) -> Values:
         y, table = occupied(statistics["table"])

@@ -27,6 +27,7 @@ from torchdhem.models.sphere.concentration import (
     log_peak,
 )
 from torchdhem.numerics import readable, wide
+from torchdhem.ownership import ours
 from torchdhem.parameters.domains import Sphere
 from torchdhem.parameters.theta import Theta, Values
 
@@ -123,7 +124,7 @@ class VonMisesFisherMixture(LinearModel):
         slope = (directions * resultants).sum(-1) - counts * (1 - gap)
         pressing = torch.where(
             slope > 0,
-            self.ceilings()["concentrations"].reached(kappa),
+            ours(self).ceilings()["concentrations"].reached(kappa),
             kappa < 2 * LEAST_CONCENTRATION,
         )
         return {
@@ -193,7 +194,7 @@ class VonMisesFisherMixture(LinearModel):
         return replace(
             super().parts(survey),
             starts=Partitions(softness=0.0, location="directions"),
-            ranking=SpikeRanking(thin=4, spike=1.5, ceilings=Ceilings(self.ceilings())),
+            ranking=SpikeRanking(thin=4, spike=1.5, ceilings=Ceilings(ours(self).ceilings())),
         )
 
 

@@ -18,6 +18,7 @@ from torchdhem.models.points import PointMixture
 from torchdhem.models.student import tails
 from torchdhem.models.student.parts import scatter_about, student_parts
 from torchdhem.numerics import full_precision, wide
+from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import FORMS, Full
 from torchdhem.parameters.domains import Between, PositiveDefinite
 from torchdhem.parameters.theta import Values
@@ -91,7 +92,7 @@ class StudentMixture(PointMixture):
             if (
                 isinstance(form, Full)
                 and isinstance(domain, PositiveDefinite)
-                and not self.is_at_theta
+                and not ours(self).is_at_theta
             ):
                 whitening = form.from_root(form.expand(domain.factor(self.raw_scales), d))
             else:
@@ -141,7 +142,7 @@ class StudentMixture(PointMixture):
 
     def _first_statistics(self, x: Tensor, z: Tensor) -> Statistics:
         """Outliers have as little say in them as they will have in the fit."""
-        weight = 1 / (1 + (x - self.embed(x)).double().div_(_bulk(x)[2]).square_().sum(1))
+        weight = 1 / (1 + (x - ours(self).embed(x)).double().div_(_bulk(x)[2]).square_().sum(1))
         found, counts = moments(self.form, x, z * weight[:, None]), z.sum(-2).clamp_min(1e-300)
         deficit = tails.deficit(torch.full_like(counts, _FIRST_DOF), self.n_features)
         return found | {"counts": counts, "mass": counts, "tails": -counts * deficit}

@@ -29,6 +29,7 @@ from torchdhem.models.weibull.lifetimes import (
 from torchdhem.models.weibull.newton import WeibullNewton
 from torchdhem.models.weibull.truncation import log_entered
 from torchdhem.numerics import largest_exponent, placed, readable, wide
+from torchdhem.ownership import ours
 from torchdhem.parameters.module import as_tensor
 from torchdhem.parameters.theta import Values
 
@@ -119,7 +120,7 @@ class WeibullMixture(LatentModel):
         return model
 
     def log_joint(self, batch: Batch) -> Tensor:
-        batch, theta = self.read_batch(batch), self.natural()
+        batch, theta = self.read_batch(batch), ours(self).natural()
         terms = Terms(batch, theta["shapes"], theta["scales"])
         log_joint = terms.value.T + wide(theta["weights"]).log()
         return log_joint - log_entered(theta, batch)[:, None] if "entry" in batch else log_joint
@@ -239,7 +240,7 @@ class WeibullMixture(LatentModel):
     def parts(self, survey: Survey) -> Parts:
         if survey.tally == 0:
             raise ValueError("no unit failed, so the scale cannot be estimated")
-        ceilings = Ceilings(self.ceilings())
+        ceilings = Ceilings(ours(self).ceilings())
         newton = WeibullNewton(ceilings["shapes"])
         return replace(
             super().parts(survey),
