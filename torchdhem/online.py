@@ -17,6 +17,7 @@ from torchdhem.engine.estep import Summarised, expect_finite
 from torchdhem.engine.interior import make_startable
 from torchdhem.engine.log import RULES, SEARCH, VALIDATION, StepLog
 from torchdhem.engine.mstep import OwnStep
+from torchdhem.engine.ranks import collective, require_same_options
 from torchdhem.engine.renaming import Renaming
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import gradient_ratio
@@ -86,6 +87,7 @@ class OnlineDHEM:
         (1.0, [2.0, 12.0])
     """
 
+    @collective
     def __init__(
         self,
         model: LatentModel,
@@ -110,6 +112,7 @@ class OnlineDHEM:
             raise ValueError("the adaptive rules need all rows; give OnlineDHEM a FixedHomotopy")
         self.rate = None if rate is None else number_in("rate", rate, 0, 1, "(]")
         self._seed = whole_number("seed", seed, least=0)
+        require_same_options(process_group, n_total=n_total, scheduler=self.scheduler, rate=rate)
         self._statistics: Statistics | None = None
         self._batches, self._seen = 0, 0.0
         self._last: tuple[Space, Theta] | None = None
@@ -135,7 +138,7 @@ class OnlineDHEM:
             InfeasibleError: if nothing satisfies the constraints.
         """
         model, path, index = self.model, self.scheduler, self._batches
-        with working(model), Renaming(model, anew=False):
+        with Group(self._process_group).together(), working(model), Renaming(model, anew=False):
             source = survey_source(model, loader_item(batch), 1, process_group=self._process_group)
             space, theta = self._ready(source)
             here = cast(Summarised, expect_finite(space, source, theta, path.r))

@@ -50,5 +50,8 @@ class Writer:
             self.events.add_scalar(tag, value, step)
 
     def histogram(self, tag: str, values: np.ndarray, step: int) -> None:
-        if (finite := np.isfinite(values)).any():
-            self.events.add_histogram(tag, values[finite], step, bins=_BINS)
+        if len(values := values[np.isfinite(values)].astype(np.float64)):
+            # Values that differ by rounding leave no room for bins between them.
+            margin = max(1e-6 * np.abs(values).max(), 1e-30)
+            edges = np.linspace(values.min() - margin, values.max() + margin, _BINS + 1)
+            self.events.add_histogram(tag, values, step, bins=edges)

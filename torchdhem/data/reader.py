@@ -123,6 +123,7 @@ class Reader:
     checksum: Checksum | None = None  # of a loader's first pass, until a second has matched it
     matcher: Matcher | None = None
     rounding = 0.0  # by which its values may differ between passes, if more than their dtype's
+    beside_a_stream = False  # whether another rank streams its shard
     _padding: int | None = None
 
     def __init__(

@@ -133,7 +133,8 @@ class Source:
 
     @property
     def streamed(self) -> bool:
-        return self._reader.streamed
+        """On any rank, so that all take the same kind of pass."""
+        return self._reader.streamed or self._reader.beside_a_stream
 
     def blocks(self, count: int) -> list["Source"]:
         """Runs of rows that make up each shard, for sums alone: they keep the whole's survey."""
@@ -169,13 +170,13 @@ class Source:
         try:
             for chunk in self.chunks(width):
                 sums.add(visit(chunk))
+            if not sums.parts:  # an empty shard still owes the others its buffer
+                weight = torch.zeros(1, dtype=widest(self.device), device=self.device)
+                sums.add(visit(Chunk(self.spare_row(), weight, 0)))
         except Exception as error:
             if not self.group.distributed:
                 raise
             failure = error
-        if not sums.parts:  # an empty or failed shard still owes the others its buffer
-            weight = torch.zeros(1, dtype=widest(self.device), device=self.device)
-            sums.add(visit(Chunk(self.spare_row(), weight, 0)))
         self.odometer.passes += self.share * passes
         return sums.read(self.group.sum(sums.parts, failure), self.home)
 

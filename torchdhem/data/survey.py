@@ -58,11 +58,13 @@ class _Shard:
     frequent: tuple[int, ...] = ()  # the keys of rows that seem to be much repeated
     labelled: tuple[int, ...] = ()  # the keys of some rows that have a label
     has_labels: bool = False
+    streamed: bool = False
 
 
 def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
     """Return the survey of all shards and the number of rows in this one."""
     shards = group.gather(lambda: _survey_shard(reader))
+    reader.beside_a_stream = any(shard.streamed for shard in shards)
     rows, kept = sum(s.rows for s in shards), sum(s.kept for s in shards)
     weight = sum(s.weight for s in shards)
     if rows and not kept:
@@ -137,6 +139,7 @@ def _survey_shard(reader: Reader, frequent: Tensor | None = None) -> _Shard:
     """Nothing in its loop waits for a device."""
     reader.require_repeatable()
     shard, totals, probe, labelled = _Shard(), _Totals(), _Probe(), list[Tensor]()
+    shard.streamed = reader.streamed
     tally_of, reader.checksum = (
         ours(reader.schema).layout().tally,
         Checksum() if reader.streamed else None,

@@ -12,6 +12,7 @@ from torchdhem.data.names import Matcher
 from torchdhem.data.reader import Reader
 from torchdhem.data.source import Odometer, Source
 from torchdhem.data.survey import survey
+from torchdhem.engine.ranks import require_same_model
 from torchdhem.engine.renaming import Renaming
 from torchdhem.engine.space import Space
 from torchdhem.engine.twin import host_twin
@@ -25,6 +26,11 @@ def require_model(model: object) -> None:
     """Refuse anything else, and thaw parameters that were made under `inference_mode`."""
     if not isinstance(model, LatentModel):
         raise TypeError(f"model must be a LatentModel; got {type(model).__name__}")
+    if any(vars(module).get("_is_fsdp_managed_module") for module in model.modules()):
+        raise ValueError(
+            f"{type(model).__name__} is sharded by FSDP, and must hold its parameters whole; "
+            "leave it out of the sharding, with ignored_params or ignored_states"
+        )
     with torch.inference_mode(False):
         for module in model.modules():
             for name, raw in list(module.named_parameters(recurse=False)):
@@ -118,5 +124,6 @@ def survey_source(
 def share_model(model: LatentModel, group: Group) -> None:
     """Give every rank the parameters and buffers of rank 0."""
     if group.distributed:
+        require_same_model(model, group)
         state = group.from_first(lambda: {k: v.cpu() for k, v in model.state_dict().items()})
         group.each(lambda: model.load_state_dict(state))

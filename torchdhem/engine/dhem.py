@@ -10,9 +10,10 @@ from typing import Any, Literal
 from torchdhem.board.writer import check_log_dir
 from torchdhem.constraints import Fixed
 from torchdhem.engine.climb import Climb, Pace
-from torchdhem.engine.context import open_source, open_space, require_model, working
+from torchdhem.engine.context import open_source, open_space, require_model, share_model, working
 from torchdhem.engine.log import StepLog
 from torchdhem.engine.mstep import MakeOptimizer, check_m_step
+from torchdhem.engine.ranks import agreed_test, collective, require_same_options
 from torchdhem.engine.renaming import Renaming
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import stationarity, status_of
@@ -79,6 +80,7 @@ class DHEM:
         ('converged', 1.0, [1.0, 50.0])
     """
 
+    @collective
     def __init__(
         self,
         model: LatentModel,
@@ -99,7 +101,9 @@ class DHEM:
         check_options(m_step, accelerate, tol)
         check_log_dir(log_dir)
         self.accelerate = self.scheduler.adaptive if accelerate == "auto" else bool(accelerate)
-        self.converged_when, self._m_step = converged_when, m_step
+        method = {"scheduler": self.scheduler, "m_step": m_step, "accelerate": self.accelerate}
+        require_same_options(process_group, **method, tol=tol)
+        self.converged_when, self._m_step = agreed_test(process_group, converged_when), m_step
         with working(model), Renaming(model, anew=False):
             self.source = open_source(model, data, sample_weight, chunk_size, process_group)
             space = self._new_space()
@@ -148,8 +152,10 @@ class DHEM:
         Returns:
             What happened to the candidate. The model holds it only if it was accepted.
         """
-        with working(self.model):
-            if self._edited:
+        group = self.source.group
+        with group.together(), working(self.model):
+            if group.any(self._edited):
+                share_model(self.model, group)
                 self._start(self._new_space())
             climb = self._climb
             before, running = climb.here.log_likelihood, not climb.ended
@@ -177,7 +183,7 @@ class DHEM:
         Args:
             state: the `state_dict` of a run with the same model, data and options.
         """
-        with working(self.model):
+        with self.source.group.together(), working(self.model):
             self.model.load_state_dict(state["model"])
             space = self._new_space()
             state = on_device(copy.deepcopy(dict(state)), self.source.home)
@@ -238,5 +244,5 @@ def warn_of_ignored(model: LatentModel, scheduler: Homotopy) -> None:
             f"EM and DAEM ignore inequality constraints, so the result may violate "
             f"{', '.join(ignored)}; the schedulers 'adaptive', 'dhem' and 'barrier' keep them",
             FitWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -36,6 +36,7 @@ class FeasibilityHooks:
 
     def _adopt(self) -> None:
         """Take what the model holds as the start, with its fixed entries set."""
+        require_model(self._model)
         with working(self._model):
             region = Region(self._model)
             given = region.read()
@@ -106,6 +107,7 @@ def keep_feasible(optimizer: Optimizer, model: LatentModel) -> FeasibilityHooks:
 
     Raises:
         TypeError: for something other than a torch optimizer and a `LatentModel`.
+        ValueError: for a model that FSDP has sharded.
         InfeasibleError: if the model does not start feasible; `initialize` moves it inside.
             The optimizer's `step` raises it too, if the model has since been edited to lie outside.
 
@@ -127,5 +129,4 @@ def keep_feasible(optimizer: Optimizer, model: LatentModel) -> FeasibilityHooks:
         optimizer = inner
     if not isinstance(optimizer, Optimizer):
         raise TypeError(f"optimizer must be a torch optimizer; got {type(optimizer).__name__}")
-    require_model(model)
     return FeasibilityHooks(optimizer, model)

@@ -8,11 +8,19 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, TypeVar
 
+from torchdhem.data.group import Group
 from torchdhem.data.source import Source
 from torchdhem.engine.context import open_source, open_space, require_model, seeded, working
 from torchdhem.engine.dhem import ConvergedWhen, check_options, warn_of_ignored
 from torchdhem.engine.interior import make_startable
 from torchdhem.engine.mstep import MakeOptimizer
+from torchdhem.engine.ranks import (
+    agreed_test,
+    collective,
+    first_rank_path,
+    require_same_options,
+    shard_of,
+)
 from torchdhem.engine.renaming import Renaming
 from torchdhem.engine.status import STATUSES
 from torchdhem.engine.stopping import default_tol
@@ -34,6 +42,7 @@ Model = TypeVar("Model", bound=LatentModel)
 MAX_STEPS = 20_000
 
 
+@collective
 def initialize(
     model: Model,
     data: Any,
@@ -77,6 +86,8 @@ def initialize(
     """
     require_model(model)
     one_of("init", init, INITS)
+    require_same_options(process_group, init=init)
+    seed = Group(process_group).from_first(lambda: seed)
     with seeded(seed), working(model), Renaming(model):
         source = _open(model, data, sample_weight, None, process_group, labels, transform)
         space = open_space(model, source)
@@ -85,6 +96,7 @@ def initialize(
     return model
 
 
+@collective
 def fit(
     model: LatentModel,
     data: Any,
@@ -185,11 +197,9 @@ def fit(
         >>> sorted(round(rate, 3) for rate in model.rates.tolist())
         [2.0, 50.0]
     """
-    deadline = Deadline(
-        math.inf
-        if max_seconds is None
-        else number_in("max_seconds", max_seconds, 0, math.inf, "(]")
-    )
+    group, seconds = Group(process_group), math.inf if max_seconds is None else max_seconds
+    seconds = number_in("max_seconds", seconds, 0, math.inf, "(]")
+    deadline = Deadline(min(group.gather(lambda: seconds)))
     require_model(model)
     path, auto = as_scheduler(scheduler), scheduler == "auto"
     check_options(m_step, accelerate, tol)
@@ -201,6 +211,11 @@ def fit(
         raise TypeError(f"callbacks must be functions of (model, step); got {callbacks!r}")
     check_log_dir(log_dir)
     bar = -math.inf if to_beat is None else number_in("to_beat", to_beat, -math.inf, math.inf)
+    method = {"scheduler": scheduler, "m_step": m_step, "init": init, "accelerate": accelerate}
+    require_same_options(process_group, **method, tol=tol, max_steps=max_steps, to_beat=to_beat)
+    seed, validation = group.from_first(lambda: seed), shard_of(process_group, validation)
+    checkpoint = first_rank_path(process_group, "checkpoint", checkpoint)
+    converged_when = agreed_test(process_group, converged_when)
 
     with seeded(seed), Renaming(model), contextlib.ExitStack() as stack:
         with working(model):
@@ -231,9 +246,9 @@ def fit(
                 monitor.finish(result)
     if not result.converged and (tol != 0 or result.status == "max_seconds"):
         why = STATUSES[result.status]
-        warnings.warn(f"the fit did not converge: {why}", FitWarning, stacklevel=2)
+        warnings.warn(f"the fit did not converge: {why}", FitWarning, stacklevel=3)
     for sentence in result.safeguards:
-        warnings.warn(sentence, FitWarning, stacklevel=2)
+        warnings.warn(sentence, FitWarning, stacklevel=3)
     return result
 
 
@@ -248,7 +263,7 @@ def _open(
 ) -> Source:
     read = functools.partial(Inputs, labels=labels, transform=transform, batch_size=chunk_size)
     source = open_source(model, data, sample_weight, chunk_size, process_group, read)
-    return source if transform is None else source.in_reserve()
+    return source.in_reserve() if source.group.any(transform is not None) else source
 
 
 def _monitors(

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torchdhem.engine.context import working
+from torchdhem.engine.context import share_model, working
 from torchdhem.engine.status import Ending
 from torchdhem.engine.step import Step
 from torchdhem.fitting.job import Job
@@ -87,4 +87,7 @@ def _call_back(run: Run, callbacks: Sequence[Callback], step: Step) -> None:
     run.space.write(run.theta)
     run.source.group.each(lambda: [callback(run.space.owner, step) for callback in callbacks])
     with working(run.space.owner):
+        group = run.source.group
+        if group.distributed and group.any(not run.space.holds(run.theta)):
+            share_model(run.space.owner, group)  # so that all ranks notice rank 0's edits, or none
         run.notice_edits()

@@ -22,7 +22,7 @@ class Validation:
         try:
             with torch.random.fork_rng(devices=[]):  # a shuffling loader must not disturb the fit's
                 self._source = survey_source(model, data, 1, None, None, process_group, read)
-            if inputs.get("transform") is not None:
+            if self._source.group.any(inputs.get("transform") is not None):
                 self._source = self._source.in_reserve()
         except ValueError as error:
             raise ValueError(f"in validation: {error}") from None

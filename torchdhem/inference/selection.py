@@ -10,7 +10,9 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchdhem.data.group import Group
 from torchdhem.engine.context import require_model
+from torchdhem.engine.ranks import collective, require_same_options
 from torchdhem.engine.space import Space
 from torchdhem.errors import FitWarning, one_of
 from torchdhem.fitting.fit import fit
@@ -76,6 +78,7 @@ class Selection:
         return "\n".join(table(rows, text_columns=(0, 4)))
 
 
+@collective
 def select(
     models: Iterable[LatentModel], data: Any, criterion: str = "bic", **fit_options: Any
 ) -> Selection:
@@ -124,6 +127,8 @@ def select(
         raise ValueError("expected at least 1 model; got 0")
     for model in candidates:
         require_model(model)
+    group = fit_options.get("process_group")
+    require_same_options(group, models=len(candidates), criterion=criterion)
     if isinstance(fit_options.get("callbacks"), Iterator):  # which the first fit would use up
         fit_options["callbacks"] = list(fit_options["callbacks"])
     with warnings.catch_warnings():
@@ -137,7 +142,7 @@ def select(
     selection = Selection(best, results, marks, criterion, rough)
     if best is None or not all(e.result.converged for e in entries if not (e.mark or e.rough)):
         problem = "no candidate can win" if best is None else "some candidates did not converge"
-        warnings.warn(f"{problem}:\n{selection}", FitWarning, stacklevel=2)
+        warnings.warn(f"{problem}:\n{selection}", FitWarning, stacklevel=3)
     return selection
 
 
@@ -162,8 +167,10 @@ def _contest(
             return _Entry(_failed(models[i]), f"failed: {error}", error)
         return _Entry(result, _mark(result))
 
-    screens = len(models) > _MANY and options.keys() <= _ABOUT_THE_DATA
-    states = {i: copy.deepcopy(m.state_dict()) for i, m in enumerate(models) if screens and _new(m)}
+    group = Group(options.get("process_group"))
+    screens = len(models) > _MANY and not group.any(not options.keys() <= _ABOUT_THE_DATA)
+    new = group.from_first(lambda: [i for i, m in enumerate(models) if screens and _new(m)])
+    states = {i: copy.deepcopy(models[i].state_dict()) for i in new}
     rough = {i: attempt(i, options | _ROUGH)._replace(rough=True) for i in states}
     scores = {i: getattr(e.result, criterion) for i, e in rough.items() if e.error is None}
     full: dict[int, _Entry] = {}

@@ -12,6 +12,7 @@ from torchdhem.data.source import Source
 from torchdhem.engine.context import open_source, require_model, seeded, working
 from torchdhem.engine.estep import expect_finite
 from torchdhem.engine.gradients import pull_back
+from torchdhem.engine.ranks import collective
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import stationarity
 from torchdhem.errors import FitWarning
@@ -25,6 +26,7 @@ MOST_PARAMETERS = 5000
 _FLAT = 1e-2  # the information about a log or a logit that is on its way to infinity
 
 
+@collective
 def standard_errors(
     model: LatentModel, data: Any, sample_weight: Any = None, *, process_group: Any = None
 ) -> Values:
@@ -74,7 +76,7 @@ def standard_errors(
         analysis = _Analysis(Space(twin, parts_of(twin, source.survey)), source)
         errors = analysis.by_name(analysis.run())
     for sentence in analysis.notes:
-        warnings.warn(sentence, FitWarning, stacklevel=2)
+        warnings.warn(sentence, FitWarning, stacklevel=3)
     return {
         n: placed(errors[n], like.device, like.dtype) for n, like in ours(model).estimates().items()
     }
