@@ -28,6 +28,7 @@ from benchmarks import (
     overlap,
     small,
     sparse,
+    tables,
     training,
     whole,
 )
@@ -62,6 +63,7 @@ STUDIES = {
     "training": training.study,
     "many": many.study,
     "families": families.study,
+    "tables": tables.study,
     "disk": large.disk,
 }
 

@@ -237,6 +237,15 @@ def _responses(model, n, generator):
     return {"y": own[:, 0] + own[:, 1] * x[:, 0] + noise, "x": x, "z": z}
 
 
+def _joint(constraints):
+    blocks = {
+        "size": (dh.GaussianMixture(2, 1, "diag").assign(means=[[-1.0], [2.0]]), [0]),
+        "visits": (dh.PoissonMixture(2).assign(rates=[1.5, 6.0]), [2]),
+        "plan": (dh.LatentClass(2, [3]).assign(probs=[[[0.6, 0.3, 0.1]], [[0.1, 0.3, 0.6]]]), [1]),
+    }
+    return dh.JointMixture(blocks, constraints).assign(weights=[0.4, 0.6])
+
+
 def _mean_below_nine(model):
     return 9 - model.weights @ model.rates
 
@@ -282,6 +291,7 @@ CASES = {
     "factors": Case(_factors, lambda: GreaterThan("noise", 0.05)),
     "directions": Case(_directions, lambda: Ordered("concentrations")),
     "experts": Case(_experts, lambda: GreaterThan("coef", 0, index=(1, 0)), _responses),
+    "joint": Case(_joint, lambda: Ordered("visits.rates", 1.0)),
     "custom": Case(
         lambda constraints: Normals(constraints=constraints),
         lambda: Ordered("means", 1.0),

@@ -1,14 +1,15 @@
 """Estimates as text."""
 
-import itertools
-from collections.abc import Mapping, Sequence
+import importlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torchdhem.data.names import Names
 from torchdhem.models.base import LatentModel
-from torchdhem.models.naming import axes_of, entry_names
+from torchdhem.models.naming import Axes, axes_of, entry_names
 from torchdhem.numerics import array
 from torchdhem.ownership import ours
 
@@ -37,26 +38,82 @@ def parameter_lines(
             for name, value in estimates.items()
             for line in _named_lines(model, name, value, names) or _array_lines(name, value)
         ]
-    shapes = {name: tuple(value.shape) for name, value in estimates.items()}
-    if not isinstance(errors, Mapping) or shapes != {n: tuple(e.shape) for n, e in errors.items()}:
-        raise ValueError(f"expected what standard_errors(model, data) gives, of shapes {shapes}")
-    rows, slots = [("", "estimate", "std. error", "95% from", "to")], ours(model).slots()
-    for name, value in estimates.items():
-        domain, axes = slots[name].domain, axes_of(model, name, value.shape, names)
-        ends = domain.interval(value, _Z * errors[name].to(value.device))
-        shown = domain.distinct(value).nonzero().tolist()
-        for index in map(tuple, itertools.islice(shown, _MOST_SHOWN)):
-            cells = (f"{column[index].item():.5g}" for column in (value, errors[name], *ends))
-            entry = ", ".join(entry_names(axes, index, names))
-            rows.append((f"{name}[{entry}]" if index else name, *cells))  # type: ignore[arg-type]
-        if len(shown) > _MOST_SHOWN:
-            rows.append((f"... {len(shown) - _MOST_SHOWN} more", "", "", "", ""))
+    rows = [["", "estimate", "std. error", "95% from", "to"]]
+    for entries in _each_parameter(model, estimates, errors, names):
+        for label, figures in zip(entries.labels(_MOST_SHOWN), entries.figures, strict=False):
+            rows.append([label, *(f"{figure:.5g}" for figure in figures)])
+        if len(entries.figures) > _MOST_SHOWN:
+            rows.append([f"... {len(entries.figures) - _MOST_SHOWN} more", "", "", "", ""])
     return ["  " + line for line in table(rows)]
+
+
+class _Entries(NamedTuple):
+    """The distinct entries of one parameter."""
+
+    name: str
+    axes: Axes
+    names: Names
+    indexes: np.ndarray  # (entries, axes)
+    figures: np.ndarray  # the estimate and, with errors, that and the ends of its interval
+
+    def words(self, most: int | None = None) -> list[list[str]]:
+        return [entry_names(self.axes, index, self.names) for index in self.indexes[:most].tolist()]
+
+    def labels(self, most: int | None = None) -> list[str]:
+        return [f"{self.name}[{', '.join(own)}]" if own else self.name for own in self.words(most)]
+
+
+def _each_parameter(
+    model: LatentModel,
+    estimates: Mapping[str, Tensor],
+    errors: Mapping[str, Tensor] | None,
+    names: Names,
+) -> Iterator[_Entries]:
+    shapes = {name: tuple(value.shape) for name, value in estimates.items()}
+    given = isinstance(errors, Mapping) and {n: tuple(e.shape) for n, e in errors.items()}
+    if errors is not None and given != shapes:
+        raise ValueError(f"expected what standard_errors(model, data) gives, of shapes {shapes}")
+    slots = ours(model).slots()
+    for name, value in estimates.items():
+        domain, columns = slots[name].domain, [value := value.cpu()]
+        if errors is not None:
+            columns += [errors[name].cpu(), *domain.interval(value, _Z * errors[name].cpu())]
+        distinct, axes = domain.distinct(value), axes_of(model, name, value.shape, names)
+        figures = np.stack([array(column[distinct]) for column in columns], axis=1)
+        own = ours(model)._holder(name, names)[2]
+        yield _Entries(name, axes, own, distinct.nonzero().numpy(), figures)
+
+
+def parameter_frame(
+    model: LatentModel,
+    estimates: Mapping[str, Tensor],
+    errors: Mapping[str, Tensor] | None,
+    names: Names,
+) -> Any:
+    """What `FitResult.to_frame` returns."""
+    pandas, rows, labels = import_pandas(), [], []
+    for entries in _each_parameter(model, estimates, errors, names):
+        own = entries.name in model.component_parameters or entries.name == "weights"
+        first = int(own and bool(entries.axes))
+        labels += entries.labels()
+        for words, figures in zip(entries.words(), entries.figures.tolist(), strict=True):
+            component = int(words[0]) if first else None
+            rows.append([entries.name, component, ", ".join(words[first:]), *figures])
+    columns = ["parameter", "component", "entry", "estimate", "std_error", "low", "high"]
+    frame = pandas.DataFrame(rows, pandas.Index(labels, name="name"), columns[: len(rows[0])])
+    return frame.astype({"component": "Int64"})
+
+
+def import_pandas() -> Any:
+    try:
+        return importlib.import_module("pandas")
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas: pip install pandas") from error
 
 
 def _named_lines(model: LatentModel, name: str, value: Tensor, names: Names) -> list[str]:
     """A row for each named entry and a column for each component, if that is short enough."""
-    axes = axes_of(model, name, value.shape, names)
+    axes, names = axes_of(model, name, value.shape, names), ours(model)._holder(name, names)[2]
     if not (any(axes) or names.levels and value.ndim == 3):
         return []
     across, value = int(value.ndim > 1 and not axes[0]), value.cpu()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -15,7 +15,7 @@ from torchdhem.engine.step import Step
 from torchdhem.models.base import LatentModel
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Values
-from torchdhem.report import parameter_lines
+from torchdhem.report import parameter_frame, parameter_lines
 
 _MOST_COLUMNS = 20  # that are listed: two or three lines
 
@@ -151,6 +151,21 @@ class FitResult:
         lines = [title, *(f"  {label:<16}{text}" for label, text in facts), ""]
         lines += parameter_lines(self.model, self._estimates, standard_errors, self._names)
         return "\n".join(lines)
+
+    def to_frame(self, errors: Mapping[str, Tensor] | None = None) -> Any:
+        """The estimates as a pandas frame, with a row for each, named as in `summary`.
+
+        Its columns are `parameter`, `component`, `entry` (the rest of the index, by the names of
+        columns and levels) and `estimate`. A symmetric matrix gives its lower triangle.
+
+        Args:
+            errors: what `standard_errors` gave, which adds `std_error`, and the `low` and `high`
+                ends of 95% intervals.
+
+        Raises:
+            ValueError: if they are not shaped like the estimates.
+        """
+        return parameter_frame(self.model, self._estimates, errors, self._names)
 
     def __repr__(self) -> str:
         return (

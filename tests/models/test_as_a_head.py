@@ -202,7 +202,7 @@ def test_function_transforms_see_through_scoring(monkeypatch):
 
 
 COLUMNS = partial(dh.Mixture, td.Laplace, loc=[[0.0, 1], [2, 3]], scale=[[1.0, 2], [1, 1]])
-WITHOUT_A_LAW = CONDITIONAL | {"student", "directions"}
+WITHOUT_A_LAW = CONDITIONAL | {"student", "directions", "joint"}
 WITH_A_LAW = {n: partial(c.build, ()) for n, c in BUILT_IN.items() if n not in WITHOUT_A_LAW}
 
 

@@ -38,6 +38,8 @@ def _everything(name):
     line = _grid(-10, 10, 200)
     if name == "experts":
         return {"y": line, "x": torch.full((200, 1), 0.5), "z": torch.full((200, 1), -0.2)}, 0.1
+    if name == "joint":
+        return torch.cartesian_prod(line, counts[:3], counts), 0.1
     if name == "factors":
         return torch.cartesian_prod(*[_grid(-11, 11, 22)] * 4), 1
     if name == "student":

@@ -84,7 +84,7 @@ def _histogram(figure: Any, values: np.ndarray, z: np.ndarray) -> None:
 def _plane(figure: Any, model: LatentModel, points: np.ndarray, z: np.ndarray) -> None:
     from matplotlib.lines import Line2D
 
-    plane = np.eye(2) if points.shape[1] == 2 else _parting_plane(points, z)
+    plane = np.eye(2) if points.shape[1] == 2 else parting_plane(points, z)
     points, owner = np.einsum("nd,de->ne", points, plane), z.argmax(1)
     outlines = []
     if isinstance(model, GaussianMixture) and model.n_features == len(plane):
@@ -102,7 +102,7 @@ def _plane(figure: Any, model: LatentModel, points: np.ndarray, z: np.ndarray) -
         draw(outline, k)
 
 
-def _parting_plane(points: np.ndarray, z: np.ndarray) -> np.ndarray:
+def parting_plane(points: np.ndarray, z: np.ndarray) -> np.ndarray:
     """(D, 2): the directions, in standardised columns, along which the components differ most."""
     spread = np.where(np.ptp(points, axis=0) > 0, points.std(0), 1)
     standard = (points - points.mean(0)) / spread

@@ -1,6 +1,6 @@
 """Checks of a batch's form and values, whose errors say where the fault is."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -29,6 +29,7 @@ class _Check(NamedTuple):
 
 
 _deferred: ContextVar[list[_Check] | None] = ContextVar("deferred checks", default=None)
+_columns: ContextVar[tuple[Sequence[int], Sequence[str]]] = ContextVar("columns", default=((), ()))
 
 
 @contextmanager
@@ -44,6 +45,16 @@ def deferred_checks() -> Iterator[None]:
     finally:
         _deferred.reset(token)
     _settle(checks)
+
+
+@contextmanager
+def in_columns(places: Sequence[int], fields: Sequence[str]) -> Iterator[None]:
+    """The cells that are checked, or else the fields, are these columns of the user's data."""
+    token = _columns.set((places, fields))
+    try:
+        yield
+    finally:
+        _columns.reset(token)
 
 
 def _settle(checks: list[_Check]) -> None:
@@ -67,9 +78,14 @@ def refuse_first(bad: Tensor, values: Tensor, describe: Describe) -> None:
 
 def refuse(bad: Tensor, values: Tensor, first_row: int, rule: str, field: str = "") -> None:
     """The same, with a message that gives the rule, the value and its place."""
+    places, fields = _columns.get()
+    own = fields.index(field) if field in fields else 0
+    field = "" if places else field
 
     def describe(position: list[int], value: float) -> str:
         row, *rest = position
+        if places:
+            rest = [places[int(np.ravel_multi_index(rest, bad.shape[1:])) if rest else own]]
         where = f"row {first_row + row}" + (f", column {', '.join(map(str, rest))}" if rest else "")
         shown = "NaN" if value != value else f"{value:.15g}"
         return f"{rule}; got {shown} at {where}" + (f" of {field!r}" if field else "")

@@ -27,8 +27,10 @@ class Layout:
     # that gives these takes leading dimensions, and the field "label".
     rows: Mapping[str, Shape] | None = None
     gaps: bool = False  # NaN is a missing cell
+    gap_columns: Sequence[int] = ()  # those in which it is, where it is not in all
     unbounded: str | None = None  # the field in which +inf has a meaning
-    levels: Sequence[int] | None = None  # of each column, if its cells are answers
+    levels: Sequence[int] | None = None  # of each column, and 0 for one of numbers among answers
+    columns: Sequence[str] | None = None  # those that a table must have, also in a new fit
 
     @property
     def has_fields(self) -> bool:

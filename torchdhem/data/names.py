@@ -112,6 +112,8 @@ class Matcher:
 
     def _chosen(self, key: str, table: Table, layout: Layout) -> Sequence[str]:
         """The columns of a new fit."""
+        if layout.columns:
+            return layout.columns
         labels, before = table.labels, self._earlier.columns.get(key)
         if before and set(before) <= set(labels):
             wider = len(labels) > len(before)
@@ -153,12 +155,14 @@ class Matcher:
 
     def _codes(self, j: int, column: Column, count: int) -> np.ndarray:
         """Plain numbers are codes already, unless the item's levels are known to be numbers."""
+        if count == 0:
+            return column.numbers()
         known = list(self.names.levels.get(j, ()))
         numeric_levels = known and not any(isinstance(level, str) for level in known)
         if not (numeric_levels or column.categories is not None or column.has_words):
             return column.numbers()
-        answers = [_level(cell) for cell in column.cells.tolist()]
-        seen, declared = set(answers), [_level(level) for level in column.categories or ()]
+        answers = [level_of(cell) for cell in column.cells.tolist()]
+        seen, declared = set(answers), [level_of(level) for level in column.categories or ()]
         if not numeric_levels and {*seen, *declared} <= set(range(count)):
             return column.numbers()
         if self.learns and not seen <= set(known):
@@ -182,7 +186,7 @@ class Matcher:
         before = self._earlier.levels.get(j, ())
         fresh = declared if len(declared) <= count else [x for x in declared if x in seen]
         fresh = fresh or (list(before) if seen <= set(before) else [])
-        fresh += sorted(seen, key=lambda level: (isinstance(level, str), level))
+        fresh += ordered_levels(seen)
         levels = list(dict.fromkeys([*self.names.levels.get(j, ()), *fresh]))
         if len(levels) > count:
             raise ValueError(
@@ -206,9 +210,13 @@ def paired_rows(data: Any, layout: Layout, **beside: Any) -> tuple[Any, list[Any
     return tuple(fields.values()) if isinstance(data, tuple) else fields["data"], columns
 
 
-def _level(answer: Any) -> Any:
+def level_of(answer: Any) -> Any:
     """In a form that can be saved: an interval or a date goes by its text."""
     return answer if isinstance(answer, str | int | float) else str(answer)
+
+
+def ordered_levels(seen: set[Any]) -> list[Any]:
+    return sorted(seen, key=lambda level: (isinstance(level, str), level))
 
 
 def _words(data: Any) -> list[Column] | None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 _PLAIN = (Tensor, np.ndarray, list, tuple, dict, range, int, float)
 _NOT_NUMBERS = (str, bytes, np.datetime64, np.timedelta64)  # which `float` might take
+_MIXED = " (JointMixture.for_table models numbers and categories together)"
 
 
 class Column(NamedTuple):
@@ -44,6 +45,7 @@ class Column(NamedTuple):
         if cells.dtype.kind not in "biufc":
             text = next((cell for cell in cells if isinstance(cell, _NOT_NUMBERS)), None)
             problem = "" if text is None else f"got text or dates, such as {str(text)!r}"
+            problem += _MIXED if isinstance(text, str) else ""
             try:
                 vectors = len(cells) and getattr(cells[0], "ndim", 0)
                 stack = np.stack(list(cells)) if vectors else np.array(cells.tolist(), np.float64)
@@ -89,6 +91,9 @@ class Table:
 
     def __len__(self) -> int:
         return len(self._data)
+
+    def frame(self) -> nw.DataFrame[Any]:
+        return self._data.to_frame() if self.is_series else self._data
 
     def column(self, j: int) -> Column:
         series = self._data if self.is_series else self._data.get_column(self._keys[j])

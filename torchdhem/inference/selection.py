@@ -1,4 +1,4 @@
-"""Choosing between models by an information criterion."""
+"""Choosing between models by an information criterion, or by held-out rows."""
 
 import copy
 import math
@@ -6,7 +6,6 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,8 +17,9 @@ from torchdhem.errors import FitWarning, one_of
 from torchdhem.fitting.fit import fit
 from torchdhem.homotopy import FixedHomotopy
 from torchdhem.models.base import LatentModel
+from torchdhem.models.joint import JointMixture
 from torchdhem.ownership import ours
-from torchdhem.report import table
+from torchdhem.report import import_pandas, table
 from torchdhem.result import FitResult
 from torchdhem.search.start import assigned_parameters
 
@@ -45,7 +45,7 @@ class Selection:
         best: the result that won, or None if every candidate is marked.
         results: one for each candidate, in order. One that raised has the status "failed".
         marks: for each candidate, why it cannot win, or "".
-        criterion: "bic", "icl" or "aic".
+        criterion: "bic", "icl", "aic" or "validation".
         rough: the places in `results` of those that were left far behind after a rough fit from
             one start, and got no full one.
 
@@ -67,28 +67,56 @@ class Selection:
     criterion: str
     rough: tuple[int, ...] = ()
 
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each candidate, in order.
+
+        Its columns are `model`, `n_parameters`, `log_likelihood`, `aic`, `bic`, `icl`, `status`,
+        `mark`, `rough` and `best`, and `validation_log_likelihood` if rows were held out.
+        """
+        held_out = any(result.validation_log_likelihood is not None for result in self.results)
+        figures = ["n_parameters", "log_likelihood", "aic", "bic", "icl"]
+        figures += ["validation_log_likelihood"] * held_out
+        rows = [
+            {"model": _label(result.model)}
+            | {name: getattr(result, name) for name in (*figures, "status")}
+            | {"mark": mark, "rough": i in self.rough, "best": result is self.best}
+            for i, (result, mark) in enumerate(zip(self.results, self.marks, strict=True))
+        ]
+        return import_pandas().DataFrame(rows)
+
     def __repr__(self) -> str:
-        rows = [["model", "parameters", "log-likelihood", self.criterion.upper(), ""]]
+        title = "held out" if self.criterion == "validation" else self.criterion.upper()
+        rows = [["model", "parameters", "log-likelihood", title, ""]]
         for i, (result, mark) in enumerate(zip(self.results, self.marks, strict=True)):
             note = mark or ("" if result.converged else result.status)
             note = "one start" if i in self.rough else note
             note = f"best {note}" if result is self.best else note
-            figures = f"{result.log_likelihood:.3f}", f"{getattr(result, self.criterion):.1f}"
+            figures = f"{result.log_likelihood:.3f}", f"{figure_of(result, self.criterion):.1f}"
             rows.append([_label(result.model), str(result.n_parameters), *figures, note])
         return "\n".join(table(rows, text_columns=(0, 4)))
+
+
+def figure_of(result: FitResult, criterion: str) -> float:
+    """The criterion's value, which for held-out rows is their log-likelihood."""
+    if criterion != "validation":
+        return getattr(result, criterion)
+    held_out = result.validation_log_likelihood
+    return -math.inf if held_out is None or math.isnan(held_out) else held_out
 
 
 @collective
 def select(
     models: Iterable[LatentModel], data: Any, criterion: str = "bic", **fit_options: Any
 ) -> Selection:
-    """Fit each model in place, and pick the one whose criterion is lowest.
+    """Fit each model in place, and pick the one whose criterion is best.
 
     For a log-likelihood l, p free parameters, n rows, and the posterior's entropy H over all rows,
 
         AIC = 2p − 2l
         BIC = p log n − 2l
         ICL = BIC + 2H
+
+    of which the lowest wins. With "validation", the highest log-likelihood of held-out rows wins.
 
     A candidate is marked, and does not win, if it collapses, stalls, violates a constraint, rests
     on a safeguard, or raises `ValueError` or `RuntimeError`. One whose starts are far behind an
@@ -98,7 +126,7 @@ def select(
     Args:
         models: the candidates, which may be of different families.
         data: N rows, in any form that `fit` takes.
-        criterion: "bic", "icl" or "aic".
+        criterion: "bic", "icl", "aic", or "validation", which needs `validation=rows`.
         **fit_options: as for `fit`. Candidate i logs to the subdirectory i of a `log_dir`, and adds
             `-i` to the stem of a `checkpoint`. Any option but `sample_weight`, `labels`,
             `transform`, `chunk_size`, `process_group` and `seed` gives every candidate a full fit.
@@ -107,8 +135,8 @@ def select(
         The result of every candidate, with the winner's as `best`.
 
     Raises:
-        ValueError: for no models or an unknown criterion. If all fits raise, so does this, with
-            the first one's error.
+        ValueError: for no models, an unknown criterion, or no rows for "validation". If all fits
+            raise, so does this, with the first one's error.
         TypeError: for a candidate that is not a `LatentModel`.
 
     Warns:
@@ -121,7 +149,9 @@ def select(
         >>> selection.best.model.n_components
         2
     """
-    one_of("criterion", criterion, ("bic", "icl", "aic"))
+    one_of("criterion", criterion, ("bic", "icl", "aic", "validation"))
+    if criterion == "validation" and fit_options.get("validation") is None:
+        raise ValueError('criterion="validation" needs held-out rows, as validation=rows')
     candidates = list(models)
     if not candidates:
         raise ValueError("expected at least 1 model; got 0")
@@ -198,11 +228,14 @@ def _new(model: LatentModel) -> bool:
 
 def _best(entries: Iterable[_Entry], criterion: str) -> FitResult | None:
     eligible = [entry.result for entry in entries if not entry.mark]
-    return min(eligible, key=attrgetter(criterion), default=None)
+    pick = max if criterion == "validation" else min
+    return pick(eligible, key=lambda result: figure_of(result, criterion), default=None)
 
 
 def _to_beat(model: LatentModel, best: FitResult | None, criterion: str) -> float | None:
     """The least log-likelihood with which the model could win."""
+    if criterion == "validation":  # which that of the fitted rows does not bound
+        return None
     if ours(model)._awaits_names:  # its free parameters cannot yet be counted
         return None
     if (
@@ -246,4 +279,6 @@ def _label(model: LatentModel) -> str:
     shown = [repr(value) for value in settings.values() if type(value) in (int, str)]
     if isinstance(settings.get("family"), type):
         shown = [settings["family"].__name__, str(model.n_components)]
+    elif isinstance(model, JointMixture):
+        shown = [_label(block) for block, _ in settings["blocks"].values()]
     return f"{type(model).__name__}({', '.join(shown)})"

@@ -6,6 +6,7 @@ from torchdhem.models.dina import DINA
 from torchdhem.models.factor import FactorMixture
 from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.models.glm import RegressionMixture
+from torchdhem.models.joint import JointMixture
 from torchdhem.models.latent_class import LatentClass
 from torchdhem.models.mixture import Mixture
 from torchdhem.models.negative_binomial import NegativeBinomialMixture
@@ -18,6 +19,7 @@ FAMILIES = (
     DINA,
     FactorMixture,
     GaussianMixture,
+    JointMixture,
     LatentClass,
     Mixture,
     MixtureDensity,

@@ -15,7 +15,10 @@ from torchdhem.data.fields import Batch, as_matrix, row_width
 from torchdhem.data.layout import Layout
 from torchdhem.data.names import Names
 from torchdhem.data.survey import Survey
+from torchdhem.models.blocks import draw_components
+from torchdhem.models.columns import conditional_of, marginal_of, places_of
 from torchdhem.models.evaluation import check_used_cells
+from torchdhem.models.imputation import Completion, impute
 from torchdhem.models.limits import Ceiling, Ceilings
 from torchdhem.models.loss import loss_of
 from torchdhem.models.naming import has_names, positions, rename
@@ -130,6 +133,10 @@ class LatentModel(ParameterModule):
         )
 
     _rename = rename
+
+    def _holder(self, name: str, names: Names) -> tuple["LatentModel", str, Names]:
+        """The family whose conventions a parameter keeps, its name there, and that one's names."""
+        return self, name, names
 
     def _positions(self, name: str, index: Any) -> Any:
         return positions(self, name, index) if has_names(index) else index
@@ -280,7 +287,8 @@ class LatentModel(ParameterModule):
     def distribution(self, *inputs: Any, **named: Any) -> MixtureSameFamily:
         """The law of a row as a torch distribution, differentiable in the parameters.
 
-        It validates nothing, and knows no censoring or missing cells.
+        It validates nothing, and knows no censoring or missing cells. For one column it has `cdf`,
+        which is shaped like `log_prob`, and the quantiles `icdf`, shaped like `sample`.
 
         Args:
             *inputs: the covariates of a conditional model. Other models take none.
@@ -291,18 +299,22 @@ class LatentModel(ParameterModule):
 
         Raises:
             NotImplementedError: for `VonMisesFisherMixture`, `ZeroInflatedPoissonRegression`, a
-                `StudentMixture` of several columns, and a custom model that does not write it.
+                `StudentMixture` of several columns, `JointMixture`, and a custom model that does
+                not write it.
         """
         raise NotImplementedError(f"{type(self).__name__} has no torch distribution; use log_prob")
 
     @torch.no_grad()
-    def sample(self, n: int, generator: torch.Generator | None = None) -> Batch:
+    def sample(
+        self, n: int, generator: torch.Generator | None = None, *, return_labels: bool = False
+    ) -> Batch:
         """Draw rows from the model.
 
         Args:
             n: how many rows.
             generator: the source of randomness, on whose device the rows are drawn. The default
                 is torch's global one.
+            return_labels: whether to return the pair of the rows and their (n,) components.
 
         Returns:
             The n rows in the form that `fit` takes, on the model's device and without gradients.
@@ -311,12 +323,97 @@ class LatentModel(ParameterModule):
             NotImplementedError: for the regressions and `MixtureDensity`, which need covariates,
                 and a custom model that does not write it.
         """
+        if ours(type(self))._draw is ours(LatentModel)._draw:
+            raise NotImplementedError(f"{type(self).__name__} cannot generate data")
         device = self.device if generator is None else generator.device
         theta = {name: placed(value, device) for name, value in ours(self).natural().items()}
-        return placed(ours(self)._draw(theta, n, generator), self.device)
+        z = ours(self)._draw_labels(theta, n, generator)
+        rows = placed(ours(self)._draw(theta, z, generator), self.device)
+        return (rows, placed(z, self.device)) if return_labels else rows
 
-    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
+    def _draw_labels(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
+        return draw_components(theta["weights"], n, generator)
+
+    def _draw(self, theta: Values, z: Tensor, generator: torch.Generator | None) -> Tensor:
+        """A row from each of these components."""
         raise NotImplementedError(f"{type(self).__name__} cannot generate data")
+
+    @torch.no_grad()
+    def marginal(self, columns: Any) -> "LatentModel":
+        """A new model of some columns alone, with the same components and no constraints.
+
+        It is of the same family. A covariance structure becomes `"full"`, and so does a
+        `FactorMixture` that keeps no more columns than its rank.
+
+        Args:
+            columns: one or several, by name or position, in the order that the new model takes.
+
+        Raises:
+            NotImplementedError: unless the model is a Gaussian, Student, factor or latent-class
+                mixture, or a `JointMixture`, which keeps or drops a block of another family whole.
+            ValueError: for a column that the model lacks, or one that is given twice.
+        """
+        _require_by_column(self, "marginal")
+        return marginal_of(self, places_of(self, columns))
+
+    def conditional(self, values: Any, columns: Any) -> MixtureSameFamily:
+        """The law of the other columns given some, differentiable in the values and parameters.
+
+        Args:
+            values: (N, len(columns)), or (N,) for one column, or a table that has those columns.
+            columns: those that are given, by name or position.
+
+        Returns:
+            A mixture with the batch shape (N,), whose event is the other columns in the model's
+                order. Its `mean` is their regression on the given ones. If one column is left, it
+                has `cdf` and `icdf`, as `distribution` does.
+
+        Raises:
+            NotImplementedError: unless the model is a Gaussian, Student or factor mixture.
+            ValueError: for bad columns, none left over, or values that are not finite.
+        """
+        _require_by_column(self, "conditional")
+        return conditional_of(self, values, places_of(self, columns))
+
+    @torch.no_grad()
+    def impute(self, data: Any) -> Any:
+        """The data with each missing cell filled in, given the rest of its row.
+
+        A number gets its posterior mean, and an answer its most probable level. It needs no
+        `missing=True`.
+
+        Args:
+            data: as for `log_prob`, with NaN or nulls in the missing cells. It is not changed.
+
+        Returns:
+            For a table, one of the same library, columns and index, in which a column of integers
+                with gaps has become floats. Else a tensor of the same shape, without gradients.
+
+        Raises:
+            NotImplementedError: unless the model is a Gaussian, Student, factor or latent-class
+                mixture, or a `JointMixture` with such a block.
+            ValueError: as `log_prob` does, and for a gap in a block of another family.
+        """
+        _require_by_column(self, "impute")
+        return impute(self, data, fillable(self))
+
+    def _fillable(self) -> list[bool]:
+        """Whether each column can be summed out, by a family that has the next four hooks."""
+        return []
+
+    def _marginal(self, places: list[int]) -> tuple["LatentModel", Values]:
+        """A model for those columns, and the values that it is to be given."""
+        raise NotImplementedError
+
+    def _conditional(self, x: Tensor, given: list[int], rest: list[int]) -> MixtureSameFamily:
+        raise NotImplementedError(f"{type(self).__name__} has no conditional; see impute")
+
+    def _completed(self, x: Tensor) -> Completion:
+        raise NotImplementedError
+
+    def _completion_width(self) -> int:
+        """About how many numbers `_completed` needs for a row."""
+        return 4 * sum(raw.numel() for raw in self.parameters())
 
     @property
     def is_simple(self) -> bool:
@@ -501,9 +598,24 @@ def has_statistics(model: LatentModel) -> bool:
     """
     if not (hasattr(ours(model), "_methods") and _adds_nothing(model)):
         return False
+    if not all(has_statistics(block) for _, block in ours(model)._inner_models()):
+        return False
     enough = any if _family_density(model) is LatentModel.log_joint else all
     own = enough(_written_for_it(model, name) for name in ("statistics", "expected"))
     return own or keeps_its_density(model)
+
+
+def fillable(model: LatentModel) -> list[bool]:
+    """The columns that can be summed out, of which a subclass with another density has none."""
+    return ours(model)._fillable() if type(model).log_joint is _family_density(model) else []
+
+
+def _require_by_column(model: LatentModel, method: str) -> None:
+    if not any(fillable(model)):
+        raise NotImplementedError(
+            f"{type(model).__name__} has no {method}, which needs a built-in density whose columns "
+            "can be summed out: Gaussian, Student, factor or latent-class"
+        )
 
 
 def _adds_nothing(model: LatentModel) -> bool:

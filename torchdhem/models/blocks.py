@@ -91,8 +91,12 @@ def step_inside(value: Tensor, change: Tensor) -> Tensor:
 
 
 def mixture_of(weights: Tensor, components: Distribution) -> MixtureSameFamily:
+    return mixture_from_logits(weights.log(), components)
+
+
+def mixture_from_logits(logits: Tensor, components: Distribution) -> MixtureSameFamily:
     """It validates nothing, since that would wait for a device."""
-    choice = Categorical(logits=weights.log(), validate_args=False)
+    choice = Categorical(logits=logits, validate_args=False)
     return MixtureLaw(choice, components, validate_args=False)
 
 

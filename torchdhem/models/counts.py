@@ -23,7 +23,6 @@ from torchdhem.models.blocks import (
     Chances,
     Rates,
     Shares,
-    draw_components,
     mixture_of,
 )
 from torchdhem.models.linear import LinearModel
@@ -109,8 +108,7 @@ class PoissonMixture(_Counts):
     def distribution(self) -> MixtureSameFamily:
         return mixture_of(self.weights, Poisson(self.rates, validate_args=False))
 
-    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
-        z = draw_components(theta["weights"], n, generator)
+    def _draw(self, theta: Values, z: Tensor, generator: torch.Generator | None) -> Tensor:
         return torch.poisson(theta["rates"][z], generator)
 
 
@@ -195,6 +193,8 @@ class ZeroInflatedPoisson(_Counts):
         rates = torch.stack([torch.zeros_like(rate), rate])
         return mixture_of(torch.stack([p, 1 - p]), Poisson(rates, validate_args=False))
 
-    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
-        poisson = torch.bernoulli((1 - theta["zero_prob"]).expand(n), generator=generator)
-        return torch.poisson(poisson * theta["rate"], generator)
+    def _draw_labels(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
+        return torch.bernoulli((1 - theta["zero_prob"]).expand(n), generator=generator).long()
+
+    def _draw(self, theta: Values, z: Tensor, generator: torch.Generator | None) -> Tensor:
+        return torch.poisson(z * theta["rate"], generator)

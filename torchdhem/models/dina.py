@@ -15,7 +15,7 @@ from torchdhem.data.fields import Batch, as_field, to_work
 from torchdhem.data.layout import Layout
 from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
-from torchdhem.models.blocks import Block, Chances, Shares, draw_components, mixture_of
+from torchdhem.models.blocks import Block, Chances, Shares, mixture_of
 from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Parts, Proposals, Statistics
 from torchdhem.models.size import require_size
@@ -179,7 +179,6 @@ class DINA(LinearModel):
         right = Bernoulli(torch.where(self.able, 1 - self.slip, self.guess), validate_args=False)
         return mixture_of(self.weights, Independent(right, 1, validate_args=False))
 
-    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
-        z = draw_components(theta["weights"], n, generator)
+    def _draw(self, theta: Values, z: Tensor, generator: torch.Generator | None) -> Tensor:
         right = torch.where(placed(self.able, z.device)[z], 1 - theta["slip"], theta["guess"])
         return torch.bernoulli(right, generator=generator)

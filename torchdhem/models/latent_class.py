@@ -15,7 +15,10 @@ from torchdhem.data.fields import Batch
 from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
-from torchdhem.models.blocks import Block, Shares, draw_components, mixture_of
+from torchdhem.models.base import LatentModel
+from torchdhem.models.blocks import Block, Shares, mixture_of
+from torchdhem.models.columns import chosen
+from torchdhem.models.imputation import Completion
 from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Partitions, Parts
 from torchdhem.models.size import require_size
@@ -109,8 +112,8 @@ class LatentClass(LinearModel):
 
     def features(self, batch: Tensor) -> Tensor:
         levels = torch.arange(self.used.shape[1], device=batch.device)
-        chosen = (batch.T.unsqueeze(1) == levels[:, None]).flatten(0, 1)
-        return wide(torch.cat([chosen.new_ones(1, len(batch)), chosen]))
+        given = (batch.T.unsqueeze(1) == levels[:, None]).flatten(0, 1)
+        return wide(torch.cat([given.new_ones(1, len(batch)), given]))
 
     def coefficients(self, theta: Values) -> Tensor:
         probs = torch.where(self.used, wide(theta["probs"]), 1).flatten(-2)
@@ -118,8 +121,8 @@ class LatentClass(LinearModel):
         return torch.cat([weights, probs], dim=-1).log().clamp_min(-750)
 
     def blocks(self, table: Tensor) -> dict[str, Block]:
-        chosen = table[..., 1:].unflatten(-1, self.used.shape)
-        return {"weights": Shares(table[..., 0]), "probs": Shares(chosen, self.used)}
+        given = table[..., 1:].unflatten(-1, self.used.shape)
+        return {"weights": Shares(table[..., 0]), "probs": Shares(given, self.used)}
 
     def embed(self, batch: Tensor) -> Tensor:
         return self.features(batch)[1:].T
@@ -129,7 +132,21 @@ class LatentClass(LinearModel):
         answers = Categorical(logits=logits, validate_args=False)
         return mixture_of(self.weights, Independent(answers, 1, validate_args=False))
 
-    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
-        probs = theta["probs"][draw_components(theta["weights"], n, generator)]
+    def _draw(self, theta: Values, z: Tensor, generator: torch.Generator | None) -> Tensor:
+        probs = theta["probs"][z]
         answers = torch.multinomial(probs.flatten(0, 1), 1, generator=generator)
         return answers.view(probs.shape[:2]).to(probs.dtype)
+
+    def _fillable(self) -> list[bool]:
+        return [True] * len(self.n_levels)
+
+    def _marginal(self, places: list[int]) -> tuple[LatentModel, Values]:
+        levels = [self.n_levels[j] for j in places]
+        probs = chosen(self.probs, places, 1)[..., : max(levels)]
+        return LatentClass(self.n_classes, levels), {"weights": self.weights, "probs": probs}
+
+    def _completed(self, x: Tensor) -> Completion:
+        def likeliest(posterior: Tensor) -> Tensor:
+            return torch.einsum("nk,kjl->njl", posterior, wide(self.probs)).argmax(-1).to(x.dtype)
+
+        return Completion(self.log_joint(x), likeliest)

@@ -94,6 +94,10 @@ def _zero_if_finite(layout: Layout, batch: Batch) -> Tensor:
     sums = []
     for name, field in batch.items() if isinstance(batch, dict) else [("", batch)]:
         field = field.detach().clamp_max(0) if name == layout.unbounded else field.detach()
+        if layout.gap_columns:
+            allowed = [j in layout.gap_columns for j in range(field.shape[1])]
+            gaps = field.isnan() & placed(torch.tensor(allowed, device="cpu"), field.device)
+            field = field.masked_fill(gaps, 0)
         sums.append(field.nan_to_num(0, math.inf, math.inf).sum() if layout.gaps else field.sum())
     total = sum(sums[1:], sums[0])
     return total - total

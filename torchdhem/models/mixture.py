@@ -17,7 +17,7 @@ from torchdhem.data.fields import Batch, row_width
 from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.models.base import LatentModel
-from torchdhem.models.blocks import draw_components, mixture_of
+from torchdhem.models.blocks import mixture_of
 from torchdhem.models.limits import Ceiling, SpikeRanking
 from torchdhem.models.parts import Parts
 from torchdhem.models.size import require_size
@@ -224,8 +224,8 @@ class Mixture(LatentModel):
         start = {name: getattr(self, name).detach() for name in self._arguments}
         return {"family": self.family, **start, **self._options}
 
-    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
-        z, host = draw_components(theta["weights"], n, generator), torch.device("cpu")
+    def _draw(self, theta: Values, z: Tensor, generator: torch.Generator | None) -> Tensor:
+        n, host = len(z), torch.device("cpu")
         # torch.distributions draws from the global generator only, so the host's is borrowed.
         seed = int(torch.randint(2**62, (), generator=generator, device=z.device))
         state = torch.get_rng_state()

@@ -21,6 +21,7 @@ def axes_of(model: "LatentModel", name: str, shape: Sequence[int], names: Names)
     Elsewhere an axis runs over the columns if it is as long, and is not that of the components.
     """
     axes: Axes = [None] * len(shape)
+    model, name, names = ours(model)._holder(name, names)
     layout, labels = ours(model).layout(), names.of("x")
     if not shape or name == "weights" or "." in name:
         return axes
@@ -53,6 +54,7 @@ def has_names(index: Any) -> bool:
 
 def positions(model: "LatentModel", name: str, index: Any) -> Any:
     """A constraint's index, with positions in the place of names."""
+    model, name, _ = ours(model)._holder(name, Names())
     value: Any = model
     for attribute in name.split("."):
         value = getattr(value, attribute, None)

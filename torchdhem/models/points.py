@@ -37,6 +37,9 @@ class PointMixture(ClosedFormModel):
         self.register_constrained("weights", [1 / k] * k, simplex)
         self.register_constrained("means", line[:, None].repeat(1, d), real)
 
+    def _fillable(self) -> list[bool]:
+        return [True] * self.n_features
+
     def layout(self) -> Layout:
         d = self.n_features
         return Layout(self.n_components, scalar_rows=d == 1, rows={"x": (d,)})

@@ -114,6 +114,11 @@ class At:
             for table in (inner._parameters for inner in module.modules()):
                 self._swaps += [(table, n, new[id(p)]) for n, p in table.items() if p is not None]
 
+    def including(self, others: Iterable["At"]) -> "At":
+        """This context, which now enters those of some submodules too."""
+        self._swaps += [swap for other in others for swap in other._swaps]
+        return self
+
     def __enter__(self) -> None:
         self._old = [table[name] if name in table else _ABSENT for table, name, _ in self._swaps]  # noqa: SIM401
         for table, name, value in self._swaps:

@@ -1,6 +1,6 @@
 """Plots for models of counts and of categorical answers."""
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -11,19 +11,23 @@ from torch import Tensor
 from torchdhem.errors import whole_number
 from torchdhem.models.counts import PoissonMixture, ZeroInflatedPoisson
 from torchdhem.models.dina import DINA
+from torchdhem.models.joint import JointMixture
 from torchdhem.models.latent_class import LatentClass
+from torchdhem.models.negative_binomial import NegativeBinomialMixture
 from torchdhem.models.regression import ZeroInflatedPoissonRegression
 from torchdhem.numerics import array
 from torchdhem.ownership import ours
 from torchdhem.plot.inputs import DATA_COLOUR, axes, model_of, read_rows
+from torchdhem.plot.joint import draw_profiles
 from torchdhem.result import FitResult
 
+Poissons = PoissonMixture | ZeroInflatedPoisson | ZeroInflatedPoissonRegression
 _MOST_BARS = 60
 _MOST_PROFILES = 16
 
 
 def counts(
-    model: PoissonMixture | ZeroInflatedPoisson | ZeroInflatedPoissonRegression | FitResult,
+    model: Poissons | NegativeBinomialMixture | FitResult,
     data: Any,
     *,
     sample_weight: Any = None,
@@ -39,8 +43,8 @@ def counts(
     more than 60 values share bars of equal width.
 
     Args:
-        model: a `PoissonMixture`, `ZeroInflatedPoisson` or `ZeroInflatedPoissonRegression`, or the
-            `FitResult` of one.
+        model: a `PoissonMixture`, `NegativeBinomialMixture`, `ZeroInflatedPoisson` or
+            `ZeroInflatedPoissonRegression`, or the `FitResult` of one.
         data: N rows, in any form that `fit` takes. They are read into memory.
         sample_weight: (N,) frequency weights.
         ax: where to draw; by default on a new pyplot figure.
@@ -61,18 +65,14 @@ def counts(
         ([6.0, 1.0, 2.0, 1.0], [5.7, 1.4, 1.4, 0.9])
         >>> plt.close(ax.figure)
     """
-    fitted = model_of(model, PoissonMixture, ZeroInflatedPoisson, ZeroInflatedPoissonRegression)
+    fitted = model_of(model, *get_args(Poissons), NegativeBinomialMixture)
     batch, weight = read_rows(fitted, data, sample_weight)
     y = array(batch["y"] if isinstance(batch, dict) else batch)
     low = 0 if y.max() < _MOST_BARS else y.min()
     width = (y.max() - low) // _MOST_BARS + 1
     observed = np.bincount(((y - low) // width).astype(int), weight)
     edges = low + width * np.arange(len(observed) + 1)
-    rates, sizes = _poissons(fitted, batch, torch.from_numpy(weight))
-    below = [  # P(y < edge) is the regularised upper incomplete gamma function
-        float(sizes @ torch.special.gammaincc(rates.new_tensor(edge), rates)) if edge else 0.0
-        for edge in edges
-    ]
+    below = _rows_below(fitted, batch, weight, edges)
 
     ax, middles = axes(ax), edges[:-1] + (width - 1) / 2
     ax.bar(middles, observed, 0.85 * width, color=DATA_COLOUR, label="observed")
@@ -84,8 +84,21 @@ def counts(
     return ax
 
 
+def _rows_below(
+    model: Poissons | NegativeBinomialMixture, batch: Any, weight: np.ndarray, edges: np.ndarray
+) -> Any:
+    """How many rows the model expects to have a count below each edge."""
+    if isinstance(model, NegativeBinomialMixture):
+        return weight.sum() * array(ours(model).distribution().cdf(edges - 1))
+    rates, sizes = _poissons(model, batch, torch.from_numpy(weight))
+    return [  # P(y < edge) is the regularised upper incomplete gamma function
+        float(sizes @ torch.special.gammaincc(rates.new_tensor(edge), rates)) if edge else 0.0
+        for edge in edges
+    ]
+
+
 def _poissons(
-    model: PoissonMixture | ZeroInflatedPoisson | ZeroInflatedPoissonRegression,
+    model: Poissons,
     batch: Any,
     weight: Tensor,
 ) -> tuple[Tensor, Tensor]:
@@ -105,15 +118,21 @@ def _poissons(
 
 
 def profiles(
-    model: LatentClass | DINA | FitResult, *, level: int | None = None, ax: Axes | None = None
+    model: LatentClass | DINA | JointMixture | FitResult,
+    *,
+    level: int | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """How each class answers each item, labelled with the class's share.
 
     A `LatentClass` gives a line for each class. A `DINA` gives a heat map with a row for each of
     its 16 commonest profiles, named by their skills: "101" has skills 0 and 2.
 
+    A `JointMixture` gives a table of each component's means and shares of answers, coloured by
+    how far they lie from those of all rows. Of over 40 lines, it keeps those that differ most.
+
     Args:
-        model: a `LatentClass` or `DINA`, or the `FitResult` of one.
+        model: a `LatentClass`, `DINA` or `JointMixture`, or the `FitResult` of one.
         level: show the probability of this answer, counting from 0, with a gap at an item that
             lacks it. The default is the mean answer, which for 0 and 1 is the probability of 1.
         ax: where to draw; by default on a new pyplot figure.
@@ -123,7 +142,7 @@ def profiles(
 
     Raises:
         TypeError: for another family, or an `ax` that is not one Axes.
-        ValueError: for a level that no item has.
+        ValueError: for a level that no item has, or any with a `JointMixture`.
 
     Examples:
         >>> import matplotlib.pyplot as plt, torchdhem as dh
@@ -134,7 +153,12 @@ def profiles(
         ['00: 40%', '10: 30%', '01: 20%', '11: 10%']
         >>> plt.close(ax.figure)
     """
-    fitted = model_of(model, LatentClass, DINA)
+    fitted = model_of(model, LatentClass, DINA, JointMixture)
+    if isinstance(fitted, JointMixture):
+        if level is not None:
+            raise ValueError("a JointMixture shows every level; pass one of its blocks for one")
+        draw_profiles(fitted, ax := axes(ax))
+        return ax
     levels = np.array(fitted.n_levels if isinstance(fitted, LatentClass) else [2])
     if level is not None and whole_number("level", level, least=0) >= levels.max():
         raise ValueError(f"level must be from 0 to {levels.max() - 1}; got {level}")

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure, FigureBase, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from torchdhem.engine.step import Step
-from torchdhem.inference.selection import Selection
+from torchdhem.inference.selection import Selection, figure_of
 from torchdhem.models.base import LatentModel
+from torchdhem.models.joint import JointMixture
 from torchdhem.plot.inputs import axes
 from torchdhem.result import FitResult
 
@@ -117,7 +118,7 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     if not isinstance(selection, Selection):
         raise TypeError(f"expected the Selection that select gave; got {type(selection).__name__}")
     ax, results = axes(ax), selection.results
-    y = np.array([getattr(result, selection.criterion) for result in results])
+    y = np.array([figure_of(result, selection.criterion) for result in results])
     y[~np.isfinite(y)] = math.nan
     x, kinds, label = _positions([result.model for result in results])
     for kind in dict.fromkeys(kinds):
@@ -130,6 +131,8 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     if any(best):
         ax.plot(x[best], y[best], "ok", ms=12, fillstyle="none", label="best")
     ax.set(xlabel=label, ylabel=f"{selection.criterion.upper()} (lower is better)")
+    if selection.criterion == "validation":
+        ax.set_ylabel("held-out log-likelihood (higher is better)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
@@ -140,8 +143,7 @@ def _positions(models: Sequence[LatentModel]) -> tuple[np.ndarray, list[str], st
     """Each candidate's abscissa and the name of its line, and the name of the axis."""
     sizes = [next((getattr(m, name) for name in _SIZES if hasattr(m, name)), 0) for m in models]
     traits = [
-        [type(m).__name__, getattr(m, "covariance", ""), ", ".join(map(str, m.constraints))]
-        for m in models
+        [type(m).__name__, _covariance(m), ", ".join(map(str, m.constraints))] for m in models
     ]
     differing = [j for j in range(3) if len({str(own[j]) for own in traits}) > 1]
     kinds = [", ".join(str(own[j]) for j in differing if own[j]) for own in traits]
@@ -150,3 +152,9 @@ def _positions(models: Sequence[LatentModel]) -> tuple[np.ndarray, list[str], st
     if all(sizes) and len(set(zip(sizes, kinds, strict=True))) == len(models):
         return np.array(sizes), kinds, "components"
     return np.arange(len(models)), [""] * len(models), "candidate"
+
+
+def _covariance(model: LatentModel) -> str:
+    """Its type, or that of its blocks."""
+    models = model.children() if isinstance(model, JointMixture) else [model]
+    return " ".join(str(own.covariance) for own in models if hasattr(own, "covariance"))

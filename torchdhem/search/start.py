@@ -56,8 +56,9 @@ def quick_start(
         k, embed = pool.components, ours(space.model).embed
         alike = fitted(pool.weight.new_full((1, k, len(pool.weight)), 1 / k))
         firsts = [pool.log_joint(alike).argmax(0)]
-        if isinstance(pool.batch, torch.Tensor):  # so a location can stand for a row
-            centres, rows = embed(given[str(how.location)]).double(), embed(pool.batch).double()
+        location = given[str(how.location)]
+        if isinstance(pool.batch, torch.Tensor) and location.shape[1:] == pool.batch.shape[1:]:
+            centres, rows = embed(location).double(), embed(pool.batch).double()  # it is a row too
             firsts.append(torch.cdist(centres, rows, compute_mode=_EXACT).argmin(0))
         thetas = [fitted(partitions.one_hot(labels[None], k)) for labels in firsts]
         return max(thetas, key=lambda theta: expect(space, pool.source, theta).objective)

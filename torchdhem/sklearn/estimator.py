@@ -18,11 +18,13 @@ from torchdhem.data.tables import paired
 from torchdhem.engine.status import STATUSES
 from torchdhem.errors import FitWarning, whole_number
 from torchdhem.models import gaussian
+from torchdhem.online import OnlineDHEM
 from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import FORMS, whitening_of
 from torchdhem.result import FitResult
 from torchdhem.sklearn.arguments import Arrays, check_options, device_of, row_weights
 from torchdhem.sklearn.runs import best_run
+from torchdhem.sklearn.stream import after_step, holds, stream_from
 
 _DTYPES = [np.float64, np.float32]
 _COLLAPSED = "a component collapsed: raise reg_covar, or use fewer components"
@@ -76,6 +78,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         n_iter_: its number of steps, rejected ones included. Those of a search are not counted.
         lower_bound_: the mean log-likelihood of the fitted parameters.
         lower_bounds_: a list of the same after each step.
+        n_samples_seen_: the rows' total weight, in the last `fit` and each `partial_fit` since.
         n_features_in_: D.
         feature_names_in_: (D,) names of the columns, if they had any.
         result_: the `FitResult`, with the torch model as `result_.model`.
@@ -90,6 +93,9 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         >>> mixture.predict([[1.0], [8.0]]).tolist()
         [0, 1]
     """
+
+    n_iter_: int
+    _stream: OnlineDHEM | None
 
     def __init__(
         self,
@@ -156,12 +162,48 @@ class GaussianMixture(DensityMixin, BaseEstimator):
             self.__dict__ = before  # validation has already recorded the new columns
             raise
         self._adopt(result)
+        self.n_samples_seen_, self._stream = result.n_rows, None
         if not result.converged and self.max_iter != 0:
             why = "raise max_iter or tol" if result.status == "max_steps" else None
             message = f"the fit did not converge: {why or STATUSES[result.status]}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         for sentence in result.safeguards:
             warnings.warn(sentence, FitWarning, stacklevel=2)
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn from one more mini-batch, by a step of `OnlineDHEM`, under the constraints.
+
+        An unfitted estimator takes its start from a `fit` to this batch, which should therefore
+        hold rows of every cluster. A fitted one goes on from its attributes. The memory grows
+        with the stream, to about an eighth of the rows seen. After a step, `converged_` is False,
+        `n_iter_` is one more, and `lower_bound_` and `result_` describe the batch.
+
+        Args:
+            X: (n, D) rows.
+            y: not used.
+            sample_weight: (n,) frequency weights, or one number for all rows.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: for bad data, or another `n_components` or `covariance_type` than before.
+                The estimator is then unchanged.
+        """
+        if not hasattr(self, "result_"):
+            with warnings.catch_warnings(action="ignore", category=FitWarning):  # a start may rest
+                return self.fit(X, y, sample_weight)
+        self._require_same_family("partial_fit")
+        X, sample_weight = _paired(X, sample_weight)
+        x = validate_data(self, unmasked(X), dtype=_DTYPES, reset=False)
+        weight, stream = row_weights(sample_weight, len(x)), getattr(self, "_stream", None)
+        if stream is None or not holds(stream, self._values()):
+            seen = getattr(self, "n_samples_seen_", self.result_.n_rows)  # a pickle of 0.2 lacks it
+            stream = stream_from(self.result_, self._values(), seen)
+        steps = self.n_iter_ + 1
+        self._adopt(after_step(stream, self.result_, x, weight))
+        self.n_iter_, self.n_samples_seen_, self._stream = steps, stream.n_total, stream
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
@@ -266,7 +308,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         check_options(self)
         warm = self.warm_start and hasattr(self, "result_")
         if warm:
-            self._require_same_family()
+            self._require_same_family("warm_start")
         X, sample_weight = _paired(X, sample_weight)
         x = validate_data(self, unmasked(X), dtype=_DTYPES, ensure_min_samples=2, reset=not warm)
         weight = row_weights(sample_weight, len(x))
@@ -287,12 +329,12 @@ class GaussianMixture(DensityMixin, BaseEstimator):
             raise ValueError(_COLLAPSED)
         return result
 
-    def _require_same_family(self) -> None:
+    def _require_same_family(self, asker: str) -> None:
         model = cast(gaussian.GaussianMixture, self.result_.model)
         old, new = (model.n_components, model.covariance), (self.n_components, self.covariance_type)
         if old != new:
             raise ValueError(
-                f"warm_start cannot change n_components and covariance_type from {old} to {new}"
+                f"{asker} cannot change n_components and covariance_type from {old} to {new}"
             )
 
     @torch.no_grad()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdhem import constraints
 from torchdhem.constraints import Constraint, Inequality
 from torchdhem.constraints.base import Within
-from torchdhem.models import FAMILIES
+from torchdhem.models import FAMILIES, JointMixture
 from torchdhem.models.base import LatentModel
 from torchdhem.ownership import ours
 
@@ -26,6 +26,9 @@ def describe(model: LatentModel) -> Description:
         if isinstance(family := settings.get("family"), type):
             known = getattr(torch.distributions, family.__name__, None) is family
             settings = settings | {"family": family.__name__} if known else None
+        elif isinstance(model, JointMixture):
+            blocks = settings["blocks"].items()
+            settings = {"blocks": {name: [describe(m), columns] for name, (m, columns) in blocks}}
     described = [_describe(constraint) for constraint in model.all_constraints()]
     return {"class": name, "settings": settings, "constraints": described}
 
@@ -41,15 +44,29 @@ def _describe(constraint: Constraint) -> Description:
     return {"class": name, "settings": constraint.settings() if built_in else None}
 
 
+def blocks_in(description: Description) -> dict[str, tuple[Description, Any]]:
+    """Those of a joint mixture, each with its columns. Their constraints end its own list."""
+    return (description["settings"] or {}).get("blocks", {})
+
+
+def models_in(description: Description) -> list[Description]:
+    """The model, and all its blocks."""
+    inner = (models_in(block) for block, _ in blocks_in(description).values())
+    return [description, *(model for models in inner for model in models)]
+
+
 def custom_parts(description: Description) -> list[str]:
     """The names of what cannot be made without the user's code."""
-    parts = [description, *description["constraints"]]
+    parts = [*models_in(description), *description["constraints"]]
     return [part["class"] for part in parts if part["settings"] is None]
 
 
 def build(description: Description) -> LatentModel:
-    made = [_CONSTRAINTS[c["class"]](**c["settings"]) for c in description["constraints"]]
-    settings = dict(description["settings"])
+    settings, given = dict(description["settings"]), description["constraints"]
+    if blocks := blocks_in(description):
+        settings["blocks"] = {name: (build(b), columns) for name, (b, columns) in blocks.items()}
+        given = given[: len(given) - sum(len(b["constraints"]) for b, _ in blocks.values())]
+    made = [_CONSTRAINTS[c["class"]](**c["settings"]) for c in given]
     if description["class"] == "Mixture":
         settings["family"] = getattr(torch.distributions, settings["family"])
     return _MODELS[description["class"]](**settings, constraints=made)
@@ -63,7 +80,10 @@ def mismatch(description: Description, model: LatentModel) -> str | None:
     settings = own["settings"] or ours(model).settings()
     for name, value in (description["settings"] or {}).items():
         given = settings.get(name, value)
-        if not isinstance(value, Tensor | type) and _plain(given) != _plain(value):
+        if name == "blocks" and isinstance(model, JointMixture):
+            if problem := _other_blocks(value, ours(model).settings()["blocks"]):
+                return problem
+        elif not isinstance(value, Tensor | type) and _plain(given) != _plain(value):
             return f"it has {name}={value!r}, not {given!r}"
     present = _plain(own["constraints"])
     for constraint in description["constraints"]:
@@ -72,6 +92,14 @@ def mismatch(description: Description, model: LatentModel) -> str | None:
             return f"it has the constraint {constraint['class']}{shown}, which the model lacks"
         present.remove(_plain(constraint))
     return None
+
+
+def _other_blocks(saved: dict[str, Any], own: dict[str, Any]) -> str | None:
+    theirs, mine = ({name: pair[1] for name, pair in blocks.items()} for blocks in (saved, own))
+    if theirs != mine:
+        return f"its blocks have the columns {theirs}, not {mine}"
+    problems = ((name, mismatch(block, own[name][0])) for name, (block, _) in saved.items())
+    return next((f"in block {name!r}, {problem}" for name, problem in problems if problem), None)
 
 
 def _plain(value: Any) -> Any:

@@ -13,7 +13,7 @@ from torchdhem.models.size import size_of
 from torchdhem.ownership import ours
 from torchdhem.storage import container
 from torchdhem.storage.container import PathLike
-from torchdhem.storage.description import build, custom_parts, describe, mismatch
+from torchdhem.storage.description import build, custom_parts, describe, mismatch, models_in
 
 _SLACK = 4  # by which the estimate of a size may exceed the numbers that are stored
 
@@ -149,12 +149,10 @@ def _made_from(content: dict[str, Any], path: PathLike) -> LatentModel:
 
 def _require_stored(content: dict[str, Any], path: PathLike) -> None:
     """Refuse settings that would build far more than the file holds."""
-    settings = content["model"]["settings"]
+    every = [model["settings"] for model in models_in(content["model"])]
     tensors = {name: v for name, v in content["state"].items() if isinstance(v, Tensor)}
     stored = sum(tensor.numel() for tensor in set(tensors.values()))
-    lengths = [max(v.shape, default=1) for v in settings.values() if isinstance(v, Tensor)]
-    skills = min(torch.as_tensor(settings.get("q_matrix", [[]])[0]).numel(), 64)
-    claimed = max(size_of(settings).stored, 2**skills, *lengths)
+    claimed, settings = sum(map(_claimed, every)), max(every, key=_claimed)
     if claimed > _SLACK * stored:
         sizes = {name: value for name, value in settings.items() if type(value) is int}
         shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
@@ -162,3 +160,9 @@ def _require_stored(content: dict[str, Any], path: PathLike) -> None:
             f"{path} is damaged: its settings {sizes} claim {claimed:,} numbers, "
             f"which does not match its tensors' shapes {shapes}"
         )
+
+
+def _claimed(settings: dict[str, Any]) -> int:
+    lengths = [max(v.shape, default=1) for v in settings.values() if isinstance(v, Tensor)]
+    skills = min(torch.as_tensor(settings.get("q_matrix", [[]])[0]).numel(), 64)
+    return max(size_of(settings).stored, 2**skills, *lengths)

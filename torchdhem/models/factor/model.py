@@ -13,11 +13,15 @@ from torchdhem.constraints import Constraint
 from torchdhem.data.fields import Batch
 from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
-from torchdhem.models.blocks import draw_components, mixture_of
+from torchdhem.models.base import LatentModel
+from torchdhem.models.blocks import mixture_of
 from torchdhem.models.factor import algebra, fitting
+from torchdhem.models.factor.given import completed, conditional, values_at
 from torchdhem.models.factor.kernels import first_statistics, kernel_at
+from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.models.gaussian.density import LOG_2PI, offsets_from
 from torchdhem.models.gaussian.frame import measure
+from torchdhem.models.imputation import Completion
 from torchdhem.models.parts import Partitions, Parts, Statistics
 from torchdhem.models.points import PointMixture
 from torchdhem.numerics import full_precision, wide
@@ -107,14 +111,27 @@ class FactorMixture(PointMixture):
             )
         return mixture_of(self.weights, law)
 
-    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
-        z = draw_components(theta["weights"], n, generator)
+    def _draw(self, theta: Values, z: Tensor, generator: torch.Generator | None) -> Tensor:
         x = theta["means"][z]
         x += torch.empty_like(x).normal_(generator=generator) * theta["noise"].sqrt()[z]
-        factors = x.new_empty(n, self.rank).normal_(generator=generator)
+        factors = x.new_empty(len(z), self.rank).normal_(generator=generator)
         for k, loadings in enumerate(theta["loadings"]):
             x[z == k] += factors[z == k] @ loadings.T
         return x
+
+    def _marginal(self, places: list[int]) -> tuple[LatentModel, Values]:
+        k, d, values = self.n_components, len(places), values_at(ours(self).natural(), places)
+        if d > self.rank:
+            return FactorMixture(k, d, self.rank, self.floor), values
+        loadings = values.pop("loadings")
+        values["covariances"] = loadings @ loadings.mT + values.pop("noise").diag_embed()
+        return GaussianMixture(k, d, "full", self.floor), values
+
+    def _conditional(self, x: Tensor, given: list[int], rest: list[int]) -> MixtureSameFamily:
+        return conditional(ours(self).natural(), x, given, rest)
+
+    def _completed(self, x: Tensor) -> Completion:
+        return completed(ours(self).natural(), x)
 
     def _first_statistics(self, x: Tensor, z: Tensor) -> Statistics:
         return first_statistics(x, z, self.rank)

@@ -15,8 +15,10 @@ from torchdhem.data.fields import Batch
 from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, one_of, whole_number
-from torchdhem.models.blocks import Shares, draw_components, mixture_of
+from torchdhem.models.base import LatentModel
+from torchdhem.models.blocks import Shares, mixture_of
 from torchdhem.models.closed_form import ClosedFormModel
+from torchdhem.models.columns import chosen
 from torchdhem.models.gaussian.density import (
     WORTH_EXPANDING,
     Components,
@@ -25,12 +27,14 @@ from torchdhem.models.gaussian.density import (
     expansion_dtype,
     factored,
 )
+from torchdhem.models.gaussian.given import Ellipses, spread_at
 from torchdhem.models.gaussian.missing import complete, filling_dtype, inflation
 from torchdhem.models.gaussian.moments import blend, moments
 from torchdhem.models.gaussian.parts import gaussian_parts
 from torchdhem.models.gaussian.pooling import pooled
 from torchdhem.models.gaussian.prior import ConjugatePrior
 from torchdhem.models.gaussian.structured import Unprojected
+from torchdhem.models.imputation import Completion
 from torchdhem.models.loss import per_row, read_rows
 from torchdhem.models.parts import Parts, Statistics
 from torchdhem.numerics import full_precision, placed, widest
@@ -201,14 +205,40 @@ class GaussianMixture(ClosedFormModel):
         columns = Normal(means, root, validate_args=False)
         return mixture_of(self.weights, Independent(columns, 1, validate_args=False))
 
-    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
-        form, z = self.form, draw_components(theta["weights"], n, generator)
+    def _draw(self, theta: Values, z: Tensor, generator: torch.Generator | None) -> Tensor:
+        form = self.form
         x = theta["means"][z]
         noise = torch.empty_like(x).normal_(generator=generator)
         roots = form.whiten(form.expand(theta["covariances"], self.n_features)).root
         for k in range(self.n_components):
             x[z == k] += form.apply(roots[k % len(roots)], noise[z == k].T).T
         return x
+
+    def _fillable(self) -> list[bool]:
+        return [True] * self.n_features
+
+    def _ellipses(self) -> Ellipses:
+        return Ellipses(self.form, self.weights, self.means, self.covariances)
+
+    def _marginal(self, places: list[int]) -> tuple[LatentModel, Values]:
+        covariance = self.covariance if self.covariance in FORMS else "full"
+        small = GaussianMixture(
+            self.n_components, len(places), covariance, self.floor, self.missing
+        )
+        spread = spread_at(self.form, self.covariances, places)
+        return small, ours(self).natural() | {
+            "means": chosen(self.means, places, 1),
+            "covariances": spread,
+        }
+
+    def _conditional(self, x: Tensor, given: list[int], rest: list[int]) -> MixtureSameFamily:
+        return ours(self)._ellipses().conditional(x, given, rest)
+
+    def _completed(self, x: Tensor) -> Completion:
+        return ours(self)._ellipses().completed(x)
+
+    def _completion_width(self) -> int:
+        return 4 * self.n_components * self.n_features ** (1 + self.form.matrices)
 
     def layout(self) -> Layout:
         d = self.n_features

@@ -16,7 +16,7 @@ from torchdhem.data.layout import Layout
 from torchdhem.data.source import Source
 from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
-from torchdhem.models.blocks import SMALLEST, Shares, draw_components, draw_gamma, mixture_of
+from torchdhem.models.blocks import SMALLEST, Shares, draw_gamma, mixture_of
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.laws.families import ExactNegativeBinomial, negative_binomial_log_prob
 from torchdhem.models.limits import VarianceFloor
@@ -82,8 +82,7 @@ class NegativeBinomialMixture(ClosedFormModel):
         law = ExactNegativeBinomial(1 / self.dispersions, logits=logits, validate_args=False)
         return mixture_of(self.weights, law)
 
-    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
-        z = draw_components(theta["weights"], n, generator)
+    def _draw(self, theta: Values, z: Tensor, generator: torch.Generator | None) -> Tensor:
         alpha = theta["dispersions"][z]
         return torch.poisson(
             draw_gamma(1 / alpha, generator) * alpha * theta["means"][z], generator

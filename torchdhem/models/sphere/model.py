@@ -15,7 +15,7 @@ from torchdhem.data.fields import Batch
 from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, whole_number
-from torchdhem.models.blocks import Shares, draw_components, step_inside
+from torchdhem.models.blocks import Shares, step_inside
 from torchdhem.models.limits import Ceiling, Ceilings, SpikeRanking
 from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Partitions, Parts, Statistics
@@ -156,8 +156,7 @@ class VonMisesFisherMixture(LinearModel):
             "concentrations": torch.where(change < 0, lower, kappa + change),
         }
 
-    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
-        z = draw_components(theta["weights"], n, generator)
+    def _draw(self, theta: Values, z: Tensor, generator: torch.Generator | None) -> Tensor:
         directions = theta["directions"][z]
         gaps = draw_gaps(theta["concentrations"][z], self.n_features, generator)[:, None]
         aside = _across(directions, torch.empty_like(directions).normal_(generator=generator))

@@ -10,9 +10,13 @@ from torchdhem.constraints import Constraint
 from torchdhem.data.fields import Batch
 from torchdhem.data.survey import Survey
 from torchdhem.errors import one_of
-from torchdhem.models.blocks import Shares, draw_components, draw_gamma, mixture_of
+from torchdhem.models.base import LatentModel
+from torchdhem.models.blocks import Shares, draw_gamma, mixture_of
+from torchdhem.models.columns import chosen
 from torchdhem.models.gaussian.density import Components, factored, offsets_from
+from torchdhem.models.gaussian.given import Ellipses, spread_at
 from torchdhem.models.gaussian.moments import blend, moments
+from torchdhem.models.imputation import Completion
 from torchdhem.models.parts import Parts, Statistics
 from torchdhem.models.points import PointMixture
 from torchdhem.models.student import tails
@@ -125,8 +129,8 @@ class StudentMixture(PointMixture):
         column = StudentT(self.dof[:, None], self.means, root, validate_args=False)
         return mixture_of(self.weights, Independent(column, 1, validate_args=False))
 
-    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
-        form, z = self.form, draw_components(theta["weights"], n, generator)
+    def _draw(self, theta: Values, z: Tensor, generator: torch.Generator | None) -> Tensor:
+        form = self.form
         x, halves = theta["means"][z], theta["dof"][z] / 2
         noise = torch.empty_like(x).normal_(generator=generator)
         noise *= (halves / draw_gamma(halves, generator)).sqrt()[:, None]
@@ -134,6 +138,26 @@ class StudentMixture(PointMixture):
         for k in range(self.n_components):
             x[z == k] += form.apply(roots[k % len(roots)], noise[z == k].T).T
         return x
+
+    def _ellipses(self) -> Ellipses:
+        return Ellipses(self.form, self.weights, self.means, self.scales, self.dof)
+
+    def _marginal(self, places: list[int]) -> tuple[LatentModel, Values]:
+        small = StudentMixture(self.n_components, len(places), self.covariance, self.floor)
+        spread = spread_at(self.form, self.scales, places)
+        return small, ours(self).natural() | {
+            "means": chosen(self.means, places, 1),
+            "scales": spread,
+        }
+
+    def _conditional(self, x: Tensor, given: list[int], rest: list[int]) -> MixtureSameFamily:
+        return ours(self)._ellipses().conditional(x, given, rest)
+
+    def _completed(self, x: Tensor) -> Completion:
+        return ours(self)._ellipses().completed(x)
+
+    def _completion_width(self) -> int:
+        return 4 * self.n_components * self.n_features ** (1 + self.form.matrices)
 
     def embed(self, batch: Tensor) -> Tensor:
         """Outliers are drawn in, or k-means would give each a component."""

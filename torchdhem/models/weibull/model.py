@@ -16,7 +16,7 @@ from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, whole_number
 from torchdhem.models.base import LatentModel
-from torchdhem.models.blocks import draw_components, mixture_of
+from torchdhem.models.blocks import mixture_of
 from torchdhem.models.limits import Ceiling, Ceilings, SpikeRanking
 from torchdhem.models.parts import Partitions, Parts
 from torchdhem.models.weibull.lifetimes import (
@@ -200,9 +200,8 @@ class WeibullMixture(LatentModel):
     def distribution(self) -> MixtureSameFamily:
         return mixture_of(self.weights, Weibull(self.scales, self.shapes, validate_args=False))
 
-    def _draw(self, theta: Values, n: int, generator: torch.Generator | None) -> Tensor:
-        z = draw_components(theta["weights"], n, generator)
-        hazards = theta["scales"].new_empty(n).exponential_(generator=generator)
+    def _draw(self, theta: Values, z: Tensor, generator: torch.Generator | None) -> Tensor:
+        hazards = theta["scales"].new_empty(len(z)).exponential_(generator=generator)
         return theta["scales"][z] * hazards ** (1 / theta["shapes"][z])
 
     def _argument(self, name: str, given: Any, largest: float) -> tuple[Tensor, torch.dtype]:
