@@ -65,3 +65,17 @@ def test_only_tensors_with_values_are_readable():
         seen.append(readable(torch.ones(2)))
     assert seen == [False, False] and not readable(torch.ones(2, device="meta"))
     assert readable(torch.ones(0)) and readable(torch.nn.Parameter(torch.ones(2)))
+
+
+@pytest.mark.parametrize("precision", ["high", "medium", "flag"])
+def test_the_older_flag_can_be_read_at_full_precision(precision, default_precision):
+    if precision == "flag":
+        BACKENDS.cuda.matmul.allow_tf32 = True
+    else:
+        torch.set_float32_matmul_precision(precision)
+    before = [getattr(level, "fp32_precision", None) for level in LEVELS]
+    with full_precision(CPU):
+        assert not BACKENDS.cuda.matmul.allow_tf32
+        assert torch.get_float32_matmul_precision() == "highest"
+    assert BACKENDS.cuda.matmul.allow_tf32
+    assert [getattr(level, "fp32_precision", None) for level in LEVELS] == before

@@ -1,7 +1,8 @@
 """Arithmetic that every layer shares."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
@@ -97,6 +98,8 @@ def placed(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = Non
     tensor = tensor.to(dtype)
     if device.type in ("cpu", "meta", "mps"):  # MPS may read the host's memory after it is freed
         return tensor.to(device)
+    if readable(tensor) and tensor.is_pinned():  # its owner may refill it before the copy is made
+        tensor = tensor.clone()
     pins = readable(tensor) and tensor.numel() >= _WORTH_PINNING and not tensor.requires_grad
     return (tensor.contiguous().pin_memory() if pins else tensor).to(device, non_blocking=True)
 
@@ -127,15 +130,52 @@ def _loose() -> bool:
 @contextmanager
 def _exact_products(inner: AbstractContextManager[Any]) -> Iterator[None]:
     with ExitStack() as undo, inner:
-        if _PRODUCTS:
-            # A level shows what it inherits. From the top down, one that is still loose set itself.
-            for level in (_backends, _backends.cudnn, *_PRODUCTS):
-                if level.fp32_precision in _LOOSE:
-                    undo.callback(setattr, level, "fp32_precision", level.fp32_precision)
-                    level.fp32_precision = "ieee"
-        else:  # before torch 2.9 there is one setting
-            undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        older = _older_setting()
+        # A level shows what it inherits. From the top down, one that is still loose set itself.
+        for level in (_backends, _backends.cudnn, *_PRODUCTS) if _PRODUCTS else ():
+            if level.fp32_precision in _LOOSE:
+                undo.callback(setattr, level, "fp32_precision", level.fp32_precision)
+                level.fp32_precision = "ieee"
+        if older != "highest":  # torch raises on reading `allow_tf32` while the two disagree
+            for level in _PRODUCTS:  # which the older setting overwrites
+                undo.callback(setattr, level, "fp32_precision", level.fp32_precision)
+            undo.callback(torch.set_float32_matmul_precision, older)
             torch.set_float32_matmul_precision("highest")
+        yield
+
+
+def _older_setting() -> str:
+    """The one that torch had before 2.9, which it refuses to tell where the newer ones differ."""
+    with suppress(RuntimeError):
+        return torch.get_float32_matmul_precision()
+    with suppress(RuntimeError):
+        return "high" if _backends.cuda.matmul.allow_tf32 else "highest"
+    return "highest"
+
+
+_callers: ContextVar[tuple[str, torch.dtype | None] | None] = ContextVar(
+    "the caller's autocast", default=None
+)
+
+
+@contextmanager
+def autocast_noted(device: torch.device) -> Iterator[None]:
+    """Note what `full_precision` is about to suspend, unless that has been noted already."""
+    kind = device.type
+    casts = kind != "meta" and torch.is_autocast_enabled(kind)
+    now = kind, torch.get_autocast_dtype(kind) if casts else None
+    token = _callers.set(_callers.get() or now)
+    try:
+        yield
+    finally:
+        _callers.reset(token)
+
+
+@contextmanager
+def noted_autocast() -> Iterator[None]:
+    """The autocast that was noted, for the user's own encoder."""
+    kind, dtype = _callers.get() or ("cpu", None)
+    with nullcontext() if dtype is None else torch.autocast(kind, dtype):
         yield
 
 

@@ -29,9 +29,20 @@ def _collated(items: list[Any]) -> Any:
     return (torch.stack if isinstance(first, Tensor) else np.stack)([*map(unmasked, items)])
 
 
+def _own(item: Any) -> Any:
+    """A copy, since a data set may write every item to one buffer."""
+    if isinstance(item, Mapping):
+        return {name: _own(field) for name, field in item.items()}
+    if isinstance(item, tuple | list):
+        return (tuple if isinstance(item, tuple) else list)(map(_own, item))
+    if isinstance(item, Tensor):
+        return item.clone()
+    return item.copy() if isinstance(item, np.ndarray) else item
+
+
 def _batches(rows: Iterator[Any], first: Any) -> Iterator[Any]:
     size = max(_BATCH_CELLS // max(row_width(as_batch(_collated([first]))), 1), 1)
-    rows = itertools.chain([first], rows)
+    rows = map(_own, itertools.chain([first], rows))
     while items := list(itertools.islice(rows, size)):
         yield _collated(items)
 
@@ -57,7 +68,7 @@ def rows_of(dataset: Any) -> Any:
         return []
     if count * row_width(as_batch(_collated([dataset[0]]))) > _HELD_CELLS:
         return _Stream(dataset)
-    return _collated([dataset[i] for i in range(count)])
+    return _collated([_own(dataset[i]) for i in range(count)])
 
 
 def in_batches(dataset: Any, layout: Layout) -> Iterator[Any]:

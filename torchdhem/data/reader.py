@@ -2,8 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -24,12 +24,14 @@ from torchdhem.data.fields import (
     to_work,
 )
 from torchdhem.data.layout import Schema
-from torchdhem.data.loaders import Checksum, padding_from
+from torchdhem.data.loaders import Checksum, Padding, padding_from, without_repeats
 from torchdhem.data.names import Matcher
 from torchdhem.data.tables import is_tabular
 from torchdhem.numerics import placed, wide
 from torchdhem.ownership import ours
 
+T = TypeVar("T")
+MOST_HALVINGS = 12  # of a chunk, after which the lack of memory has another cause
 _DEVICE_NUMBERS = 2**25  # in a chunk, on a device whose memory is not known
 _BYTES_A_NUMBER = 128  # of its memory, which leaves room for temporaries, the data and a network
 _WEIGHTS_AS_FIELD = (
@@ -124,7 +126,10 @@ class Reader:
     matcher: Matcher | None = None
     rounding = 0.0  # by which its values may differ between passes, if more than their dtype's
     beside_a_stream = False  # whether another rank streams its shard
-    _padding: int | None = None
+    surveying = False  # whether this pass is the first, which checks everything
+    loader: Any = None  # what it streams from, before any transform
+    _padding: Padding | None = None
+    halvings = 0  # of its pieces, since a device ran out of memory
 
     def __init__(
         self,
@@ -138,6 +143,7 @@ class Reader:
         self.matcher = matcher
         data = rows_of(data)
         self.streamed = is_stream(data, schema)
+        self.loader = data if self.streamed else None
         if self.streamed and sample_weight is not None:
             raise ValueError(_WEIGHTS_AS_FIELD)
         self._data = data if self.streamed else whole_batch(data, schema, matcher, sample_weight)
@@ -152,10 +158,27 @@ class Reader:
 
         def gathered(field: Tensor | np.ndarray) -> Tensor:
             if isinstance(field, Tensor):
-                return to_work(field.detach().index_select(0, placed(rows, field.device)).cpu())
+                parts = placed(rows, field.device).split(self._fetched_rows(field))
+                return to_work(torch.cat([field.detach().index_select(0, p).cpu() for p in parts]))
             return to_work(field[rows.numpy()])
 
         return self.schema.read_batch(each_field(gathered, self._data[0]))
+
+    def _fetched_rows(self, field: Tensor) -> int:
+        """All that a survey keeps come in one copy, unless the device's memory is short."""
+        most = _working_numbers(field.device) // max(row_width(field), 1)
+        return max(most >> self.halvings, 1)
+
+    def retrying(self, work: Callable[[], T]) -> T:
+        """work(), which reads pieces. They are halved for good each time that memory runs out."""
+        while True:
+            try:
+                return work()
+            except torch.cuda.OutOfMemoryError:
+                if self.halvings == MOST_HALVINGS:
+                    self.halvings = 0  # the chunks were not the cause
+                    raise
+                self.halvings += 1
 
     def require_repeatable(self) -> None:
         """Refuse data that would not give the same rows on every pass."""
@@ -172,6 +195,7 @@ class Reader:
             tensors = [f for f in (*fields_of(batch), weight) if isinstance(f, Tensor)]
             device = next((f.device for f in tensors if not f.is_cpu), torch.device("cpu"))
             rows = size or chunk_rows(row_width(batch) + 4, device)
+            rows = max(min(rows, count_rows(batch)) >> self.halvings, 1)
             for start in range(0, max(count_rows(batch), 1), rows):
                 part = slice(start, start + rows)
                 piece = each_field(functools.partial(to_work, device=device), take(batch, part))
@@ -186,23 +210,26 @@ class Reader:
         items = (
             in_batches(items, ours(self.schema).layout()) if isinstance(items, Dataset) else items
         )
+        batches: Iterable[tuple[Batch, Any]]
         batches = (whole_batch(loader_item(item), self.schema, self.matcher) for item in items)
+        if self.surveying:
+            batches = without_repeats(self.loader, batches)
         if self._padding is None:
             yield from batches
         elif getattr(self._data, "batch_sampler", None) is None:  # each sample is a whole batch
-            yield from itertools.islice(batches, self._padding)
+            yield from itertools.islice(batches, self._padding.own)
         else:
             yield from _first_rows(batches, self._padding)
 
 
-def _first_rows(batches: Iterable[tuple[Batch, Any]], count: int) -> Iterator[tuple[Batch, Any]]:
+def _first_rows(
+    batches: Iterable[tuple[Batch, Any]], padding: Padding
+) -> Iterator[tuple[Batch, Any]]:
+    seen = 0
     for batch, weight in batches:
-        kept, count = slice(max(count, 0)), count - count_rows(batch)
-        if count < -1:
-            raise ValueError(
-                "a DistributedSampler pads the ranks' shares with a repeated sample, which cannot "
-                "be left out where samples are not rows; give the sampler drop_last=True"
-            )
+        kept, seen = slice(max(padding.own - seen, 0)), seen + count_rows(batch)
+        if seen > padding.total:
+            raise ValueError(padding.refusal)
         yield take(batch, kept), None if weight is None else weight[kept]
 
 

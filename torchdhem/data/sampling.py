@@ -138,13 +138,18 @@ class Sampler:
         priority = _uniform(key) if importance is None else _uniform(key) / importance
         if self.frequent is not None:
             priority.masked_fill_(torch.isin(key, placed(self.frequent, key.device)), 0)
+        given = weight is not None
         if weight is None:  # counts, which float32 would stop adding up
             weight = (priority if key.is_cpu else key).new_ones(()).expand(len(key))
         else:
             priority.masked_fill_(weight == 0, math.inf)
         rows = Rows(batch, weight, key, priority)
         if not key.is_cpu:
-            self._on_device.append(rows)
+            # Copies, since the giver may refill its buffer, and a view keeps all of that alive.
+            own = each_field(Tensor.clone, batch)
+            self._on_device.append(
+                rows._replace(batch=own, weight=weight.clone() if given else weight)
+            )
             if self._crowded(self._on_device):
                 self._on_device = [_lowest(_joined(self._on_device), self.limit + 1)]
             return

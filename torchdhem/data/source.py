@@ -12,7 +12,7 @@ from torchdhem.data.fields import Batch, count_rows, each_field, row_width, take
 from torchdhem.data.group import Group
 from torchdhem.data.hashing import hash_rows
 from torchdhem.data.labelled import UNKNOWN, split_label, with_label
-from torchdhem.data.loaders import DIFFERENT_ROWS, Checksum
+from torchdhem.data.loaders import DIFFERENT_ROWS, Checksum, require_same_samples
 from torchdhem.data.reader import Reader, chunk_rows
 from torchdhem.data.sampling import Reserve, Sample, Sampler
 from torchdhem.data.sums import DeviceSums, Sums
@@ -150,6 +150,8 @@ class Source:
         sample = sample or self.survey.sample
         if not sample.complete:
             return self
+        if self.streamed:  # no second pass will show that a sampler draws other rows each time
+            self.group.each(lambda: require_same_samples(self._reader.loader))
         source = self.over(sample, shared=True)
         source.survey = replace(self.survey, has_zero_weights=False)
         return source
@@ -166,13 +168,19 @@ class Source:
 
         They are in the widest dtype, at `home`. Bringing them there is a pass's only wait.
         """
-        sums, failure = Sums() if self.device.type == "cpu" else DeviceSums(), None
-        try:
+
+        def add_up() -> Sums:
+            sums = Sums() if self.device.type == "cpu" else DeviceSums()
             for chunk in self.chunks(width):
                 sums.add(visit(chunk))
             if not sums.parts:  # an empty shard still owes the others its buffer
                 weight = torch.zeros(1, dtype=widest(self.device), device=self.device)
                 sums.add(visit(Chunk(self.spare_row(), weight, 0)))
+            return sums
+
+        sums, failure = Sums(), None
+        try:
+            sums = self._reader.retrying(add_up)
         except Exception as error:
             if not self.group.distributed:
                 raise
@@ -216,7 +224,9 @@ class Source:
             return sampler
 
         self.odometer.passes += self.share
-        return Sampler.merge(self.group.gather(sample_shard), self.survey.weight)
+        return Sampler.merge(
+            self.group.gather(lambda: self._reader.retrying(sample_shard)), self.survey.weight
+        )
 
     def chunks(self, width: int) -> Iterable[Chunk]:
         """This shard's rows, in chunks sized for work of `width` numbers a row."""
@@ -224,14 +234,15 @@ class Source:
         if self._resident is None:
             return self._read(size)
         size = min(size, max(self._local_rows, 1))
-        if size not in self._resident:
+        rows = size >> self._reader.halvings
+        if rows not in self._resident:
             if len(self._resident) > 1:
                 self._resident.clear()
-            self._resident[size] = list(self._read(size))
-            if self._local_rows * width <= MEMO_CELLS:
-                for chunk in self._resident[size]:
+            self._resident[rows] = list(self._read(size))
+            if self._local_rows * width <= MEMO_CELLS and not self._reader.halvings:
+                for chunk in self._resident[rows]:
                     chunk.memo = {}
-        return self._resident[size]
+        return self._resident[rows]
 
     def _read(self, size: int) -> Iterator[Chunk]:
         seen, first = 0, self._reader.checksum

@@ -61,9 +61,18 @@ class _Shard:
     streamed: bool = False
 
 
-def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
+def survey(
+    reader: Reader, group: Group, least_rows: int, chunk_size: int | None = None
+) -> tuple[Survey, int]:
     """Return the survey of all shards and the number of rows in this one."""
-    shards = group.gather(lambda: _survey_shard(reader))
+
+    def surveyed(frequent: Tensor | None = None) -> list[_Shard]:
+        return group.gather(
+            lambda: reader.retrying(lambda: _survey_shard(reader, chunk_size, frequent))
+        )
+
+    reader.surveying = True
+    shards, reader.surveying = surveyed(), False
     reader.beside_a_stream = any(shard.streamed for shard in shards)
     rows, kept = sum(s.rows for s in shards), sum(s.kept for s in shards)
     weight = sum(s.weight for s in shards)
@@ -83,7 +92,7 @@ def survey(reader: Reader, group: Group, least_rows: int) -> tuple[Survey, int]:
     elif sure and _labels(reserve).ne(UNKNOWN).sum() * _FEW_LABELS < reserve.size:
         keys += sure
     if keys and reserve.cutoff < math.inf:  # chance would miss those rows, or overrate them
-        again = group.gather(lambda: _survey_shard(reader, torch.tensor(keys, device="cpu")))
+        again = surveyed(torch.tensor(keys, device="cpu"))
         reserve = Sampler.merge([s.sampler for s in again if s.sampler], weight)
     sample = reserve.sample(
         min(SAMPLE_ROWS, max(SAMPLE_CELLS // row_width(reserve.rows.batch), 512))
@@ -135,7 +144,7 @@ def _unit(shards: list[_Shard], reserve: Reserve, mean: float) -> float:
     return lightest if are_counts else mean
 
 
-def _survey_shard(reader: Reader, frequent: Tensor | None = None) -> _Shard:
+def _survey_shard(reader: Reader, size: int | None, frequent: Tensor | None) -> _Shard:
     """Nothing in its loop waits for a device."""
     reader.require_repeatable()
     shard, totals, probe, labelled = _Shard(), _Totals(), _Probe(), list[Tensor]()
@@ -145,7 +154,7 @@ def _survey_shard(reader: Reader, frequent: Tensor | None = None) -> _Shard:
         Checksum() if reader.streamed else None,
     )
     with deferred_checks():
-        for batch, weight in reader.pieces(None):
+        for batch, weight in reader.pieces(size):
             rows = count_rows(batch)
             if rows == 0:
                 continue

@@ -8,10 +8,13 @@ import torch
 from torch import nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from torchdhem.numerics import noted_autocast
+
 
 class Transform:
     """A function of a batch, run without gradients, dropout or updates to batch-norm statistics.
 
+    It keeps the autocast that the fit was called under.
     A function does not say which modules it uses, so its first call is watched to find them.
     """
 
@@ -41,7 +44,8 @@ class Transform:
         hook = None if self._watched else register_module_forward_pre_hook(notice)
         try:
             pause(self._modules)
-            return self._fn(batch)
+            with noted_autocast():
+                return self._fn(batch)
         finally:
             self._watched = True
             if hook is not None:

@@ -18,7 +18,7 @@ from torchdhem.engine.space import Space
 from torchdhem.engine.twin import host_twin
 from torchdhem.errors import whole_number
 from torchdhem.models.base import LatentModel, parts_of
-from torchdhem.numerics import full_precision
+from torchdhem.numerics import autocast_noted, full_precision
 from torchdhem.ownership import ours
 
 
@@ -51,6 +51,7 @@ def working(model: LatentModel) -> Iterator[None]:
         with (
             torch.inference_mode(False),
             torch.set_grad_enabled(False),
+            autocast_noted(model.device),
             full_precision(model.device),
         ):
             yield
@@ -112,7 +113,7 @@ def survey_source(
     matcher = Matcher(ours(model)._table_names) if renaming is None else renaming.matcher
     reader = group.each(lambda: read(data, model, sample_weight, group.distributed, matcher))
     try:
-        found, rows = survey(reader, group, least_rows)
+        found, rows = survey(reader, group, least_rows, chunk_size)
     except ValueError as error:
         matcher.names.explain(error)
         raise

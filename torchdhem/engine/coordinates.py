@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdhem.engine.curvature import Curvature
 from torchdhem.engine.estep import Expectation
 from torchdhem.engine.space import NO_SLACKS, least, log_barrier
+from torchdhem.models.evaluation import refused_by_torch
 from torchdhem.models.parts import Information
 from torchdhem.parameters.theta import Theta, Values
 
@@ -140,7 +141,7 @@ class RawCoordinates(Coordinates):
                 return there
         except (ValueError, torch.linalg.LinAlgError) as error:
             # A long trial step may overflow a parameter, which torch then refuses to use.
-            if isinstance(error, ValueError) and "Expected " not in str(error):
+            if isinstance(error, ValueError) and not refused_by_torch(error):
                 raise
         return Trial(theta, np.full_like(trial.slack, np.nan))
 

@@ -17,7 +17,7 @@ from torchdhem.data.names import Matcher, paired_rows
 from torchdhem.data.reader import Reader, is_stream, loader_item, whole_batch
 from torchdhem.data.transform import Transform
 from torchdhem.models.base import LatentModel
-from torchdhem.models.evaluation import evaluate
+from torchdhem.models.evaluation import chunks_of, evaluate
 from torchdhem.ownership import ours
 
 _BATCH_CELLS, _BATCH_ROWS = 2**20, (32, 4096)  # for a transform, whose activations are far larger
@@ -63,6 +63,7 @@ class Inputs(Reader):
             outputs = _Outputs(data, schema, Transform(transform), field, columns, batch_size)
             outputs.matcher = matcher
             super().__init__(outputs, schema)
+            self.loader, outputs.reader = data, self
             self._padding, self.rounding = padding_from(data) if shard else None, _ENCODER_ROUNDING
             return
         super().__init__(data, schema, sample_weight, shard, matcher)
@@ -111,16 +112,19 @@ class _Labelled:
         rule = f"labels must be components from 0 to {k - 1}, or -1 where unknown"
         refuse(~valid, label, first_row, rule)
         if ours(model).layout().discrete:  # its pass has a finite stand-in for −inf
-            log_joint = evaluate(model, batch)
-            own = label.to(log_joint.device).unsqueeze(1) == torch.arange(k, device=model.device)
-            impossible = (own & (log_joint == -math.inf)).any(1).to(label.device)
-            refuse(impossible, label, first_row, "labels must be possible for their rows")
+            for part in chunks_of(model, batch):
+                log_joint, known = evaluate(model, take(batch, part)), label[part]
+                own = known.to(log_joint.device)[:, None] == torch.arange(k, device=model.device)
+                impossible = (own & (log_joint == -math.inf)).any(1).to(label.device)
+                rule = "labels must be possible for their rows"
+                refuse(impossible, known, first_row + part.start, rule)
 
 
 class _Outputs:
     """The transform of each batch, made anew on every pass, with the rows' weights and labels."""
 
     matcher: Matcher | None = None
+    reader: Reader  # which says how far batches must shrink
 
     def __init__(
         self,
@@ -148,6 +152,7 @@ class _Outputs:
             return
         least, most = _BATCH_ROWS
         size = self._size or min(max(_BATCH_CELLS // max(row_width(self.data), 1), least), most)
+        size = max(min(size, count_rows(self.data)) >> self.reader.halvings, 1)
         for rows in (slice(i, i + size) for i in range(0, count_rows(self.data), size)):
             yield each_field(_as_tensor, take(self.data, rows)), take(self._columns, rows)
 

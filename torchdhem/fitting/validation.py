@@ -19,9 +19,10 @@ class Validation:
     def __init__(self, model: LatentModel, data: Any, process_group: Any, **inputs: Any) -> None:
         """Check the rows now, so that a fault in them costs no fit."""
         read = functools.partial(Inputs, optional=True, **inputs)
+        size = inputs.get("batch_size")
         try:
             with torch.random.fork_rng(devices=[]):  # a shuffling loader must not disturb the fit's
-                self._source = survey_source(model, data, 1, None, None, process_group, read)
+                self._source = survey_source(model, data, 1, None, size, process_group, read)
             if self._source.group.any(inputs.get("transform") is not None):
                 self._source = self._source.in_reserve()
         except ValueError as error:

@@ -25,6 +25,7 @@ from torchdhem.models.naming import has_names, positions, rename
 from torchdhem.models.parts import Parts
 from torchdhem.models.rowwise import map_rows
 from torchdhem.models.size import size_checked
+from torchdhem.models.width import measured_width
 from torchdhem.numerics import full_precision, placed, tempered_posterior
 from torchdhem.ownership import RESERVED, Fits, is_built_in, is_setting, ours, with_reserved
 from torchdhem.parameters.module import ParameterModule
@@ -546,7 +547,7 @@ class LatentModel(ParameterModule):
 
     def work_width(self, batch: Batch) -> int:
         """About how many numbers `log_joint` needs for a row, which sizes the chunks."""
-        return 8 * row_width(batch) + 8
+        return max(8 * row_width(batch) + 8, measured_width(self, batch))
 
 
 def parts_of(model: LatentModel, survey: Survey) -> Parts:

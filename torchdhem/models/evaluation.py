@@ -1,12 +1,15 @@
 """Running a model's `log_joint` on one batch of a user's data, with checks."""
 
-from typing import TYPE_CHECKING
+import copy
+from traceback import walk_tb
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchdhem.data.checks import refuse, refuse_first, require_finite
-from torchdhem.data.fields import Batch, count_rows, each_field, fields_of, work_dtype
+from torchdhem.data.fields import Batch, count_rows, each_field, fields_of, take, work_dtype
+from torchdhem.data.reader import chunk_rows
 from torchdhem.numerics import placed, readable
 from torchdhem.ownership import ours
 
@@ -14,12 +17,26 @@ if TYPE_CHECKING:
     from torchdhem.models.base import LatentModel
 
 
+class OutOfDomain(ValueError):
+    """`torch.distributions` has refused a parameter or a value."""
+
+
+def refused_by_torch(error: BaseException) -> bool:
+    """Whether an error comes from the checks of `torch.distributions`, on this rank or another."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__)]
+    return isinstance(error, OutOfDomain) or modules[-1].startswith("torch.distributions")
+
+
 def log_joint_of(model: "LatentModel", batch: Batch) -> Tensor:
     """What the model's `log_joint` gives, if that is (N, K)."""
     try:
         log_joint = model.log_joint(batch)
+    except ValueError as error:
+        if not refused_by_torch(error):
+            raise
+        raise OutOfDomain(str(error)) from error
     except RuntimeError as error:
-        if not all(word in str(error).lower() for word in ("float", "double")):
+        if isinstance(error, torch.cuda.OutOfMemoryError) or not _works_in_one_dtype(model, batch):
             raise
         raise TypeError(
             f"{type(model).__name__}.log_joint mixes float32 and float64, with data in "
@@ -32,6 +49,33 @@ def log_joint_of(model: "LatentModel", batch: Batch) -> Tensor:
             f"{type(model).__name__}.log_joint must return shape (N, K) = ({rows}, K); got {got}"
         )
     return log_joint
+
+
+def _works_in_one_dtype(model: "LatentModel", batch: Batch) -> bool:
+    """Whether a few rows that fail as they are pass once they and the model are cast alike."""
+
+    shown = vars(model).get("_dhem_theta")  # which may have a graph, and so cannot be copied
+    held = [*model.parameters(), *(shown or {}).values()]
+
+    def works(dtype: torch.dtype | None) -> bool:
+        try:
+            detached: dict[int, Any] = {
+                id(tensor): tensor.detach().to(dtype, copy=True) for tensor in held
+            }
+            twin = copy.deepcopy(model, {id(shown): shown} | detached)
+            twin.to(dtype).log_joint(each_field(lambda field: field[:2].to(dtype), batch))
+        except Exception:
+            return False
+        return True
+
+    with torch.no_grad():
+        return not works(None) and (works(torch.float64) or works(torch.float32))
+
+
+def chunks_of(model: "LatentModel", batch: Batch) -> list[slice]:
+    """The parts in which `log_joint` can take a batch of any size."""
+    size = chunk_rows(model.work_width(batch), model.device)
+    return [slice(first, first + size) for first in range(0, count_rows(batch), size)]
 
 
 def refuse_nan(model: "LatentModel", bad: Tensor, first_row: int = 0) -> None:
@@ -69,13 +113,15 @@ def check_used_cells(self: "LatentModel", batch: Batch, first_row: int) -> None:
     on_device = not fields_of(batch)[0].is_cpu and self.device.type != "cpu"
     if on_device and type(self).check_rows is check_used_cells:  # a look at the cells would wait
         with torch.no_grad():
-            checked_log_joint(self, batch, first_row)
+            for part in chunks_of(self, batch):
+                checked_log_joint(self, take(batch, part), first_row + part.start)
         return
     if all(field.sum().isfinite() for field in fields_of(batch)):
         return
     with torch.no_grad():
         try:
-            if evaluate(self, batch).logsumexp(-1).isfinite().all():
+            parts = (evaluate(self, take(batch, part)) for part in chunks_of(self, batch))
+            if all(log_joint.logsumexp(-1).isfinite().all() for log_joint in parts):
                 return
         except ValueError:  # torch.distributions has refused them already, less helpfully
             pass

@@ -18,6 +18,7 @@ from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.models.base import LatentModel
 from torchdhem.models.blocks import mixture_of
+from torchdhem.models.evaluation import chunks_of
 from torchdhem.models.limits import Ceiling, SpikeRanking
 from torchdhem.models.parts import Parts
 from torchdhem.models.size import require_size
@@ -188,8 +189,9 @@ class Mixture(LatentModel):
         )
         for edge in [] if ours(self)._discrete else _edges(support):
             on_edge = batch == edge
-            if not batch.is_cpu or on_edge.any():
-                refuse(on_edge & ours(self)._degenerate(batch), batch, first_row, rule)
+            if len(batch) and (not batch.is_cpu or on_edge.any()):
+                bad = [ours(self)._degenerate(batch[part]) for part in chunks_of(self, batch)]
+                refuse(on_edge & torch.cat(bad), batch, first_row, rule)
 
     @torch.no_grad()
     def _degenerate(self, x: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -10,9 +11,10 @@ from torch import Tensor
 from torchdhem.data.checks import deferred_checks
 from torchdhem.data.fields import Batch, count_rows, each_field, fields_of, take, to_work
 from torchdhem.data.layout import Shape
-from torchdhem.data.reader import Reader, chunk_rows, loader_item, whole_batch
+from torchdhem.data.reader import MOST_HALVINGS, Reader, chunk_rows, loader_item, whole_batch
 from torchdhem.models.evaluation import checked_log_joint, evaluate
-from torchdhem.ownership import ours
+from torchdhem.models.width import most_width, unmeasured
+from torchdhem.ownership import is_built_in, ours
 from torchdhem.parameters.theta import Theta
 
 if TYPE_CHECKING:
@@ -42,7 +44,10 @@ def map_rows(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
 def _map_batches(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
     results, seen, load = [], 0, 0
     with deferred_checks():
-        for given, _ in Reader(data, model).batches():
+        reader = Reader(data, model)
+        for given, _ in reader.batches():
+            if reader.streamed and torch.is_grad_enabled():  # the loader may refill its buffer
+                given = each_field(_copied, given)
             batch, leading = _flat(model, given)
             rows = _Rows(model, batch, reduce, seen)
             seen, load = seen + rows.count, load + rows.load
@@ -54,6 +59,10 @@ def _map_batches(model: "LatentModel", data: Any, reduce: Reduce) -> Tensor:
     if len({result.shape[1:] for result in results}) > 1:
         raise ValueError("expected sequences of one length in all batches; score each by itself")
     return results[0] if len(results) == 1 else torch.cat(results)
+
+
+def _copied(field: Any) -> Any:
+    return field.clone() if isinstance(field, Tensor) else copy.copy(field)
 
 
 def _flat(model: "LatentModel", batch: Batch) -> tuple[Batch, Shape]:
@@ -70,6 +79,16 @@ def _read(model: "LatentModel", batch: Batch) -> Batch:
     return model.read_batch(each_field(lambda field: to_work(field, device), batch))
 
 
+def _width(model: "LatentModel", batch: Batch) -> int:
+    """A small batch is not worth measuring, and batch norm in training must see it whole."""
+    if is_built_in(type(model)):
+        return model.work_width(batch)
+    normalises = any(m.training and hasattr(m, "track_running_stats") for m in model.modules())
+    small = count_rows(batch) * most_width(model, batch) <= _ONE_GRAPH
+    with unmeasured() if normalises or small else nullcontext():
+        return model.work_width(batch)
+
+
 class _Rows:
     """One batch as the user gave it, which is converted only a chunk at a time."""
 
@@ -78,7 +97,7 @@ class _Rows:
         self.count = n = count_rows(batch)
         # One row, repeated at no cost, so that a refusal states the shape that was given.
         like = each_field(lambda f: to_work(f[:1]).expand(n, *f.shape[1:]), batch)
-        width = model.work_width(model.read_batch(like))
+        width = _width(model, model.read_batch(like))
         self.load = n * width
         self.size = chunk_rows(width, model.device) if self.load > _ONE_GRAPH else n
 
@@ -91,6 +110,13 @@ class _Rows:
         return self.reduce(checked_log_joint(self.model, chunk, self.first_row + rows.start))
 
     def run(self) -> Tensor:
+        for _ in range(MOST_HALVINGS):
+            with suppress(torch.cuda.OutOfMemoryError):
+                return self._run()
+            self.size = max(min(self.size, self.count) // 2, 1)
+        return self._run()
+
+    def _run(self) -> Tensor:
         parts = map(self.checked, self.slices())
         first = next(parts)
         if self.size >= self.count:
@@ -105,12 +131,9 @@ class _Rows:
 
     def replayed(self) -> Tensor:
         """The same as `run`, but with a backward pass that does the work again."""
-        try:
-            return _Replay.apply(self, *self.model.parameters(), *_tracked(self.batch))
-        except RuntimeError as error:
-            if "setup_context" not in str(error):
-                raise
-        return self.run()  # `torch.func`'s transforms have refused the replay, before any work
+        if torch._C._are_functorch_transforms_active():  # `torch.func` would refuse the replay
+            return self.run()
+        return _Replay.apply(self, *self.model.parameters(), *_tracked(self.batch))
 
 
 def _tracked(batch: Batch) -> list[Tensor]:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from torchdhem.data.fields import Batch, as_field, each_field, fields_of, take, 
 from torchdhem.data.layout import flat
 from torchdhem.data.reader import whole_batch
 from torchdhem.data.source import HOST
+from torchdhem.data.sparse import SparseRows
 from torchdhem.models.base import LatentModel
 from torchdhem.numerics import placed
 from torchdhem.ownership import ours
@@ -33,9 +35,14 @@ class Problems(NamedTuple):
         return Problems(batch, placed(self.weight, device))
 
 
+def _dense(field: Any) -> Any:
+    return np.asarray(field) if isinstance(field, SparseRows) else field
+
+
 def read_problems(model: LatentModel, data: Any, mask: Any) -> Problems:
     """On the host, with padding replaced by something that the model can take. No value is read."""
     (batch, weight), layout = whole_batch(data, model), ours(model).layout()
+    batch, weight = each_field(_dense, batch), _dense(weight)
     shapes = [tuple(field.shape) for field in fields_of(batch)]
     leading = shapes[0][:2]
     if len(leading) < 2 or 0 in leading or any(shape[:2] != leading for shape in shapes):
@@ -46,7 +53,9 @@ def read_problems(model: LatentModel, data: Any, mask: Any) -> Problems:
         return to_work(field, HOST).detach()
 
     def table(field: Any, name: str) -> Tensor:
-        return on_host(flat(as_field(field, name), leading, (), name)).double().view(leading)
+        return (
+            on_host(flat(_dense(as_field(field, name)), leading, (), name)).double().view(leading)
+        )
 
     weight = table(torch.ones(leading, device=HOST) if weight is None else weight, "sample_weight")
     weight = weight if mask is None else weight.masked_fill(table(mask, "mask") == 0, 0)
