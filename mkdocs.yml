@@ -16,6 +16,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorials/constrained.md
+      - tutorials/table.md
       - tutorials/embeddings.md
       - tutorials/network.md
       - migrating.md
@@ -29,6 +30,7 @@ nav:
       - Fitting:
           - fitting.md
           - search.md
+          - using.md
           - inference.md
           - labels.md
           - training.md

@@ -1,4 +1,14 @@
-"""Reading a table of numbers that the user names, however a spreadsheet saved it."""
+"""Reading a table of numbers that the user names, however a spreadsheet saved it.
+
+Encodings: UTF-8, UTF-16, UTF-32 and Windows code pages.
+Separators: a comma, semicolon, tab, bar or space.
+Numbers: a decimal point or comma; thousands marked by a comma, point, space or apostrophe.
+Left out: a title above the header, comments, empty rows and an unnamed first column of row numbers.
+
+A cell such as 1,250 is read as the other cells show. If none does, it is refused with its line. So
+is 1.250 among semicolons or beside whole numbers, and a last row of totals. A lone column of 1, 2,
+3, ... is read as lifetimes only if it is headed "time".
+"""
 
 import argparse
 import codecs
