@@ -14,13 +14,13 @@ from torchdhem.data.source import Source
 from torchdhem.engine.context import open_space, require_model, share_model, survey_source, working
 from torchdhem.engine.dhem import warn_of_ignored
 from torchdhem.engine.estep import Summarised, expect_finite
-from torchdhem.engine.interior import make_startable
 from torchdhem.engine.log import RULES, SEARCH, VALIDATION, StepLog
-from torchdhem.engine.mstep import OwnStep
 from torchdhem.engine.ranks import collective, require_same_options
 from torchdhem.engine.renaming import Renaming
+from torchdhem.engine.solver.entry import make_startable
+from torchdhem.engine.solver.mstep import OwnStep
+from torchdhem.engine.solver.optimality import gradient_ratio
 from torchdhem.engine.space import Space
-from torchdhem.engine.status import gradient_ratio
 from torchdhem.engine.step import Step, step
 from torchdhem.errors import number_in, whole_number
 from torchdhem.homotopy import FixedHomotopy, Homotopy, as_scheduler

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchdhem.constraints import Constraint
 from torchdhem.data.names import Names
 from torchdhem.engine.climb import Climb
-from torchdhem.engine.status import STATUSES, Ending, stationarity, status_of
+from torchdhem.engine.solver.optimality import stationarity
+from torchdhem.engine.status import STATUSES, Ending, explained, status_of
 from torchdhem.engine.step import Step
 from torchdhem.models.base import LatentModel
 from torchdhem.ownership import ours
@@ -72,22 +73,28 @@ class FitResult:
     _violated: list[str] = field(default_factory=list)
     validation_log_likelihood: float | None = None
     _names: Names = Names()
+    _why: str = ""  # what the status means
 
     @classmethod
     def _of(
         cls, climb: Climb, ending: Ending, history: list[Step], validation: float | None
     ) -> Self:
         here, space, pace = climb.here, climb.here.space, climb.pace
-        kkt, p = stationarity(here, climb.path.xi), space.degrees_of_freedom
-        violated = _names(space.owners(~(space.slack(here.theta) > 0)))
+        kkt, p = (
+            stationarity(here, climb.path.xi, pace.tol * here.n, climb.m_step),
+            space.degrees_of_freedom,
+        )
+        violated = _names(space.feasible.owners(~(space.feasible.slack(here.theta) > 0)))
+        status = status_of(ending, here, climb.path, kkt, None if pace.settled else pace.tol)
+        active = _names(space.feasible.owners(kkt.active))
         return cls(
             model=space.owner,
             log_likelihood=here.log_likelihood,
-            status=status_of(ending, here, climb.path, kkt, None if pace.settled else pace.tol),
+            status=status,
             history=history,
             passes=here.source.odometer.passes,
             feasible=not violated,
-            active_constraints=_names(space.owners(kkt.active)),
+            active_constraints=active,
             kkt_residual=kkt.residual,
             safeguards=space.safeguards(here.theta),
             n_parameters=p,
@@ -95,6 +102,7 @@ class FitResult:
             icl=p * math.log(here.n) - 2 * here.log_likelihood + 2 * max(here.entropy, 0),
             _estimates=ours(space.owner).estimates(),
             _violated=violated,
+            _why=explained(status, space, active),
             validation_log_likelihood=validation,
             _names=ours(space.owner)._table_names,
         )
@@ -124,7 +132,11 @@ class FitResult:
             ValueError: if they are not shaped like the estimates.
         """
         rejected = sum(not step.accepted for step in self.history)
-        status = self.status if self.converged else f"{self.status}: {STATUSES[self.status]}"
+        status = (
+            self.status
+            if self.converged
+            else f"{self.status}: {self._why or STATUSES[self.status]}"
+        )
         facts = [
             ("status", status),
             ("steps", f"{len(self.history)} ({rejected} rejected), {self.passes:,.0f} passes"),

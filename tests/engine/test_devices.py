@@ -14,8 +14,8 @@ from torchdhem.data.fields import each_field
 from torchdhem.data.reader import chunk_rows
 from torchdhem.engine.context import open_source, working
 from torchdhem.engine.estep import Recomputed
+from torchdhem.engine.passes.dense import DensePass
 from torchdhem.engine.space import Space
-from torchdhem.engine.sweep import DensePass
 from torchdhem.models.base import parts_of
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from torchdhem.engine.multipliers import multipliers
+from torchdhem.engine.solver.multipliers import multipliers
 
 
 @pytest.mark.parametrize("xi", [1.0, 1e-4, 1e-8])

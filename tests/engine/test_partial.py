@@ -7,7 +7,7 @@ import torchdhem as dh
 from tests.support import CASES, blobs, seed
 from torchdhem.engine.context import open_source, open_space
 from torchdhem.engine.partial import BlockPass
-from torchdhem.engine.sweep import DensePass
+from torchdhem.engine.passes.dense import DensePass
 
 
 def assert_blocks_add_up(model, data, weight=None, rtol=1e-8):

@@ -5,6 +5,7 @@ can `project`. That matters where several eigenvalues meet on the bound and are 
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from torchdhem.parameters.covariance import form_of
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Values
 
+ULPS = 64  # by which an exact step stays inside a bound, so that storing it cannot cross
 _EXTREMES = 24  # how many of the largest and smallest eigenvalues the ratio's slacks compare
 
 
@@ -24,9 +26,6 @@ class _Spectral(Constraint):
     def _eigenvalues(self, model: ParameterModule) -> Tensor:
         covariances = look_up(model, spread_name(model), self)
         return model.derived("eigenvalues", lambda: form_of(model).eigenvalues(covariances))
-
-    def _clip(self, eigenvalues: Tensor, weights: Tensor, eps: float) -> Tensor:
-        raise NotImplementedError
 
     def _by_eigenvalue(self, eigenvalues: Tensor, rows: Tensor) -> Tensor:
         """The gradients of `rows @ slack` in the flat eigenvalues."""
@@ -40,27 +39,63 @@ class _Spectral(Constraint):
         vectors = torch.linalg.eigh(getattr(model, spread_name(model))).eigenvectors
         return {spread_name(model): (vectors * gradients.unsqueeze(-2)) @ vectors.mT}
 
-    def project(self, model: ParameterModule) -> Values:
+    def _projected(self, model: ParameterModule, least: float, ratio: float | None) -> Values:
         covariances, form = getattr(model, spread_name(model)), form_of(model)
         if (self.slack(model) > 0).all() or not covariances.isfinite().all():
             return {}
-        values, vectors = covariances.unsqueeze(-1), None  # a variance is a 1 × 1 matrix
-        if form.matrices:
-            values, vectors = torch.linalg.eigh(covariances)
         weights = getattr(model, "weights", None)
-        if form.shared or weights is None:
-            weights = values.new_ones(1)
-        weights = weights.view(-1, *[1] * (values.ndim - 1)).expand_as(values)
-        values = self._clip(values, weights, ours(model).resolution)
-        if vectors is None:
-            return {spread_name(model): values.squeeze(-1)}
-        return {spread_name(model): (vectors * values.unsqueeze(-2)) @ vectors.mT}
+        weights = covariances.new_ones(1) if form.shared or weights is None else weights
+
+        def clip(values: Tensor) -> Tensor:
+            each = weights.view(-1, *[1] * (values.ndim - 1)).expand_as(values)
+            low, high = torch.full_like(values, least), torch.full_like(values, math.inf)
+            return truncated(values, each, low, high, ratio, ours(model).resolution)
+
+        if form.matrices:
+            return {spread_name(model): with_eigenvalues(covariances, clip)}
+        return {spread_name(model): clip(covariances.unsqueeze(-1)).squeeze(-1)}
 
 
-def _raise_to(values: Tensor, low: Tensor, eps: float) -> Tensor:
-    """Clip from below. A trace of the old order remains, so the eigenvectors stay determined."""
-    rounding = 64 * eps * values.amax(-1, keepdim=True).maximum(low)  # that of a stored matrix
-    return values.maximum(low + rounding + 1e-10 * values.clamp_min(0).minimum(low))
+def with_eigenvalues(matrices: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+    """A matrix whose eigenvalues do not change comes back as it is."""
+    values, vectors = torch.linalg.eigh(matrices.nan_to_num(0, 0, 0))
+    new = change(values)
+    changed = (new != values).any(-1)[..., None, None]
+    return torch.where(changed, (vectors * new.unsqueeze(-2)) @ vectors.mT, matrices)
+
+
+def truncated(
+    values: Tensor, weights: Tensor, low: Tensor, high: Tensor, ratio: float | None, eps: float
+) -> Tensor:
+    """The likeliest variances strictly above `low`, up to `high` and within a ratio of each other.
+
+    Those of one matrix are on the last axis. Where they meet on a bound, a trace of their order
+    remains, so that the eigenvectors stay determined.
+    """
+    values, floor, ceiling = values.clamp_min(0), low, high
+    if ratio is not None:
+        least = _least_under_ratio(ratio, *(t.flatten() for t in (values, weights, low, high)))
+        most = ratio * least
+        floor = low.maximum(least)
+        ceiling = high.minimum(most * (1 - ULPS * eps - 1e-10 * most / values.maximum(most)))
+    clipped = values.minimum(ceiling)
+    rounding = ULPS * eps * clipped.amax(-1, keepdim=True).maximum(floor)  # of a stored matrix
+    return clipped.maximum(floor + rounding + 1e-10 * values.minimum(floor)).minimum(high)
+
+
+def _least_under_ratio(
+    ratio: float, values: Tensor, weights: Tensor, low: Tensor, high: Tensor
+) -> Tensor:
+    """With all variances clipped to [m, ratio · m], Q has its maximum where the weighted shortfall
+    below m balances the excess above. That balance is piecewise linear in m."""
+    bounded = values.clamp(low, high)
+    knots, order = torch.cat([bounded, bounded / ratio]).sort()
+    slope = weights.sum() + torch.cat([weights, -weights])[order].cumsum(0)
+    pulls = torch.cat([weights * values, -weights * values / ratio])[order]
+    level = weights @ values / ratio + pulls.cumsum(0)
+    piece = ((slope * knots <= level).sum() - 1).clamp(0, len(knots) - 2)
+    least = (level[piece] / slope[piece]).nan_to_num(0).clamp(knots[piece], knots[piece + 1])
+    return least.clamp(low.max() / ratio * (1 + 1e-9), high.min() * (1 - 1e-9))
 
 
 class EigenvalueFloor(_Spectral):
@@ -110,8 +145,8 @@ class EigenvalueFloor(_Spectral):
     def _by_eigenvalue(self, eigenvalues: Tensor, rows: Tensor) -> Tensor:
         return rows
 
-    def _clip(self, eigenvalues: Tensor, weights: Tensor, eps: float) -> Tensor:
-        return _raise_to(eigenvalues, eigenvalues.new_tensor(self.bound), eps)
+    def project(self, model: ParameterModule) -> Values:
+        return self._projected(model, self.bound, None)
 
 
 class EigenvalueRatio(_Spectral):
@@ -143,26 +178,22 @@ class EigenvalueRatio(_Spectral):
         self.bound = number_in("bound", bound, 1, math.inf)
 
     def slack(self, model: ParameterModule) -> Tensor:
-        logs = self._eigenvalues(model).flatten().log().sort().values
-        return (math.log(self.bound) + logs[:_EXTREMES, None] - logs[-_EXTREMES:]).flatten()
+        values = self._eigenvalues(model).flatten()
+        small, large = (values[places].log() for places in _extremes(values))
+        return (math.log(self.bound) + small[:, None] - large).flatten()
 
     def _by_eigenvalue(self, eigenvalues: Tensor, rows: Tensor) -> Tensor:
-        order = eigenvalues.argsort()
-        small, large = order[:_EXTREMES], order[-_EXTREMES:]
-        pairs, by_log = rows.unflatten(1, (len(small), -1)), rows.new_zeros(len(rows), len(order))
+        small, large = _extremes(eigenvalues)
+        pairs = rows.unflatten(1, (len(small), -1))
+        by_log = rows.new_zeros(len(rows), len(eigenvalues))
         by_log.index_add_(1, small, pairs.sum(2)).index_add_(1, large, pairs.sum(1), alpha=-1)
         return by_log / eigenvalues
 
-    def _clip(self, eigenvalues: Tensor, weights: Tensor, eps: float) -> Tensor:
-        # With all eigenvalues clipped to [m, bound · m], Q has its maximum where the weighted
-        # shortfall below m balances the excess above. That balance is piecewise linear in m.
-        values, weights = eigenvalues.flatten().clamp_min(0), weights.flatten()
-        knots, order = torch.cat([values, values / self.bound]).sort()
-        slopes = torch.cat([weights, -weights])[order]
-        slope = weights.sum() + slopes.cumsum(0)
-        level = weights @ values / self.bound + (slopes * knots).cumsum(0)
-        piece = ((slope * knots <= level).sum() - 1).clamp_min(0)
-        low = level[piece] / slope[piece]
-        high = self.bound * low
-        ceiling = high * (1 - 64 * eps - 1e-10 * high / eigenvalues.maximum(high))
-        return _raise_to(eigenvalues.minimum(ceiling), low, eps)
+    def project(self, model: ParameterModule) -> Values:
+        return self._projected(model, 0.0, self.bound)
+
+
+def _extremes(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The places of the smallest and of the largest, each in ascending order."""
+    count = min(_EXTREMES, len(values))
+    return values.topk(count, largest=False).indices, values.topk(count).indices.flip(0)

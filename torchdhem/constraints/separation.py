@@ -8,11 +8,13 @@ from torch import Tensor
 
 from torchdhem.constraints.base import Constraint, look_up, spread_name
 from torchdhem.errors import number_in, one_of
+from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import form_of
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Values
 
 _BLOCK = 2**18  # the most numbers in an array over pairs, unless one component needs more
+_EXPANDED, _ACCURACY = 2**15, 1e-12  # numbers in all pairs; the share of δ that may cancel
 
 
 class MeanSeparation(Constraint):
@@ -48,13 +50,25 @@ class MeanSeparation(Constraint):
         self.delta = number_in("delta", delta, 0, math.inf, "[)")
         self.mode = one_of("mode", mode, ("pairwise", "sum"))
 
-    def _blocks(self, model: ParameterModule, rows: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """For a few k at a time: μₖ − μₗ and Σₖ⁻¹ (μₖ − μₗ), as (few, D, K) with l last."""
+    def _centred(self, model: ParameterModule) -> tuple[Tensor, Tensor]:
+        """The means about their own, and the precisions."""
         means, spread = look_up(model, "means", self), look_up(model, spread_name(model), self)
         form, d = form_of(model), means.shape[-1]
-        precision = model.derived(
-            "whitening", lambda: form.whiten(form.expand(spread, d))
-        ).precision
+        whitening = model.derived("whitening", lambda: form.whiten(form.expand(spread, d)))
+        return means - means.detach().mean(0), whitening.precision
+
+    def _expands(self, model: ParameterModule) -> bool:
+        """Whether the distances are many, and matrix products give them without cancelling."""
+        means, precision = self._centred(model)
+        if form_of(model).matrices or len(means) * means.numel() <= _EXPANDED:
+            return False
+        size = ours(model).measured("apart", lambda: (means.square() * precision).sum(1).max())
+        return size is not None and size * torch.finfo(means.dtype).eps < _ACCURACY * self.delta
+
+    def _blocks(self, model: ParameterModule, rows: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """For a few k at a time: μₖ − μₗ and Σₖ⁻¹ (μₖ − μₗ), as (few, D, K) with l last."""
+        means, precision = look_up(model, "means", self), self._centred(model)[1]
+        form = form_of(model)
         columns = means.T.contiguous()
         size = max(_BLOCK // (rows * means.numel()), 1)
         for block in (slice(first, first + size) for first in range(0, len(means), size)):
@@ -63,12 +77,21 @@ class MeanSeparation(Constraint):
             yield block, difference, form.apply(own, difference)
 
     def slack(self, model: ParameterModule) -> Tensor:
-        distance = torch.cat([(gap * pulled).sum(1) for _, gap, pulled in self._blocks(model, 1)])
+        if self._expands(model):
+            means, precision = self._centred(model)
+            pulled = precision * means
+            distance = precision @ means.square().T - 2 * pulled @ means.T
+            distance = (distance + (pulled * means).sum(1, keepdim=True)).fill_diagonal_(0)
+        else:
+            blocks = self._blocks(model, 1)
+            distance = torch.cat([(gap * pulled).sum(1) for _, gap, pulled in blocks])
         if self.mode == "sum" and len(distance) > 1:
             return distance.sum(1) - self.delta
         return _off_diagonal(distance.flatten(), len(distance)).flatten() - self.delta
 
-    def pull_back(self, model: ParameterModule, rows: Tensor) -> Values:
+    def pull_back(self, model: ParameterModule, rows: Tensor) -> Values | None:
+        if self._expands(model):
+            return None
         (k, d), form = model.means.shape, form_of(model)
         if self.mode == "sum":
             pairs = rows.unsqueeze(-1).expand(-1, k, k)

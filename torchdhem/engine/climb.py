@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 from torchdhem.data.source import Source
 from torchdhem.engine.acceleration import Extrapolator
 from torchdhem.engine.estep import Expectation, Summarised, each, expect_finite, refuse_impossible
-from torchdhem.engine.interior import make_startable
-from torchdhem.engine.mstep import MakeOptimizer, QuasiNewton, choose_m_step
+from torchdhem.engine.passes.dense import DensePass
+from torchdhem.engine.solver.entry import make_startable
+from torchdhem.engine.solver.mstep import MakeOptimizer, OwnStep, QuasiNewton, choose_m_step
+from torchdhem.engine.solver.optimality import gradient_ratio
 from torchdhem.engine.space import Space
-from torchdhem.engine.status import Ending, gradient_ratio
+from torchdhem.engine.status import Ending
 from torchdhem.engine.step import Outcome, Step, jump, step
 from torchdhem.engine.stopping import LEVEL_STEPS, LEVEL_TOL, Level
-from torchdhem.engine.sweep import DensePass
 from torchdhem.homotopy import COLLAPSE, RULE_1, RULE_2, Homotopy
 from torchdhem.parameters.theta import Theta
 
@@ -31,6 +32,18 @@ class Pace(NamedTuple):
     patience: int = 0  # EM steps that come before any jump
     settled: Callable[[Theta, Step], bool] | None = None  # a test in place of `tol`
     kind: type[DensePass] = DensePass  # of its passes, for a family with statistics
+
+
+def entered(space: Space, source: Source, theta: Theta, xi: float) -> Theta:
+    """A start as it is, if it is feasible, and else the M-step for its posterior."""
+    start = make_startable(space, theta, constrained=False)
+    if xi == 0 or start in space.feasible:
+        return start
+    try:
+        here = expect_finite(space, source, start)
+    except ValueError:  # the model may have no density outside
+        return make_startable(space, start, constrained=True)
+    return OwnStep()(here, xi, LEVEL_TOL * here.n)
 
 
 class Climb:
@@ -60,7 +73,7 @@ class Climb:
         """From a single θ, which is first moved inside the constraints that the path keeps."""
         chosen = choose_m_step(m_step, space, path.adaptive)
         here = expect_finite(
-            space, source, make_startable(space, theta, path.has_barrier), path.r, pace.kind
+            space, source, entered(space, source, theta, path.xi), path.r, pace.kind
         )
         if not path.calibrated:
             path.calibrate(gradient_ratio(here))
@@ -194,7 +207,7 @@ class Climb:
         if theta.batch and not constrained:  # its pass finds an overflow, and raises nothing
             return space.settled(theta, False), [True] * theta.batch
         members = [space.settled(member, constrained) for member in theta.members()]
-        usable = [space.is_sound(m) and (not constrained or space.feasible(m)) for m in members]
+        usable = [space.is_sound(m) and (not constrained or m in space.feasible) for m in members]
         return Theta.stack(members) if theta.batch else members[0], usable
 
     def _led_inside(self, theta: Theta) -> Theta | None:

@@ -9,14 +9,16 @@ from typing import Any, Literal
 
 from torchdhem.board.writer import check_log_dir
 from torchdhem.constraints import Fixed
+from torchdhem.engine import legacy  # noqa: F401
 from torchdhem.engine.climb import Climb, Pace
 from torchdhem.engine.context import open_source, open_space, require_model, share_model, working
 from torchdhem.engine.log import StepLog
-from torchdhem.engine.mstep import MakeOptimizer, check_m_step
 from torchdhem.engine.ranks import agreed_test, collective, require_same_options
 from torchdhem.engine.renaming import Renaming
+from torchdhem.engine.solver.mstep import MakeOptimizer, check_m_step
+from torchdhem.engine.solver.optimality import stationarity
 from torchdhem.engine.space import Space
-from torchdhem.engine.status import stationarity, status_of
+from torchdhem.engine.status import status_of
 from torchdhem.engine.step import Step
 from torchdhem.engine.stopping import default_tol
 from torchdhem.errors import FitWarning, number_in, one_of
@@ -142,7 +144,12 @@ class DHEM:
         if ending is None or self._edited:
             return None
         with working(self.model):
-            kkt = here.theta.derived("kkt", lambda: stationarity(here, self.scheduler.xi))
+            kkt = here.theta.derived(
+                "kkt",
+                lambda: stationarity(
+                    here, self.scheduler.xi, self.tol * here.n, self._climb.m_step
+                ),
+            )
             tol = None if self.converged_when else self.tol
             return status_of(ending, here, self.scheduler, kkt, tol)
 

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import time
 from collections.abc import Sequence
 from typing import Any, NoReturn, Self, TypeAlias
 
@@ -12,8 +13,8 @@ from torch import Tensor
 from torchdhem.data.labelled import given_label
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.gradients import gradients_of
+from torchdhem.engine.passes.dense import DensePass, Pass
 from torchdhem.engine.space import Space
-from torchdhem.engine.sweep import DensePass, Pass
 from torchdhem.homotopy import Change
 from torchdhem.models.evaluation import log_joint_of, refuse_nan
 from torchdhem.models.parts import Statistics
@@ -64,6 +65,11 @@ class Expectation:
     def objective(self) -> Numbers:
         return self.log_likelihood + self.log_prior
 
+    def out_of_time(self) -> bool:
+        """On all ranks alike."""
+        due = self.space.due
+        return due < math.inf and self.source.group.from_first(lambda: time.monotonic() >= due)
+
     def tempered(self, r: float) -> Self:
         """The E-step at the same θ₀ and another temperature."""
         raise NotImplementedError
@@ -83,7 +89,7 @@ class Expectation:
     def moved_to(self, theta: Theta, xi: float, r: float) -> tuple[Self, list[Change]]:
         """One pass that is the E-step at a candidate and r, and shows what each member changes."""
         there, delta_q, delta_q1 = self._measure(theta, r)
-        delta_l, barrier = there.objective - self.objective, self.space.barrier
+        delta_l, barrier = there.objective - self.objective, self.space.feasible.barrier
         delta_b = [0.0] * (theta.batch or 1)
         if xi > 0 and self.space.inequalities:
             pairs = zip(theta.members(), self.theta.members(), strict=True)

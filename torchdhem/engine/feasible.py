@@ -7,7 +7,7 @@ import torch
 from torch.optim import Optimizer
 
 from torchdhem.engine.context import require_model, working
-from torchdhem.engine.projection import Region, bring_inside
+from torchdhem.engine.solver.projection import Region, bring_inside
 from torchdhem.errors import InfeasibleError
 from torchdhem.models.base import LatentModel
 

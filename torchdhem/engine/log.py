@@ -101,7 +101,7 @@ def _of_step(step: Step, path: Homotopy) -> Scalars:
 
 def _of_state(here: Expectation, slack_tags: list[str]) -> Scalars:
     space, theta = here.space, here.theta
-    slacks = (slack for _, slack in space.by_constraint(space.slack(theta)))
+    slacks = (slack for _, slack in space.feasible.by_constraint(space.feasible.slack(theta)))
     return {
         "likelihood/per_row": here.log_likelihood / here.n,
         "components/posterior_entropy": max(here.entropy, 0) / here.n,

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchdhem.data.fields import Batch, concatenate, row_width, take
 from torchdhem.data.source import Chunk, Source
+from torchdhem.engine.passes.dense import DensePass, Sweep
 from torchdhem.engine.space import Space
-from torchdhem.engine.sweep import DensePass, Sweep
 from torchdhem.models.parts import Pairs
 from torchdhem.numerics import exp_in_place
 from torchdhem.parameters.theta import Theta

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchdhem.data.source import Source
 from torchdhem.engine.estep import Summarised
+from torchdhem.engine.passes.dense import DensePass, Pass, Sweep
 from torchdhem.engine.space import Space
-from torchdhem.engine.sweep import DensePass, Pass, Sweep
 from torchdhem.models.parts import Statistics
 from torchdhem.parameters.theta import Theta
 

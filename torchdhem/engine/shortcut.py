@@ -13,11 +13,11 @@ from torchdhem.engine.climb import Climb, Pace
 from torchdhem.engine.estep import Summarised
 from torchdhem.engine.pairs import PairPass, SelectingPass
 from torchdhem.engine.partial import BLOCKS, BlockPass, PartialPass, RotatingPass
+from torchdhem.engine.passes.dense import DensePass, Pass
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending
 from torchdhem.engine.step import Outcome
 from torchdhem.engine.stopping import steps_are_cheap
-from torchdhem.engine.sweep import DensePass, Pass
 
 _SAMPLE_COST = 8  # a live sample has at most this share of the rows
 _ROWS_A_PARAMETER = 20  # and at least this many, or it would not bend as they do

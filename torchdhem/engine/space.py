@@ -1,4 +1,4 @@
-"""The values that θ can take: what is free, what is fixed, and the slacks of the constraints."""
+"""The values that θ can take: what is free and what is fixed, and how they are stored."""
 
 import copy
 import functools
@@ -6,14 +6,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchdhem.constraints import Constraint
 from torchdhem.constraints.fixed import FixedEntries, fixed_entries
 from torchdhem.data.source import Source
-from torchdhem.engine.gradients import pull_back
+from torchdhem.engine.solver.feasible_set import FeasibleSet
 from torchdhem.engine.twin import for_twin
 from torchdhem.models.base import LatentModel, parts_of
 from torchdhem.models.parts import ClosedForm, Parts
@@ -21,19 +20,7 @@ from torchdhem.numerics import EPS, placed, wide
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
 
-NO_SLACKS = np.empty(0)
 _NO_PARTS = Parts()
-
-
-def least(slack: np.ndarray) -> float:
-    """The smallest slack: inf if there is none, and NaN, which is not > 0, if any is NaN."""
-    return float(slack.min()) if len(slack) else math.inf
-
-
-def log_barrier(slack: np.ndarray) -> float:
-    if len(slack) == 0:
-        return 0.0
-    return float(np.log(slack).sum()) if least(slack) > 0 else -math.inf
 
 
 class Space:
@@ -44,6 +31,7 @@ class Space:
     """
 
     labelled_components: frozenset[int] = frozenset()  # those that the labels name
+    due = math.inf  # the `time.monotonic` at which an M-step is to stop where it stands
 
     def __init__(
         self, model: LatentModel, parts: Parts = _NO_PARTS, owner: LatentModel | None = None
@@ -55,6 +43,7 @@ class Space:
         if not self.slots:
             raise ValueError(f"{type(model).__name__} has no parameters to fit")
         self.resolution = ours(model).resolution
+        self.size = sum(slot.raw.numel() for slot in self.slots.values())
         self.inequalities = model.inequalities()
         if self.owner is not model:
             pairs = zip(self.inequalities, self.owner.inequalities(), strict=True)
@@ -75,10 +64,11 @@ class Space:
     def _fix(self, fixed: dict[str, FixedEntries]) -> None:
         self.fixed, self.free = fixed, {name: ~entries.mask for name, entries in fixed.items()}
         self.moving = [n for n in self.slots if n not in self.free or self.free[n].any()]
+        self.feasible = FeasibleSet(self.model, self.inequalities, fixed)
 
     def without_inequalities(self) -> "Space":
         other = copy.copy(self)
-        other.inequalities = []
+        other.inequalities, other.feasible = [], self.feasible.equalities
         return other
 
     def without_constraints(self) -> "Space":
@@ -105,8 +95,7 @@ class Space:
 
     def attach(self, source: Source) -> None:
         """Have a source take its passes where the user's model is."""
-        size = sum(slot.raw.numel() for slot in self.slots.values())
-        source.move(self.owner.device, self.owner is not self.model, size)
+        source.move(self.owner.device, self.owner is not self.model, self.size)
         self.labelled_components = source.survey.labelled_components
 
     def working_on(self, source: Source) -> LatentModel:
@@ -150,9 +139,7 @@ class Space:
 
     def hold_at(self, held: Values) -> None:
         """Take the fixed entries from these raw values, as an earlier run had them."""
-        self.fixed = {
-            name: entries._replace(held=held[name]) for name, entries in self.fixed.items()
-        }
+        self._fix({name: entries._replace(held=held[name]) for name, entries in self.fixed.items()})
 
     # Making θ.
 
@@ -299,67 +286,6 @@ class Space:
         raw, pairs = self.raw(theta), zip(self.moving, gradients, strict=True)
         parts = [self.tangent(n, g, raw[n]).unsqueeze(-1).flatten(leading) for n, g in pairs]
         return torch.cat(parts, dim=-1).double()
-
-    # The inequalities, at a single θ.
-
-    def slacks(self, theta: Theta) -> list[Tensor]:
-        with self.model.at(theta):
-            return [constraint.slack(self.model).double() for constraint in self.inequalities]
-
-    def slack(self, theta: Theta) -> np.ndarray:
-        """All slacks, on the host."""
-
-        def compute() -> np.ndarray:
-            slacks = self.slacks(theta)
-            self._counts = [len(slack) for slack in slacks]
-            return torch.cat(slacks).numpy(force=True)
-
-        return theta.derived((self, "slack"), compute) if self.inequalities else NO_SLACKS
-
-    def barrier(self, theta: Theta) -> float:
-        return theta.derived((self, "barrier"), lambda: log_barrier(self.slack(theta)))
-
-    def feasible(self, theta: Theta) -> bool:
-        return least(self.slack(theta)) > 0
-
-    def by_constraint(self, entries: np.ndarray) -> list[tuple[Constraint, np.ndarray]]:
-        """An array laid out as `slack`, in one part for each constraint."""
-        parts = np.split(entries, np.cumsum(self._counts)) if self.inequalities else []
-        return list(zip(self.inequalities, parts, strict=False))
-
-    def owners(self, marked: np.ndarray) -> list[Constraint]:
-        """The constraints to which the slacks that a mask marks belong."""
-        return [constraint for constraint, part in self.by_constraint(marked) if part.any()]
-
-    def slack_gradients(self, theta: Theta, rows: Tensor) -> Values:
-        """Those of (B, slacks) combinations of the slacks, in the natural parameters."""
-        found = {name: rows.new_zeros(len(rows), *value.shape) for name, value in theta.items()}
-        for constraint, block in zip(self.inequalities, rows.split(self._counts, 1), strict=True):
-            with self.model.at(theta):
-                gradients = constraint.pull_back(self.model, block) if block.numel() else {}
-            if gradients is None or not gradients.keys() <= theta.keys():
-                leaves = Theta({n: v.detach().requires_grad_() for n, v in theta.items()})
-                with torch.enable_grad(), self.model.at(leaves):
-                    slack = constraint.slack(self.model).double()
-                    gradients = dict(
-                        zip(leaves, pull_back(slack, [*leaves.values()], block), strict=True)
-                    )
-            for name, gradient in gradients.items():
-                found[name] += gradient
-        return found
-
-    def jacobian(self, theta: Theta, rows: Tensor) -> Tensor:
-        """The same in the raw parameters, as (B, P) like `flat`."""
-        by_natural = None if self.is_generic else self.slack_gradients(theta, rows)
-        with torch.enable_grad():
-            tracked, leaves = self.tracked(theta)
-            if by_natural is None:
-                gradients = pull_back(torch.cat(self.slacks(tracked)), leaves, rows)
-            else:
-                values = torch.cat([tracked[name].flatten() for name in self.moving])
-                pulls = [by_natural[name].reshape(len(rows), -1) for name in self.moving]
-                gradients = pull_back(values, leaves, torch.cat(pulls, dim=1))
-        return self.flat_gradient(theta, gradients, leading=1)
 
 
 class Position:

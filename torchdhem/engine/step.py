@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from torchdhem.engine.estep import Expectation
-from torchdhem.engine.space import least
+from torchdhem.engine.solver.feasible_set import least
 from torchdhem.homotopy import COLLAPSE, LIKELIHOOD, Change, Homotopy
 from torchdhem.parameters.theta import Theta
 
@@ -61,7 +61,7 @@ class Outcome(NamedTuple):
             delta_kl=change.delta_kl,
             kl=change.kl,
             delta_barrier=change.delta_barrier,
-            min_slack=least(here.space.slack(here.theta)),
+            min_slack=least(here.space.feasible.slack(here.theta)),
             delta_bq=self.delta_bq(0),
             accelerated=self.jumped,
             reason=reason,

@@ -74,7 +74,7 @@ class Checkpoint(Monitor):
             if space.slots[name].raw.requires_grad and not torch.allclose(mine, theirs, atol=0):
                 raise ValueError(f"{self._path} is of another model: it fixes {name} elsewhere")
         stored = (saved["state"][name].to(raw) for name, raw in space.model.named_parameters())
-        now, then = space.slack(ours(space.model).from_raw(stored)), run["slack"].numpy()
+        now, then = space.feasible.slack(ours(space.model).from_raw(stored)), run["slack"].numpy()
         # Version 0.1 left out the last ones, which belong to a family inside the model.
         now = now if "origin" in run else now[: len(then)]
         close = 1e-9 + 100 * space.resolution
@@ -116,7 +116,7 @@ class Checkpoint(Monitor):
         content["run"] = state | {
             "data": job.source.survey.fingerprint,
             "options": job.options.method(),
-            "slack": space.slack(shown),
+            "slack": space.feasible.slack(shown),
             "history": _table(history),
         }
         container.write(self._path, content)

@@ -12,8 +12,6 @@ from torchdhem.data.group import Group
 from torchdhem.data.source import Source
 from torchdhem.engine.context import open_source, open_space, require_model, seeded, working
 from torchdhem.engine.dhem import ConvergedWhen, check_options, warn_of_ignored
-from torchdhem.engine.interior import make_startable
-from torchdhem.engine.mstep import MakeOptimizer
 from torchdhem.engine.ranks import (
     agreed_test,
     collective,
@@ -22,7 +20,8 @@ from torchdhem.engine.ranks import (
     shard_of,
 )
 from torchdhem.engine.renaming import Renaming
-from torchdhem.engine.status import STATUSES
+from torchdhem.engine.solver.entry import make_startable
+from torchdhem.engine.solver.mstep import MakeOptimizer
 from torchdhem.engine.stopping import default_tol
 from torchdhem.errors import FitWarning, number_in, one_of, whole_number
 from torchdhem.fitting.checkpoint import Checkpoint
@@ -221,7 +220,7 @@ def fit(
         with working(model):
             source = _open(model, data, sample_weight, chunk_size, process_group, labels, transform)
             space = open_space(model, source)
-            held_out = None
+            space.due, held_out = deadline.due, None
             if validation is not None:
                 field = labels if isinstance(labels, str) else None
                 inputs = {"labels": field, "transform": transform, "batch_size": chunk_size}
@@ -245,8 +244,7 @@ def fit(
             for monitor in monitors:
                 monitor.finish(result)
     if not result.converged and (tol != 0 or result.status == "max_seconds"):
-        why = STATUSES[result.status]
-        warnings.warn(f"the fit did not converge: {why}", FitWarning, stacklevel=3)
+        warnings.warn(f"the fit did not converge: {result._why}", FitWarning, stacklevel=3)
     for sentence in result.safeguards:
         warnings.warn(sentence, FitWarning, stacklevel=3)
     return result

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchdhem.data.source import Source
 from torchdhem.engine.estep import expect
-from torchdhem.engine.interior import make_startable
+from torchdhem.engine.solver.entry import make_startable
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending
 from torchdhem.engine.step import Step

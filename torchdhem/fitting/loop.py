@@ -34,19 +34,19 @@ class Deadline:
     """Says when to stop, so that the passes which a result needs are over in time."""
 
     def __init__(self, seconds: float) -> None:
-        self._due = time.monotonic() + seconds
+        self.due = time.monotonic() + seconds
         self._since: tuple[float, float] | None = None  # the time and the passes at the first step
 
     def reached(self, job: Job) -> bool:
-        if self._due == math.inf:
+        if self.due == math.inf:
             return False
         now, passes = time.monotonic(), job.source.odometer.passes
         self._since = began, before = self._since or (now, passes)
         # Small samples take longer for their share, so this errs toward stopping early.
         per_pass = (now - began) / (passes - before) if passes > before else 0.0
         on_all_rows = job.run is not None and job.run.rows is None
-        left = 0.0 if on_all_rows else min(per_pass, (self._due - began) / 2)
-        return job.source.group.from_first(lambda: now + left >= self._due)
+        left = 0.0 if on_all_rows else min(per_pass, (self.due - began) / 2)
+        return job.source.group.from_first(lambda: now + left >= self.due)
 
 
 def follow(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from torchdhem.engine.dhem import ConvergedWhen
-from torchdhem.engine.mstep import MakeOptimizer
+from torchdhem.engine.solver.mstep import MakeOptimizer
 from torchdhem.homotopy import AdaptiveHomotopy, Homotopy
 from torchdhem.search.race import annealing
 

@@ -9,8 +9,9 @@ from torchdhem.engine.climb import Climb, Pace
 from torchdhem.engine.context import open_space
 from torchdhem.engine.dhem import user_test
 from torchdhem.engine.shortcut import Shortcut
+from torchdhem.engine.solver.optimality import stationarity
 from torchdhem.engine.space import Space
-from torchdhem.engine.status import Ending, stationarity, status_of
+from torchdhem.engine.status import Ending, status_of
 from torchdhem.engine.step import Outcome, Step
 from torchdhem.engine.stopping import LEVEL_STEPS, default_tol, steps_are_cheap
 from torchdhem.fitting.options import Options, PathKind
@@ -103,7 +104,10 @@ class Run:
     def reached_maximum(self) -> bool:
         """False if it has collapsed, or stalled where the likelihood has no bound."""
         here, path = self.climb.here, self.climb.path
-        kkt, ending = stationarity(here, path.xi), self.ending or Ending.OUT_OF_STEPS
+        kkt, ending = (
+            stationarity(here, path.xi, self.options.tol * here.n, self.climb.m_step),
+            self.ending or Ending.OUT_OF_STEPS,
+        )
         return status_of(ending, here, path, kkt, self.options.tol) not in ("collapsed", "stalled")
 
     def notice_edits(self) -> None:

@@ -35,7 +35,7 @@ class FreeCoordinates:
         return torch.cat([value.flatten() for value in self.at(theta).values()])
 
     def slack(self, theta: Tensor) -> Tensor:
-        return torch.cat(self.space.slacks(self.at(theta)))
+        return torch.cat(self.space.feasible.slacks(self.at(theta)))
 
     def jacobian(self, fn: Callable[[Tensor], Tensor]) -> Tensor:
         with torch.enable_grad():

@@ -13,8 +13,8 @@ from torchdhem.engine.context import open_source, require_model, seeded, working
 from torchdhem.engine.estep import expect_finite
 from torchdhem.engine.gradients import pull_back
 from torchdhem.engine.ranks import collective
+from torchdhem.engine.solver.optimality import stationarity
 from torchdhem.engine.space import Space
-from torchdhem.engine.status import stationarity
 from torchdhem.errors import FitWarning
 from torchdhem.inference.information import FreeCoordinates
 from torchdhem.models.base import LatentModel, parts_of
@@ -179,7 +179,7 @@ class _Analysis:
         _, singular, directions = torch.linalg.svd(bounds)
         tangents = basis @ directions[int((singular > 1e-8).sum()) :].T
         held = (self.jacobian @ tangents).norm(dim=1) < 1e-8 * (self.jacobian @ basis).norm(dim=1)
-        names = ", ".join(map(str, self.space.owners(active.numpy(force=True))))
+        names = ", ".join(map(str, self.space.feasible.owners(active.numpy(force=True))))
         self._void(held | self._named_by(active), f"they lie on the active constraint {names}")
         return tangents
 
@@ -190,7 +190,7 @@ class _Analysis:
         mixed = (1 + torch.rand(len(active), device="cpu")).to(active.device).double() * active
         with torch.enable_grad():
             raw = {name: space.slots[name].domain.raw(leaf) for name, leaf in leaves.items()}
-            slack = torch.cat(space.slacks(Theta(leaves, raw)))
+            slack = torch.cat(space.feasible.slacks(Theta(leaves, raw)))
             gradients = pull_back(slack, [*leaves.values()], mixed[None])
         return torch.cat([g.flatten() != 0 for g in gradients]) & (self.jacobian != 0).any(1)
 

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -553,8 +554,13 @@ class LatentModel(ParameterModule):
 def parts_of(model: LatentModel, survey: Survey) -> Parts:
     """The model's parts, less those that were written for another density than it has."""
     parts = ours(model).parts(survey)
-    if keeps_its_density(model):
-        return parts
+    if keeps_its_density(model):  # a family's exact step is for its own `maximize` alone
+        maximizer = next((cls for cls in type(model).__mro__ if "maximize" in vars(cls)), None)
+        return (
+            parts
+            if maximizer is None or is_built_in(maximizer)
+            else replace(parts, exact_step=None)
+        )
 
     def with_own(theta: Theta) -> Tensor:
         with model.at(theta):

@@ -1,12 +1,16 @@
 """The pieces of Q that recur across families, each a function of one parameter."""
 
 from collections.abc import Callable
+from typing import cast
 
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, MixtureSameFamily
 
+from torchdhem.models.exact import Entries, Term, Weights
 from torchdhem.models.laws.mixture import MixtureLaw
+from torchdhem.models.parts import ClosedForm, ExactStep, Parts, Statistics, Within
+from torchdhem.parameters.theta import Theta, Values
 
 SMALLEST = 1e-15  # EM cannot bring back a probability or a rate that has reached 0
 
@@ -28,6 +32,9 @@ class Block:
         variance = self.variance(value)
         return vectors * (variance if free is None else variance * free)
 
+    def term(self) -> Term:
+        return Entries(self.variance)
+
 
 class Shares(Block):
     """Σ counts · log p, with p on a simplex along the last axis, and 0 outside `used`."""
@@ -48,6 +55,9 @@ class Shares(Block):
         mass = p.sum(-1, keepdim=True).clamp_min(1e-300)
         centred = vectors - (p * vectors).sum(-1, keepdim=True) / mass
         return centred * (p * mass / counts.sum(-1, keepdim=True).clamp_min(SMALLEST))
+
+    def term(self) -> Term:
+        return Weights()
 
 
 class Chances(Block):
@@ -80,6 +90,17 @@ class Rates(Block):
 
     def variance(self, value: Tensor) -> Tensor:
         return value / self.exposure.clamp_min(SMALLEST)
+
+
+def exact_in_weights(parts: Parts) -> ExactStep:
+    """The exact step of a family whose other parameters have none."""
+    closed_form = cast(ClosedForm, parts.closed_form)
+
+    def step(theta: Theta, statistics: Statistics, within: Within) -> Values:
+        values = closed_form.maximize(theta, statistics)
+        return values | {"weights": within("weights", values["weights"], Weights())}
+
+    return step
 
 
 def step_inside(value: Tensor, change: Tensor) -> Tensor:

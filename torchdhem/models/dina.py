@@ -15,7 +15,13 @@ from torchdhem.data.fields import Batch, as_field, to_work
 from torchdhem.data.layout import Layout
 from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
-from torchdhem.models.blocks import Block, Chances, Shares, mixture_of
+from torchdhem.models.blocks import (
+    Block,
+    Chances,
+    Shares,
+    exact_in_weights,
+    mixture_of,
+)
 from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Parts, Proposals, Statistics
 from torchdhem.models.size import require_size
@@ -112,7 +118,9 @@ class DINA(LinearModel):
 
     def parts(self, survey: Survey) -> Parts:
         starts = Proposals(ours(self)._propose, count=8)
-        return replace(super().parts(survey), safeguard=ours(self), starts=starts)
+        parts = super().parts(survey)
+        exact = exact_in_weights(parts)  # a bound on the others can meet the family's own
+        return replace(parts, safeguard=ours(self), starts=starts, exact_step=exact)
 
     def read_batch(self, batch: Batch) -> Tensor:
         return matrix(one_field(batch), len(self.q_matrix), "answers")

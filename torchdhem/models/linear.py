@@ -15,7 +15,7 @@ from torchdhem.data.source import Source
 from torchdhem.data.survey import Survey
 from torchdhem.models.blocks import Block, step_inside
 from torchdhem.models.closed_form import ClosedFormModel
-from torchdhem.models.parts import Kernel, Parts, Statistics
+from torchdhem.models.parts import Kernel, Parts, Statistics, Within
 from torchdhem.numerics import full_precision, placed, wide
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
@@ -51,6 +51,10 @@ class LinearModel(ClosedFormModel):
     def maximize(self, statistics: Statistics) -> Values:
         return {name: block.maximum() for name, block in self.blocks(statistics["table"]).items()}
 
+    def exact_step(self, theta: Theta, statistics: Statistics, within: Within) -> Values:
+        blocks = self.blocks(statistics["table"]).items()
+        return {name: within(name, block.maximum(), block.term()) for name, block in blocks}
+
     def score(self, theta: Theta, statistics: Statistics) -> Values:
         return {name: b.score(theta[name]) for name, b in self.blocks(statistics["table"]).items()}
 
@@ -71,7 +75,12 @@ class LinearModel(ClosedFormModel):
         def kernel(theta: Theta, source: Source) -> Kernel:
             return _LinearKernel(self, theta, ours(self).cancellation(theta, survey), source.device)
 
-        return replace(super().parts(survey), fast_pass=kernel, information=self)
+        return replace(
+            super().parts(survey),
+            fast_pass=kernel,
+            information=self,
+            exact_step=ours(self).exact_step,
+        )
 
 
 class _LinearKernel(Kernel):

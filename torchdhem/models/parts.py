@@ -15,6 +15,7 @@ from torch import Tensor
 from torchdhem.data.fields import Batch
 from torchdhem.data.sampling import Sample
 from torchdhem.data.source import Source
+from torchdhem.models.exact import Term
 from torchdhem.parameters.theta import Theta, Values
 
 Statistics = dict[str, Tensor]
@@ -34,6 +35,16 @@ class ClosedForm(Protocol):
 
     def blend(self, old: Statistics, new: Statistics, keep: float, add: float) -> Statistics:
         """The statistics of two sets of rows together, weighted by `keep` and `add`."""
+
+
+Within = Callable[[str, Tensor, Term], Tensor]
+
+
+class ExactStep(Protocol):
+    """The maximum of Q under constraints, one parameter after another (Meng and Rubin, 1993)."""
+
+    def __call__(self, theta: Theta, statistics: Statistics, within: Within, /) -> Values:
+        """`within(name, free maximum, term)` gives a parameter's maximum under its constraints."""
 
 
 class Derivatives(Protocol):
@@ -205,3 +216,4 @@ class Parts:
     search_safeguard: Safeguard | None = None
     starts: Partitions | Proposals = Partitions()
     ranking: Ranking | None = None
+    exact_step: ExactStep | None = None

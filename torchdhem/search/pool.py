@@ -12,9 +12,9 @@ from torchdhem.data.labelled import UNKNOWN, ruled_out
 from torchdhem.data.sampling import Sample
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.estep import Recomputed
-from torchdhem.engine.mstep import QuasiNewton
+from torchdhem.engine.passes.dense import kernel_at
+from torchdhem.engine.solver.mstep import QuasiNewton
 from torchdhem.engine.space import Space
-from torchdhem.engine.sweep import kernel_at
 from torchdhem.models.evaluation import evaluate
 from torchdhem.models.parts import Partitions
 from torchdhem.numerics import exp_in_place, placed

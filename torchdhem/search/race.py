@@ -7,10 +7,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from torchdhem.engine.climb import Climb, Pace
+from torchdhem.engine.climb import Climb, Pace, entered
 from torchdhem.engine.estep import each, expect
-from torchdhem.engine.interior import make_startable
-from torchdhem.engine.mstep import OwnStep
+from torchdhem.engine.solver.mstep import OwnStep
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending
 from torchdhem.errors import InfeasibleError
@@ -83,7 +82,7 @@ class Race:
         if not (self.space.fixed or self.space.inequalities):
             return start
         try:
-            theta = make_startable(self.space, start.theta, constrained=True)
+            theta = entered(self.space, self.pool.source, start.theta, _XI)
         except InfeasibleError:
             self._refusals += 1
             if self._refusals >= 2 and not self._has_started:

@@ -21,7 +21,7 @@ def misfit(space: Space, theta: Theta) -> float:
     for name, (mask, held) in space.fixed.items():
         gaps = (theta[name] - space.slots[name].domain.natural(held)).abs()
         total += (gaps * mask).log1p().sum().item() + 1e-300
-    slack = space.slack(space.stored(theta) if space.fixed or space.is_generic else theta)
+    slack = space.feasible.slack(space.stored(theta) if space.fixed or space.is_generic else theta)
     total += float(np.log1p(-slack.clip(max=0)).sum()) + 1e-300 * (slack <= 0).sum()
     return total if math.isfinite(total) else math.inf
 

@@ -12,9 +12,9 @@ import torch
 from torchdhem.data.sampling import Reserve, Sample
 from torchdhem.data.source import Source
 from torchdhem.engine.estep import expect
+from torchdhem.engine.passes.dense import DensePass
 from torchdhem.engine.space import Space
 from torchdhem.engine.stopping import default_tol
-from torchdhem.engine.sweep import DensePass
 from torchdhem.models.parts import Statistics
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions

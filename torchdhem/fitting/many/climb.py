@@ -9,7 +9,7 @@ import numpy as np
 from torchdhem.data.source import Source
 from torchdhem.engine.acceleration import Extrapolator
 from torchdhem.engine.estep import Expectation, Summarised, each, on_host
-from torchdhem.engine.mstep import OwnStep
+from torchdhem.engine.solver.mstep import OwnStep
 from torchdhem.engine.space import Space
 from torchdhem.engine.step import jump, step
 from torchdhem.engine.stopping import Level

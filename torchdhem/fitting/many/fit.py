@@ -13,7 +13,7 @@ import torch
 from torchdhem.data.source import Source
 from torchdhem.engine.context import open_source, open_space, require_model, seeded, working
 from torchdhem.engine.dhem import check_options
-from torchdhem.engine.interior import make_startable
+from torchdhem.engine.solver.entry import make_startable
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending
 from torchdhem.engine.stopping import DEFAULT_TOL
@@ -128,7 +128,7 @@ class _Fits:
                 starts |= {i: t for i, t, c in zip(ends.problems, named, clear, strict=True) if c}
                 theta = Theta.stack([space.stored(member) for member in named])
                 pairs = zip(clear, theta.members(), strict=True)
-                clear = [c and not space.fixed and space.feasible(member) for c, member in pairs]
+                clear = [c and not space.fixed and member in space.feasible for c, member in pairs]
             self._keep(space, ends._replace(theta=theta), clear)
             for i in itertools.compress(ends.problems, clear):
                 del starts[i]

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchdhem.data.fields import Batch
 from torchdhem.data.source import Source
 from torchdhem.data.sums import DeviceSums, Sums
+from torchdhem.engine.passes.dense import Sweep
 from torchdhem.engine.space import Space
-from torchdhem.engine.sweep import Sweep
 from torchdhem.fitting.many.gaussian import GaussianStack
 from torchdhem.fitting.many.problems import Problems
 from torchdhem.models.base import LatentModel

@@ -1,7 +1,9 @@
 """The gradient and the curvature of a Gaussian mixture's Q, for steps under constraints."""
 
+import torch
 from torch import Tensor
 
+from torchdhem.constraints.eigenvalues import with_eigenvalues
 from torchdhem.models.blocks import Shares, step_inside
 from torchdhem.models.gaussian.density import components_at
 from torchdhem.models.gaussian.frame import Floor
@@ -9,6 +11,9 @@ from torchdhem.models.parts import Statistics
 from torchdhem.numerics import inverse_on
 from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta, Values
+
+_LEAST_SHARE = 0.1  # of a covariance, which one step leaves in every direction
+_LEAST_ROWS = 1e-4  # as a share of the average component's
 
 
 class GaussianInformation:
@@ -46,17 +51,36 @@ class GaussianInformation:
         weights = Shares(counts).solve(theta["weights"], vectors["weights"], free.get("weights"))
         return {
             "weights": weights,
-            "means": means / counts.clamp_min(1e-12)[:, None],
+            "means": means / _informed(counts)[:, None],
             "covariances": pushed * free["covariances"] if "covariances" in free else pushed,
         }
 
     def move(self, theta: Theta, step: Values) -> Values:
         moved = {name: theta[name] + change for name, change in step.items()}
+        moved["covariances"] = self._shrunk_gently(theta["covariances"], moved["covariances"])
         return moved | {"weights": step_inside(theta["weights"], step["weights"])}
+
+    def _shrunk_gently(self, old: Tensor, new: Tensor) -> Tensor:
+        """`new`, but in no direction under a share of `old`, past which Q is far from quadratic."""
+        if not self.form.matrices:
+            return new.maximum(_LEAST_SHARE * old)
+        thin = torch.linalg.cholesky_ex(new - _LEAST_SHARE * old).info > 0
+        if thin.any():
+            form, new, (root, inverse, *_) = self.form, new.clone(), self.form.whiten(old[thin])
+            white = form.sandwich(inverse, new[thin])
+            new[thin] = form.sandwich(
+                root, with_eigenvalues(white, lambda v: v.clamp_min(_LEAST_SHARE))
+            )
+        return new
 
     def _cells(self, theta: Theta, counts: Tensor) -> Tensor:
         """The number of cells behind each natural covariance, shaped to divide it."""
         if self.form.shared:
             return counts.sum()
         counts = counts if self.form.by_column else counts * theta["means"].shape[-1]
-        return counts.clamp_min(1e-12).view(-1, *[1] * (theta["covariances"].ndim - 1))
+        return _informed(counts).view(-1, *[1] * (theta["covariances"].ndim - 1))
+
+
+def _informed(counts: Tensor) -> Tensor:
+    """An empty component is taken to have a few rows, or any push would send it to infinity."""
+    return counts.clamp_min(_LEAST_ROWS * counts.mean())

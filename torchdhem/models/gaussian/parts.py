@@ -1,6 +1,7 @@
 """What the Gaussian mixture offers a run, beside its closed form."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 from torch import Tensor
@@ -12,13 +13,23 @@ from torchdhem.models.blocks import Shares
 from torchdhem.models.gaussian.choice import Kernels
 from torchdhem.models.gaussian.density import components_at
 from torchdhem.models.gaussian.evidence import GaussianRanking
+from torchdhem.models.gaussian.exact import location_and_spread
 from torchdhem.models.gaussian.frame import Floor, measure
 from torchdhem.models.gaussian.information import GaussianInformation
 from torchdhem.models.gaussian.missing import MissingKernel
-from torchdhem.models.gaussian.prior import ConjugatePrior, PosteriorInformation
+from torchdhem.models.gaussian.prior import MEAN_ROWS, ConjugatePrior, PosteriorInformation
 from torchdhem.models.gaussian.structured import StructuredFloor, StructuredInformation
-from torchdhem.models.parts import ClosedForm, Information, Kernel, Partitions, Parts, Statistics
+from torchdhem.models.parts import (
+    ClosedForm,
+    Information,
+    Kernel,
+    Partitions,
+    Parts,
+    Statistics,
+    Within,
+)
 from torchdhem.ownership import ours
+from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta, Values
 
 if TYPE_CHECKING:
@@ -48,9 +59,11 @@ def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Pa
     def with_gaps(theta: Theta, _: Source) -> Kernel:
         return MissingKernel(components_at(form, theta))
 
+    informed = _Informed(form, closed_form, known, prior)
     return replace(
         parts,
-        closed_form=_Informed(closed_form, known, prior) if known or prior else closed_form,
+        closed_form=informed,
+        exact_step=informed.exact_step,
         fast_pass=with_gaps if model.missing else kernels,
         sparse_pass=kernels.of_pairs if pairs_pay else None,
         information=information,
@@ -65,12 +78,25 @@ def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Pa
 class _Informed:
     """The model's closed form, whose maximum is told the run's floor and prior."""
 
-    def __init__(self, own: ClosedForm, known: Statistics, prior: ConjugatePrior | None) -> None:
-        self.own, self.known, self.prior = own, known, prior
+    def __init__(
+        self, form: Form, own: ClosedForm, known: Statistics, prior: ConjugatePrior | None
+    ) -> None:
+        self.form, self.own, self.known, self.prior = form, own, known, prior
         self.statistics, self.expected, self.blend = own.statistics, own.expected, own.blend
 
     def maximize(self, theta: Theta, statistics: Statistics) -> Values:
-        if self.prior is None:
-            return self.own.maximize(theta, statistics | self.known)
-        mode = self.own.maximize(theta, self.prior.update(statistics) | self.known)
-        return mode | {"weights": Shares(statistics["counts"]).maximum()}
+        return self._maximum(theta, statistics, self._posterior(statistics))
+
+    def exact_step(self, theta: Theta, statistics: Statistics, within: Within) -> Values:
+        posterior, maximize = self._posterior(statistics), partial(self._maximum, theta, statistics)
+        rows = statistics["counts"] + (MEAN_ROWS if self.prior else 0), posterior["counts"]
+        return location_and_spread(
+            self.form, "covariances", theta, posterior, within, maximize, *rows
+        )
+
+    def _posterior(self, statistics: Statistics) -> Statistics:
+        return statistics if self.prior is None else self.prior.update(statistics)
+
+    def _maximum(self, theta: Theta, statistics: Statistics, posterior: Statistics) -> Values:
+        mode = self.own.maximize(theta, posterior | self.known)
+        return mode | {"weights": Shares(statistics["counts"]).maximum()} if self.prior else mode

@@ -9,7 +9,7 @@ from torchdhem.models.parts import Information, Statistics
 from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta, Values
 
-_MEAN_ROWS = 0.01  # κ: the rows that the prior of a mean is worth
+MEAN_ROWS = 0.01  # κ: the rows that the prior of a mean is worth
 
 
 class ConjugatePrior:
@@ -34,14 +34,14 @@ class ConjugatePrior:
         """Up to a constant."""
         form, means, whitening, _ = components
         gaps = means - self.centre
-        distances = _MEAN_ROWS * (gaps * form.times(whitening.precision, gaps)).sum(-1)
+        distances = MEAN_ROWS * (gaps * form.times(whitening.precision, gaps)).sum(-1)
         distances = distances + self.share * form.inner(whitening.precision, self.scale)
         return -(self.rows * whitening.half_log_det + distances / 2).sum(-1)
 
     def update(self, statistics: Statistics) -> Statistics:
         """Statistics whose means and covariances of highest likelihood are the posterior mode."""
         form, counts, gaps = self.form, statistics["counts"], statistics["means"] - self.centre
-        pull = (_MEAN_ROWS / (_MEAN_ROWS + counts)).unsqueeze(-1)
+        pull = (MEAN_ROWS / (MEAN_ROWS + counts)).unsqueeze(-1)
         scatter = form.spread(statistics["scatter"], gaps * pull.sqrt(), counts)
         rows = counts + self.rows
         seen, total = (n.sum(-1, keepdim=True) if form.shared else n for n in (counts, rows))
@@ -62,7 +62,7 @@ class PosteriorInformation:
     def _updated(self, theta: Theta, statistics: Statistics) -> tuple[Statistics, Tensor]:
         """Also returns the rows behind each mean, over those behind its covariance."""
         updated, means = self.prior.update(statistics), theta["means"]
-        ratio = ((statistics["counts"] + _MEAN_ROWS) / updated["counts"]).unsqueeze(-1)
+        ratio = ((statistics["counts"] + MEAN_ROWS) / updated["counts"]).unsqueeze(-1)
         return updated | {"means": means.lerp(updated["means"], ratio.sqrt())}, ratio
 
     def score(self, theta: Theta, statistics: Statistics) -> Values:

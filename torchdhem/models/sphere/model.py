@@ -16,9 +16,10 @@ from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, whole_number
 from torchdhem.models.blocks import Shares, step_inside
+from torchdhem.models.exact import Entries, Term, Weights
 from torchdhem.models.limits import Ceiling, Ceilings, SpikeRanking
 from torchdhem.models.linear import LinearModel
-from torchdhem.models.parts import Partitions, Parts, Statistics
+from torchdhem.models.parts import Partitions, Parts, Statistics, Within
 from torchdhem.models.sphere.concentration import (
     LEAST_CONCENTRATION,
     concentration_of,
@@ -114,6 +115,19 @@ class VonMisesFisherMixture(LinearModel):
             "weights": Shares(counts).maximum(),
             "directions": torch.where(lengths > 0, means / lengths, self.directions),
             "concentrations": concentration_of(lengths.squeeze(-1), self.n_features),
+        }
+
+    def exact_step(self, theta: Theta, statistics: Statistics, within: Within) -> Values:
+        table = statistics["table"]
+        with self.at(theta):
+            free = self.maximize(statistics)
+        directions = within("directions", free["directions"], Term())
+        lengths = (directions * table[:, :-1]).sum(-1) / table[:, -1].clamp_min(1e-300)
+        kappa = concentration_of(lengths.clamp_min(0), self.n_features)
+        return {
+            "weights": within("weights", free["weights"], Weights()),
+            "directions": directions,
+            "concentrations": within("concentrations", kappa, Entries()),
         }
 
     def score(self, theta: Theta, statistics: Statistics) -> Values:

@@ -6,6 +6,8 @@ the rows under those weights.
 
 import math
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -14,10 +16,11 @@ from torchdhem.data.source import Source
 from torchdhem.data.survey import Survey
 from torchdhem.models.gaussian.density import components_at
 from torchdhem.models.gaussian.evidence import GaussianRanking
+from torchdhem.models.gaussian.exact import location_and_spread
 from torchdhem.models.gaussian.frame import Floor, measure
 from torchdhem.models.gaussian.information import GaussianInformation
 from torchdhem.models.gaussian.kernels import summarise
-from torchdhem.models.parts import Kernel, Partitions, Parts, Statistics
+from torchdhem.models.parts import ClosedForm, Kernel, Partitions, Parts, Statistics, Within
 from torchdhem.models.points import Offsets, pass_dtype
 from torchdhem.models.student import tails
 from torchdhem.numerics import placed, readable
@@ -33,8 +36,15 @@ def student_parts(
     frame = measure(survey).to(on)
     floor = Floor(level, frame, form)
     ranking = GaussianRanking(form, floor, frame.spread)
+    closed_form = cast(ClosedForm, parts.closed_form)
+
+    def exact_step(theta: Theta, statistics: Statistics, within: Within) -> Values:
+        maximize, mass = partial(closed_form.maximize, theta), statistics["mass"]
+        return location_and_spread(form, "scales", theta, statistics, within, maximize, mass, mass)
+
     return replace(
         parts,
+        exact_step=exact_step,
         fast_pass=lambda theta, source: _Kernel(form, theta, source),
         information=_Information(form, floor),
         safeguard=_ScaleFloor(floor),
@@ -145,5 +155,6 @@ class _Information:
         return _renamed(found, "covariances", "scales") | {"dof": dof}
 
     def move(self, theta: Theta, step: Values) -> Values:
-        moved = self.gaussian.move(theta, step)
-        return moved | {"dof": moved["dof"].clamp(tails.LEAST_DOF, tails.MOST_DOF)}
+        moved = self.gaussian.move(_as_gaussian(theta), _renamed(step))
+        moved, dof = _renamed(moved, "covariances", "scales"), theta["dof"] + step["dof"]
+        return moved | {"dof": dof.clamp(tails.LEAST_DOF, tails.MOST_DOF)}

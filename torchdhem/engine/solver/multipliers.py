@@ -32,7 +32,7 @@ def multipliers(gram: np.ndarray, offset: np.ndarray, xi: float) -> np.ndarray:
     scale = diagonal**-0.5
     a, c = gram * scale * scale[:, None], offset * scale
     guess = -c if len(c) <= _SMALL else _from_nearest(a, c, xi)
-    return _split(_root(a, c, guess, xi), xi)[0] * scale
+    return smoothed(_root(a, c, guess, xi), xi)[0] * scale
 
 
 def _from_nearest(a: np.ndarray, c: np.ndarray, xi: float) -> np.ndarray:
@@ -41,7 +41,7 @@ def _from_nearest(a: np.ndarray, c: np.ndarray, xi: float) -> np.ndarray:
     while len(near := np.flatnonzero(~taken & (v > -30 * xi**0.5))):
         taken[near[np.argsort(-v[near])[: max(taken.sum(), _SMALL // 2)]]] = True
         part = _root(a[np.ix_(taken, taken)], c[taken], -c[taken], xi)
-        v = -c - times(a[:, taken], _split(part, xi)[0])
+        v = -c - times(a[:, taken], smoothed(part, xi)[0])
         v[taken] = part
     return v
 
@@ -56,7 +56,7 @@ def _root(a: np.ndarray, c: np.ndarray, guess: np.ndarray, xi: float) -> np.ndar
     return _newton(a, c, v, xi, iterations=20)[0]
 
 
-def _split(v: np.ndarray, xi: float) -> tuple[np.ndarray, np.ndarray]:
+def smoothed(v: np.ndarray, xi: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
     """p(v) and p(−v), without cancellation."""
     large = 0.5 * (np.abs(v) + np.hypot(v, 2 * xi**0.5))
     small, positive = xi / large, v > 0
@@ -66,7 +66,7 @@ def _split(v: np.ndarray, xi: float) -> tuple[np.ndarray, np.ndarray]:
 def _newton(
     a: np.ndarray, c: np.ndarray, v: np.ndarray, xi: float, iterations: int
 ) -> tuple[np.ndarray, bool]:
-    lam, t = _split(v, xi)
+    lam, t = smoothed(v, xi)
     residual = c + times(a, lam) - t
     for _ in range(iterations):
         if (np.abs(residual) <= 1e-6 * t + 1e-15 * (np.abs(c) + lam.sum())).all():
@@ -76,7 +76,7 @@ def _newton(
         jacobian.flat[:: len(c) + 1] += 1 - slope + 1e-13  # the ridge is for dependent slacks
         step, size = _solve(jacobian, residual), residual @ residual
         for _ in range(20):
-            lam, t = _split(v - step, xi)
+            lam, t = smoothed(v - step, xi)
             residual = c + times(a, lam) - t
             if residual @ residual < size:
                 break

@@ -3,6 +3,7 @@
 Newton's method on the barrier itself jams against a boundary once ξ is tiny. Here only Q is
 replaced by a quadratic. The slacks are made linear, the logarithms are kept, and that subproblem is
 solved exactly, so a step slides along an active constraint and the iteration ends at a KKT point.
+Each slack has a gradient of its own, so there must be few.
 """
 
 import functools
@@ -13,31 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdhem.engine.coordinates import Coordinates, Trial
-from torchdhem.engine.multipliers import multipliers, times
-from torchdhem.engine.space import least
+from torchdhem.engine.solver.coordinates import Coordinates, Trial
+from torchdhem.engine.solver.feasible_set import least
+from torchdhem.engine.solver.jacobian import picking, rounding
+from torchdhem.engine.solver.multipliers import multipliers, times
 
-_JACOBIAN_CELLS = 2**21  # the most numbers in the gradients of the slacks that are kept exact
-_NEAR_SLACKS = (8, 600)  # the fewest and the most of those
-_ULPS = 32  # how far a slack stays above its own rounding error
 _KINK_LENGTH = 1 / 16  # a step this short that still leaves the feasible set has met a kink
 _OVERFLOW_LENGTH = 1e-3  # a quasi-Newton step this short that overflows is chasing an infinity
 _LEAST_LENGTH = 1e-14  # a shorter step is lost in rounding
 _ARMIJO, _TRUSTED = 1e-4, 0.3  # shares of the predicted gain: to take a step, and to lengthen it
-_CUTS = 12  # the most times that a subproblem looks for further pieces of kinked slacks
-
-
-def nearest_slacks(slack: np.ndarray, size: int, device: torch.device) -> tuple[np.ndarray, Tensor]:
-    """The smallest slacks, as many as can each have a gradient of `size`, and rows to pick them."""
-    limit = np.clip(_JACOBIAN_CELLS // max(size, len(slack)), *_NEAR_SLACKS)
-    near = np.arange(len(slack)) if len(slack) <= limit else np.sort(np.argsort(slack)[:limit])
-    return near, _picking(near, len(slack), device)
-
-
-def _picking(entries: np.ndarray, count: int, device: torch.device) -> Tensor:
-    rows = np.zeros((len(entries), count))
-    rows[np.arange(len(entries)), entries] = 1
-    return torch.from_numpy(rows).to(device)
+_CUTS, _PIECES = 12, 8  # looks of a subproblem for further pieces of kinked slacks; those in each
 
 
 def _outside(trial: Trial) -> bool:
@@ -47,23 +33,29 @@ def _outside(trial: Trial) -> bool:
 class Move(NamedTuple):
     """A solution of the subproblem."""
 
-    near: np.ndarray
-    combination: np.ndarray  # (1, λ): the Lagrangian's gradient in those of Q and the near slacks
+    pieces: np.ndarray  # the slack behind each multiplier; one with a kink may have several
+    combination: np.ndarray  # (1, λ): the Lagrangian's gradient in those of Q and the slacks
     length: float
-    slack: np.ndarray  # what the near slacks would be if they were linear
+    slack: np.ndarray  # what the slacks would be if they were linear
     gain: float  # what BQ would gain if Q were quadratic as well
 
 
 class Subproblem:
-    """max g·d − dᵀHd / (2·length) + ξ Σ log(s + J d). Far slacks only add their gradient to g."""
+    """max g·d − dᵀHd / (2·length) + ξ Σ log(s + J d)."""
 
     def __init__(self, coordinates: Coordinates, trial: Trial, xi: float) -> None:
         self.coordinates, self.trial, self.xi = coordinates, trial, xi
         self.gradients = coordinates.gradient(trial)[None]
-        self.near, self.slack, self.margin = np.arange(0), trial.slack, trial.slack
+        self.pieces, self.slack, self.margin = np.arange(len(trial.slack)), trial.slack, trial.slack
         self.cuts = 0
         if len(trial.slack):
-            self._linearise_slacks()
+            jacobian = coordinates.jacobian(
+                trial, picking(self.pieces, len(self.pieces), self.gradients)
+            )
+            self.gradients, self.margin = (
+                torch.cat([self.gradients, jacobian]),
+                self._margin(jacobian),
+            )
 
     @functools.cached_property
     def directions(self) -> Tensor:
@@ -73,23 +65,9 @@ class Subproblem:
     def gram(self) -> np.ndarray:
         return (self.gradients @ self.directions.T).numpy(force=True)
 
-    def _linearise_slacks(self) -> None:
-        coordinates, trial, gradient = self.coordinates, self.trial, self.gradients
-        self.near, rows = nearest_slacks(trial.slack, gradient.shape[1], gradient.device)
-        self.slack = trial.slack[self.near]
-        if len(self.near) < len(trial.slack):
-            far = self.xi / trial.slack
-            far[self.near] = 0
-            jacobian = coordinates.jacobian(trial, torch.cat([rows.new_tensor(far)[None], rows]))
-            gradient, jacobian = gradient + jacobian[:1], jacobian[1:]
-        else:
-            jacobian = coordinates.jacobian(trial, rows)
-        self.gradients, self.margin = torch.cat([gradient, jacobian]), self._margin(jacobian)
-
     def _margin(self, jacobian: Tensor) -> np.ndarray:
-        rounding = (jacobian.abs() @ self.coordinates.magnitudes(self.trial)).numpy(force=True)
         slack = self.slack[len(self.slack) - len(jacobian) :]
-        return np.minimum(_ULPS * self.coordinates.space.resolution * rounding, slack)
+        return np.minimum(rounding(self.coordinates, self.trial, jacobian), slack)
 
     def cut(self, length: float) -> bool:
         """Add the pieces of kinked slacks, such as a maximum, that a step this long runs into.
@@ -98,20 +76,18 @@ class Subproblem:
         in a bundle method. Returns whether any was added.
         """
         before = self.cuts
-        while self.cuts < _CUTS and self.gradients.numel() < 1.25 * _JACOBIAN_CELLS:
+        while self.cuts < _CUTS:
             step = self.direction(self.solve(length))
             there = self.coordinates.step(self.trial, step)
             if not _outside(there):
                 break
-            crossed = np.argsort(there.slack)[: min((there.slack <= 0).sum(), _NEAR_SLACKS[0])]
-            jacobian = self.coordinates.jacobian(
-                there, _picking(crossed, len(there.slack), step.device)
-            )
+            crossed = np.argsort(there.slack)[: min((there.slack <= 0).sum(), _PIECES)]
+            jacobian = self.coordinates.jacobian(there, picking(crossed, len(there.slack), step))
             if not jacobian.isfinite().all():
                 break
             own = self.trial.slack[crossed]
             height = there.slack[crossed] - (jacobian @ step).numpy(force=True)
-            self.near = np.concatenate([self.near, crossed])
+            self.pieces = np.concatenate([self.pieces, crossed])
             self.slack = np.concatenate([self.slack, own + np.abs(height - own)])
             self.margin = np.concatenate([self.margin, self._margin(jacobian)])
             self.gradients, self.cuts = torch.cat([self.gradients, jacobian]), self.cuts + 1
@@ -123,15 +99,15 @@ class Subproblem:
     def solve(self, length: float = 1.0, bend: np.ndarray | float = 0.0) -> Move:
         """`bend` is how far the slacks are expected to end up from their linear values."""
         gram = length * self.gram
-        if len(self.near) == 0 or not np.isfinite(gram).all():
-            return Move(self.near, np.ones(len(gram)), length, self.slack, 0.5 * gram.sum())
+        if len(self.pieces) == 0 or not np.isfinite(gram).all():
+            return Move(self.pieces, np.ones(len(gram)), length, self.slack, 0.5 * gram.sum())
         offset = self.slack - self.margin + bend + gram[1:, 0]
         combination = np.concatenate([[1], multipliers(gram[1:, 1:], offset, self.xi)])
         changes = times(gram, combination)
         slack = self.slack + changes[1:]
         barrier = np.log(np.maximum(slack + bend, 1e-3 * self.margin + 1e-300) / self.slack).sum()
         gain = changes[0] - 0.5 * combination @ changes + self.xi * barrier
-        return Move(self.near, combination, length, slack, gain)
+        return Move(self.pieces, combination, length, slack, gain)
 
     def direction(self, move: Move) -> Tensor:
         return self.directions.new_tensor(move.length * move.combination) @ self.directions
@@ -139,11 +115,8 @@ class Subproblem:
     def force(self, move: Move) -> Tensor:
         """The gradient of the Lagrangian here, with the multipliers of a move from anywhere."""
         combination = move.combination
-        if move.near is not self.near:
-            weights = self.xi / self.trial.slack
-            weights[move.near] = 0
-            np.add.at(weights, move.near, combination[1:])
-            combination = np.concatenate([[1], weights[self.near]])
+        if move.pieces is not self.pieces:
+            combination = np.concatenate([[1], np.bincount(move.pieces, combination[1:])])
         return self.gradients.new_tensor(combination) @ self.gradients
 
     def follow(self, move: Move) -> Trial:
@@ -153,23 +126,10 @@ class Subproblem:
             if not _outside(there):
                 break
             linear = np.full(len(there.slack), np.inf)
-            np.minimum.at(linear, self.near, move.slack)
-            bend = (there.slack - linear)[self.near]
+            np.minimum.at(linear, self.pieces, move.slack)
+            bend = (there.slack - linear)[self.pieces]
             move = self.solve(move.length, bend - caution * np.abs(bend))
             there = self.coordinates.step(self.trial, self.direction(move))
-        return there
-
-    def deflect(self, step: Tensor) -> Trial:
-        """Take a step from elsewhere, or the nearest one that keeps a part of each slack."""
-        there, jacobian = self.coordinates.step(self.trial, step), self.gradients[1:]
-        for caution in (1.05, 1.2, 2.0):
-            if not _outside(there):
-                break
-            shortfall = there.slack[self.near] - np.maximum(0.1 * self.slack, self.margin)
-            gram = (jacobian @ jacobian.T).numpy(force=True)
-            push = multipliers(gram, np.minimum(shortfall, caution * shortfall), 1e-30)
-            step = step + step.new_tensor(push) @ jacobian
-            there = self.coordinates.step(self.trial, step)
         return there
 
 
@@ -194,6 +154,8 @@ def ascend(
             kinked = length <= _KINK_LENGTH and len(here.slack) > 0 and problem.cut(length)
             length, enough = 1.0 if kinked else length / 4, resolution
         before, here = problem, there
+        if coordinates.expectation.out_of_time():
+            break
         enough = max(resolution, tolerance, 1e-10 * (here.bq(xi) - start))
         if coordinates.curvature is None:
             # With Q's own curvature, what is left shows in how far the gain missed its forecast.
@@ -203,7 +165,7 @@ def ascend(
             length = length / 2 if achieved < _TRUSTED else min(2 * length, 1.0)
             continue
         problem = Subproblem(coordinates, here, xi)
-        step = coordinates.space.flat(here.theta) - coordinates.space.flat(before.trial.theta)
+        step = coordinates.flat(here) - coordinates.flat(before.trial)
         coordinates.curvature.learn(step, before.force(move), problem.force(move), length)
         length = 1.0
     return here

@@ -5,7 +5,9 @@ will be. The small algebra of a correction is done on the host, in float64.
 """
 
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
@@ -13,21 +15,23 @@ from torch.optim import Optimizer
 from torchdhem.constraints import Constraint
 from torchdhem.constraints.fixed import fixed_entries
 from torchdhem.engine.gradients import pull_back
-from torchdhem.engine.multipliers import multipliers
+from torchdhem.engine.solver.restore import restore
 from torchdhem.models.base import LatentModel
 from torchdhem.ownership import ours
 
-# For each correction, the part of its violation by which a slack is to clear 0. The first keeps a
-# boundary from wearing slacks down to nothing; the later ones end what converges slowly.
-_CLEARANCES = (0.01, 0.03, 0.1, 0.3, 0.6, 1, 1, 1, 1, 1)
-_BEFORE_CLIPPING = 7  # Newton steps, which unlike clipping follow the optimizer's metric
+_NEWTON_STEPS, _AFTER_CLIPPING = 7, 3  # only those follow the optimizer's metric
 _SHORTENINGS = (0.25, 0.1, 0, 0)  # taking entries back can violate their neighbours
 _KEPT_SLACK = 0.5  # of a slack before the step, so that the barrier's gradient at most doubles
 _REACH = 4.0  # steps: a projection is shorter than one, but for its clearance and for rounding
-_GRADIENTS, _JACOBIAN_CELLS = 16, 2**24  # the most in a Newton step; further slacks share them
+_CLOSER = 32  # than a fit, to a boundary: 16 bits have few to spare
 _MOST_STRETCH = 1e3  # of the metric, or an entry with no gradient would take all of a correction
 # What adaptive optimizers divide a gradient by: an entry of their state, to this power.
 _DIVISORS = {"max_exp_avg_sq": 0.5, "exp_avg_sq": 0.5, "square_avg": 0.5, "sum": 0.5, "exp_inf": 1}
+
+
+class _Point(NamedTuple):
+    flat: Tensor
+    slack: np.ndarray
 
 
 class Region:
@@ -73,21 +77,24 @@ class Region:
         raw, domain = self.slots[name]
         return domain.tangent(gradient, raw.detach(), self.fixed[name].mask).to(gradient.dtype)
 
-    def outside(self, slack: Tensor) -> Tensor:
-        """Which slacks are not positive, or have overflowed and would make the barrier infinite."""
-        return ~(slack > 0) if self._unbounded else ~(slack > 0) | slack.isinf()
-
     def violated(self) -> list[Constraint]:
         """By the slacks and by the barrier, which may round differently."""
         model = self.model
         return [
             c
             for c in self.inequalities
-            if self.outside(c.slack(model)).any() | (c.log_barrier(model) == -math.inf)
+            if ~(self._usable(c.slack(model)) > 0).all() | (c.log_barrier(model) == -math.inf)
         ]
 
-    def slack(self) -> Tensor:
-        return torch.cat([c.slack(self.model).cpu().double() for c in self.inequalities])
+    def _usable(self, slack: Tensor) -> Tensor:
+        """A slack that has overflowed would make the barrier infinite, so it counts as NaN."""
+        return slack if self._unbounded else slack.masked_fill(slack.isinf(), math.nan)
+
+    def point(self, flat: Tensor) -> "_Point":
+        """Put these flat parameters in the model, and measure them there."""
+        self.move_to(flat)
+        slacks = [self._usable(c.slack(self.model)).cpu().double() for c in self.inequalities]
+        return _Point(flat, torch.cat(slacks).numpy(force=True))
 
     def clipped(self) -> Tensor | None:
         """The flat parameters as the first constraint with a projection of its own has them."""
@@ -98,15 +105,37 @@ class Region:
         return None
 
     @torch.enable_grad()
-    def jacobian(self, marked: Tensor, rows: Tensor) -> Tensor:
-        """The flat gradients of `rows @ slack[marked]`, as (rows, P)."""
-        slack = torch.cat([c.slack(self.model) for c in self.inequalities])[marked]
+    def jacobian(self, rows: Tensor) -> Tensor:
+        """The flat gradients of `rows @ slack`, as (rows, P)."""
+        slack = torch.cat([c.slack(self.model) for c in self.inequalities])
         leaves = {name: raw for name, (raw, _) in self.slots.items() if raw.requires_grad}
         with torch.autograd.set_multithreading_enabled(False):  # too small for a device's thread
             found = pull_back(slack, [*leaves.values()], rows.to(slack.dtype).to(slack.device))
         parts = {n: self.tangent(n, g) for n, g in zip(leaves, found, strict=True)}
         zeros = (raw.new_zeros(len(rows), *raw.shape) for raw in self.raws)
         return _flat([parts.get(n, zero) for n, zero in zip(self.slots, zeros, strict=True)], 1)
+
+
+class _Chart:
+    """The parameters of a region as a `Chart`, in an optimizer's metric."""
+
+    def __init__(self, region: Region, metric: Tensor, step: Tensor) -> None:
+        self.region, self.metric = region, metric
+        self.resolution = ours(region.model).resolution / _CLOSER
+        self.probe = _length(step, metric) / math.sqrt(len(step))
+
+    def jacobian(self, point: _Point, rows: Tensor) -> Tensor:
+        self.region.move_to(point.flat)
+        return self.region.jacobian(rows)
+
+    def solve(self, point: _Point, vectors: Tensor) -> Tensor:
+        return vectors * self.metric
+
+    def moved(self, point: _Point, step: Tensor, confined: bool = True) -> _Point:
+        return self.region.point(point.flat + step)
+
+    def magnitudes(self, point: _Point) -> Tensor:
+        return point.flat.abs()
 
 
 def bring_inside(region: Region, before: list[Tensor], optimizer: Optimizer) -> None:
@@ -116,64 +145,28 @@ def bring_inside(region: Region, before: list[Tensor], optimizer: Optimizer) -> 
     """
     start, end, metric = _flat(before), _flat(region.read()), _metric(region, optimizer)
     end = end.where(end.isfinite(), start)
-    region.write(before)
-    kept = _KEPT_SLACK * region.slack()
+    kept = _KEPT_SLACK * region.point(start).slack
     for share in _SHORTENINGS:
-        region.move_to(end)
-        violated = region.outside(region.slack())
-        if _project(region, end, metric, kept, _REACH * _length(end - start, metric)):
+        chart, outside = _Chart(region, metric, end - start), region.point(end)
+        found = restore(chart, outside, _NEWTON_STEPS, kept)
+        region.move_to(flat := found.point.flat)
+        # Many eigenvalues that meet on a bound defeat Newton's method, and can be clipped instead.
+        if not found.inside and (clipped := region.clipped()) is not None:
+            flat = flat + 2 * (clipped - _flat(region.read())) * (metric > 0)
+            region.move_to(
+                flat := restore(chart, region.point(flat), _AFTER_CLIPPING, kept).point.flat
+            )
+        near = _length(flat - end, metric) <= _REACH * _length(end - start, metric)
+        if near and not region.violated():
             return
         region.write(before)
+        violated = torch.from_numpy(~(outside.slack > 0))
         violated |= ~violated.any()  # by the barrier's rounding alone, so in any of the slacks
-        weights = torch.linspace(1, 2, int(violated.sum()), device="cpu")  # so that none cancel
-        involved = region.jacobian(violated, weights[None])[0] != 0
-        end = start.lerp(end, share).where(involved, end)
+        weights = torch.linspace(1, 2, len(violated), device="cpu") * violated  # so none cancel
+        end = start.lerp(end, share).where(region.jacobian(weights[None])[0] != 0, end)
     region.move_to(end)
     if region.violated():
         region.write(before)
-
-
-def _project(region: Region, end: Tensor, metric: Tensor, kept: Tensor, reach: float) -> bool:
-    """Correct `end`, which the model holds. Returns whether it then holds a feasible θ."""
-    flat, active = end, torch.zeros_like(kept, dtype=torch.bool)
-    for attempt, clearance in enumerate(_CLEARANCES):
-        slack = region.slack()
-        if not (outside := region.outside(slack)).any():
-            break
-        active |= outside
-        # Many eigenvalues that meet on a bound defeat Newton's method, and can be clipped instead.
-        clipped = region.clipped() if attempt >= _BEFORE_CLIPPING else None
-        if clipped is not None:
-            flat = flat + (1 + clearance) * (clipped - _flat(region.read())) * (metric > 0)
-        else:
-            goal = kept.maximum(-clearance * slack)
-            flat = flat + _newton_step(region, flat, metric, active, slack[active], goal[active])
-        if not 0 < _length(flat - end, metric) <= reach:
-            return False
-        region.move_to(flat)
-    return not region.violated()
-
-
-def _newton_step(
-    region: Region, flat: Tensor, metric: Tensor, active: Tensor, slack: Tensor, goal: Tensor
-) -> Tensor:
-    """The shortest change that would raise the active slacks to their goals if they were linear."""
-    rows = _pooling(goal - slack, min(_GRADIENTS, max(_JACOBIAN_CELLS // len(flat), 1)))
-    jacobian = region.jacobian(active, rows)
-    directions = jacobian * metric
-    gram = directions @ jacobian.T
-    rounding = ours(region.model).resolution * (jacobian * flat).norm(dim=1)
-    shortfall = (rows @ goal).maximum(rounding) - rows @ slack
-    if not (gram.isfinite().all() and shortfall.isfinite().all()):
-        return torch.full_like(flat, math.nan)
-    gram.diagonal().mul_(1 + 1e-8)  # a ridge, for slacks that depend on one another
-    return torch.from_numpy(multipliers(gram.numpy(), -shortfall.numpy(), 1e-30)) @ directions
-
-
-def _pooling(shortfall: Tensor, most: int) -> Tensor:
-    """(groups, slacks): means of neighbouring slacks, in which those that lack most count most."""
-    weights = (shortfall.clamp_min(0) + 1e-300).tensor_split(min(most, len(shortfall)))
-    return torch.block_diag(*(group / group.sum() for group in weights))
 
 
 def _metric(region: Region, optimizer: Optimizer) -> Tensor:

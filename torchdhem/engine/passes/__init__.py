@@ -1,0 +1,1 @@
+"""The ways over the rows, for a family with sufficient statistics."""
