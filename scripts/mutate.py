@@ -36,7 +36,11 @@ MUTATIONS = [
         "tests/test_homotopy.py",
     ),
     Mutation(
-        "ignore r with statistics", "engine/sweep.py", "else logits * r", "else logits * 1", RULES
+        "ignore r with statistics",
+        "engine/passes/dense.py",
+        "else logits * r",
+        "else logits * 1",
+        RULES,
     ),
     Mutation(
         "ignore r without them",
@@ -46,7 +50,11 @@ MUTATIONS = [
         RULES,
     ),
     Mutation(
-        "ignore the weights", "engine/sweep.py", "weight.to(z.dtype) / total", "1 / total", CONTRACT
+        "ignore the weights",
+        "engine/passes/dense.py",
+        "weight.to(z.dtype) / total",
+        "1 / total",
+        CONTRACT,
     ),
     Mutation(
         "flip the barrier's sign",
@@ -72,7 +80,7 @@ MUTATIONS = [
     ),
     Mutation(
         "drop a thread's rows",
-        "engine/sweep.py",
+        "engine/passes/dense.py",
         "Tensor.add_, by_block)",
         "Tensor.add_, by_block[1:])",
         "tests/models/test_gaussian.py",
