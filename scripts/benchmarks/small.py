@@ -40,5 +40,5 @@ def study(options: argparse.Namespace) -> str:
         ("An adaptive step there, under a slack `MeanSeparation`", judged, peer),
         ("A whole quick fit: 50 values, K = 2", ours / len(samples), theirs / len(samples)),
     ]
-    table = [[name, f"{1e3 * a:.2f}", f"{1e3 * b:.2f}", f"{a / b:.1f}"] for name, a, b in cases]
-    return markdown(["", "torchdhem, ms", "scikit-learn, ms", "Ratio"], table)
+    table = [[name, f"{1e3 * a:.2f}", f"{1e3 * b:.2f}", f"{b / a:.2f}"] for name, a, b in cases]
+    return markdown(["", "torchdhem, ms", "scikit-learn, ms", "Times as fast"], table)

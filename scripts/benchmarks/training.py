@@ -72,6 +72,6 @@ def study(options: argparse.Namespace) -> str:
         runs = [trainer(head, x.to(options.device)) for head in heads]
         *ours, theirs = best_of(max(round(30 * options.scale), 2), *runs)
         times = [f"{1e3 * seconds / _STEPS:.2f}" for seconds in (*ours, theirs)]
-        table.append([f"{covariance}, {n} × {d}, K = {k}", *times, f"{max(ours) / theirs:.2f}"])
-    heading = ["`loss`, ms", "With `.float()`, ms", "`MixtureSameFamily`, ms", "Larger ratio"]
+        table.append([f"{covariance}, {n} × {d}, K = {k}", *times, f"{theirs / max(ours):.2f}"])
+    heading = ["`loss`, ms", "With `.float()`, ms", "`MixtureSameFamily`, ms", "Times as fast"]
     return markdown(["A step on float32 rows", *heading], table)
