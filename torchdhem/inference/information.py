@@ -13,12 +13,17 @@ from torchdhem.parameters.theta import Theta, Values
 
 
 class FreeCoordinates:
-    """θ: one float64 number for each degree of freedom of a model."""
+    """θ: one float64 number for each degree of freedom of a model.
+
+    Those of an intercept and slopes are steps from the present ones, in their covariates' basis.
+    """
 
     def __init__(self, space: Space) -> None:
         self.space, self.model, here = space, space.model, space.read()
         self.masks = space.coordinates(here)
-        self.theta = self.gather(space.raw(here))
+        self.directions = {n: b.directions(self.masks[n]) for n, b in space.parts.bases.items()}
+        raw = space.raw(here)
+        self.theta = self.gather(raw | {n: torch.zeros_like(raw[n]) for n in self.directions})
 
     def gather(self, entries: Values) -> Tensor:
         """From tensors shaped like the raw parameters, the entries that are coordinates."""
@@ -27,7 +32,12 @@ class FreeCoordinates:
     def at(self, theta: Tensor) -> Theta:
         parts, raw = theta.split([int(mask.sum()) for mask in self.masks.values()]), {}
         for (name, mask), part in zip(self.masks.items(), parts, strict=True):
-            raw[name] = self.space.slots[name].raw.detach().masked_scatter(mask, part)
+            now = self.space.slots[name].raw.detach()
+            if name in self.directions:
+                step = torch.zeros_like(now).masked_scatter(mask, part)
+                raw[name] = now + (self.directions[name] * step.unsqueeze(-2)).sum(-1)
+            else:
+                raw[name] = now.masked_scatter(mask, part)
         return self.space.from_raw(raw)
 
     def natural(self, theta: Tensor) -> Tensor:

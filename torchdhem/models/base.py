@@ -575,6 +575,11 @@ def parts_of(model: LatentModel, survey: Survey) -> Parts:
         safeguard=parts.safeguard,
         starts=parts.starts,
         ranking=parts.ranking,
+        bases={  # unless the subclass encodes its covariates
+            name: basis
+            for name, basis in parts.bases.items()
+            if basis.centre.shape == (ours(model).slots()[name].raw.shape[-1] - 1,)
+        },
     )
 
 

@@ -27,6 +27,7 @@ from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, one_of, whole_number
 from torchdhem.models.base import LatentModel
+from torchdhem.models.basis import bases_for
 from torchdhem.models.laws.mixture import MixtureLaw
 from torchdhem.models.limits import SpikeRanking
 from torchdhem.models.parts import Parts, Proposals
@@ -195,7 +196,8 @@ class MixtureDensity(LatentModel):
     def parts(self, survey: Survey) -> Parts:
         enough = 2 * (1 + self.in_features)  # rows, to fit both a mean and a scale
         starts, ranking = Proposals(self._propose, _STARTS), SpikeRanking(2 * enough, enough)
-        return replace(super().parts(survey), starts=starts, ranking=ranking)
+        bases = bases_for(survey, lambda batch: dict.fromkeys(self._domains, batch["x"]))
+        return replace(super().parts(survey), starts=starts, ranking=ranking, bases=bases)
 
     def _propose(self, sample: Sample, generator: torch.Generator) -> Values:
         """A start whose weights and scales do not depend on x."""

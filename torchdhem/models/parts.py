@@ -6,7 +6,7 @@ run. Their methods are pure functions of θ.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 from torchdhem.data.fields import Batch
 from torchdhem.data.sampling import Sample
 from torchdhem.data.source import Source
+from torchdhem.models.basis import Basis
 from torchdhem.models.exact import Term
 from torchdhem.parameters.theta import Theta, Values
 
@@ -217,3 +218,5 @@ class Parts:
     starts: Partitions | Proposals = Partitions()
     ranking: Ranking | None = None
     exact_step: ExactStep | None = None
+    # For each parameter whose last axis is an intercept and slopes, the basis of its covariates.
+    bases: dict[str, Basis] = field(default_factory=dict)

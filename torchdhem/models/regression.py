@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,9 +19,10 @@ from torchdhem.data.sampling import Sample
 from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
 from torchdhem.models.base import LatentModel
-from torchdhem.models.glm.design import SATURATED, normal_equations, predicted
+from torchdhem.models.basis import Basis, bases_for
+from torchdhem.models.glm.design import SATURATED, predicted
 from torchdhem.models.parts import Parts, Proposals, Statistics
-from torchdhem.numerics import full_precision, inverse_on, largest_exponent, wide
+from torchdhem.numerics import full_precision, largest_exponent, wide
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
 
@@ -107,7 +109,17 @@ class ZeroInflatedPoissonRegression(LatentModel):
 
     def parts(self, survey: Survey) -> Parts:
         parts, starts = super().parts(survey), Proposals(ours(self)._propose, count=4)
-        return replace(parts, derivatives=ours(self)._derivatives, information=self, starts=starts)
+        bases = bases_for(survey, ours(self)._covariates)
+        derivatives = partial(ours(self)._derivatives, bases)
+        return replace(
+            parts, derivatives=derivatives, information=_Newton(bases), starts=starts, bases=bases
+        )
+
+    def _covariates(self, batch: Values) -> Values:
+        if "x" not in batch:  # a subclass has fields of its own
+            return {}
+        x = batch["x"]
+        return {"count_coef": x, "zero_coef": batch.get("z", x[:, : self.n_zero_features])}
 
     def _predictors(self, theta: Values, batch: Values) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """x and z in the widest dtype, log λ and logit π."""
@@ -145,7 +157,9 @@ class ZeroInflatedPoissonRegression(LatentModel):
 
         return predicted(self, data, mean)
 
-    def _derivatives(self, theta: Theta, batch: Values, z: Tensor) -> Statistics:
+    def _derivatives(
+        self, bases: dict[str, Basis], theta: Theta, batch: Values, z: Tensor
+    ) -> Statistics:
         y, (x, covariates, log_rate, logit) = wide(batch["y"]), self._predictors(theta, batch)
         zeros, others = wide(z).unbind(1)
         rate, log_zero, weight = log_rate.exp(), logsigmoid(logit), zeros + others
@@ -156,18 +170,11 @@ class ZeroInflatedPoissonRegression(LatentModel):
         q = weight @ log_zero + others @ (y * log_rate - rate - logit - torch.lgamma(y + 1))
         return {
             "q": q,
-            "count_coef": normal_equations(x, others * (y - rate), others * rate),
-            "zero_coef": normal_equations(covariates, pull, bend),
+            "count_coef": bases["count_coef"].normal_equations(
+                x, others * (y - rate), others * rate
+            ),
+            "zero_coef": bases["zero_coef"].normal_equations(covariates, pull, bend),
         }
-
-    def score(self, theta: Theta, statistics: Statistics) -> Values:
-        return {name: statistics[name][0] for name in ("count_coef", "zero_coef")}
-
-    def solve(self, theta: Theta, statistics: Statistics, vectors: Values, free: Values) -> Values:
-        return {n: v @ inverse_on(statistics[n][1:], free.get(n)) for n, v in vectors.items()}
-
-    def move(self, theta: Theta, step: Values) -> Values:
-        return {name: theta[name] + change for name, change in step.items()}
 
     def _propose(self, sample: Sample, generator: torch.Generator) -> Values:
         batch, weight, _ = sample
@@ -179,3 +186,19 @@ class ZeroInflatedPoissonRegression(LatentModel):
         count[0] = (((weight @ y).clamp_min(1e-3) / (weight @ exposure)) / (1 - zero_prob)).log()
         zero[0] = zero_prob.logit()
         return {"count_coef": count, "zero_coef": zero}
+
+
+class _Newton(NamedTuple):
+    bases: dict[str, Basis]
+
+    def score(self, theta: Theta, statistics: Statistics) -> Values:
+        return {name: basis.score(statistics[name][0]) for name, basis in self.bases.items()}
+
+    def solve(self, theta: Theta, statistics: Statistics, vectors: Values, free: Values) -> Values:
+        return {
+            name: basis.solve(statistics[name][1:], vectors[name], free.get(name))
+            for name, basis in self.bases.items()
+        }
+
+    def move(self, theta: Theta, step: Values) -> Values:
+        return {name: theta[name] + change for name, change in step.items()}

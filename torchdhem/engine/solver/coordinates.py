@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdhem.engine.estep import Expectation
 from torchdhem.engine.gradients import pull_back
+from torchdhem.engine.solver.centring import Centring
 from torchdhem.engine.solver.curvature import Curvature
 from torchdhem.engine.solver.feasible_set import FeasibleSet, least, log_barrier
 from torchdhem.engine.space import Space
@@ -154,6 +155,7 @@ class RawCoordinates(Coordinates):
     def __init__(self, expectation: Expectation, region: FeasibleSet, curvature: Curvature) -> None:
         super().__init__(expectation, region)
         self.curvature: Curvature = curvature
+        self._centring = Centring(self.space)
 
     def origin(self) -> Trial:
         trial = self.trial(self.expectation.theta)
@@ -202,7 +204,7 @@ class RawCoordinates(Coordinates):
         return _raw_jacobian(self.space, self.region, trial.theta, rows)
 
     def solve(self, trial: Trial, vectors: Tensor) -> Tensor:
-        return self.curvature.solve(vectors, trial.local, self.expectation.n)
+        return self.curvature.solve(vectors, trial.local, self.expectation.n, self._centring)
 
 
 class RawChart:

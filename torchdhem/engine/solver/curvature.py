@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdhem.engine.solver.centring import Centring
+
 
 class Curvature:
     """Remembers recent steps and changes of gradient, from one M-step to the next as well."""
@@ -33,20 +35,22 @@ class Curvature:
         self.steps = torch.cat([self.steps[-kept:], step[None]])
         self.changes = torch.cat([self.changes[-kept:], change[None]])
 
-    def _preconditioned(self, vectors: Tensor) -> Tensor:
-        return vectors if self.stiffness is None else vectors / self.stiffness
-
-    def solve(self, vectors: Tensor, gradient: Tensor, n: float) -> Tensor:
+    def solve(self, vectors: Tensor, gradient: Tensor, n: float, centring: Centring) -> Tensor:
         """The estimate times (B, P) vectors, in the form of Byrd, Nocedal and Schnabel (1994)."""
+
+        def preconditioned(pulls: Tensor) -> Tensor:
+            pulls = centring.gradient(pulls)
+            return centring.step(pulls if self.stiffness is None else pulls / self.stiffness)
+
         if self.steps is None or self.changes is None:  # n rows, and a step no longer than 1
-            return self._preconditioned(vectors) / (
-                gradient @ self._preconditioned(gradient)
-            ).sqrt().clamp_min(n)
+            return preconditioned(vectors) / (gradient @ preconditioned(gradient)).sqrt().clamp_min(
+                n
+            )
         s, y = self.steps, self.changes
         products = s @ y.T
-        gamma, upper = products[-1, -1] / (y[-1] @ self._preconditioned(y[-1])), products.triu()
+        gamma, upper = products[-1, -1] / (y[-1] @ preconditioned(y[-1])), products.triu()
         a = torch.linalg.solve_triangular(upper, s @ vectors.T, upper=True)
-        rest = gamma * self._preconditioned(vectors - a.T @ y)
+        rest = gamma * preconditioned(vectors - a.T @ y)
         b = products.diagonal()[:, None] * a - y @ rest.T
         return rest + torch.linalg.solve_triangular(upper.T, b, upper=False).T @ s
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchdhem.data.fields import as_matrix, each_field, take
 from torchdhem.data.source import Source
 from torchdhem.engine.gradients import gradients_of
+from torchdhem.engine.solver.centring import Centring
 from torchdhem.engine.space import Space
 from torchdhem.models.evaluation import evaluate
 from torchdhem.parameters.domains import Domain
@@ -31,11 +32,12 @@ def stiffness(space: Space, source: Source, theta: Theta) -> Tensor | None:
         tracked, leaves = space.tracked(theta)
         with space.model.at(tracked):
             rows = evaluate(space.model, batch).logsumexp(-1)
-        squares = [torch.zeros_like(raw, dtype=torch.float64) for raw in leaves]
         signs = torch.randn(_PROBES, len(rows), generator=generator, device="cpu").sign().to(rows)
+        centring, total = Centring(space), torch.zeros_like(space.flat(theta))
         for sign in signs:
             gradients = gradients_of(sign @ rows, leaves, again=True)
-            squares = [s + g.double().square() for s, g in zip(squares, gradients, strict=True)]
+            total += centring.gradient(torch.cat([g.flatten() for g in gradients]).double()) ** 2
+    squares = space.unflatten(total).values()
     reach, parts = _reach(as_matrix(batch)), []
     for raw, square, has_units in zip(leaves, squares, real, strict=True):
         # A dead unit has no information either, and must not be sent off to infinity.

@@ -1,4 +1,4 @@
-"""Covariates: reading them for a prediction, and the linear algebra of their coefficients."""
+"""Covariates: reading them for a prediction, and their linear predictors."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,35 +17,12 @@ from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Values
 
 SATURATED = 30.0  # a logit or a log rate past which a row has lost its curvature
-_DEPENDENT = 1e-10  # an eigenvalue of the covariates' correlations that is rounding
-
-
-def design(x: Tensor) -> Tensor:
-    """(1 + features, N) in the widest dtype: the intercept, and then the covariates."""
-    x = wide(x)
-    return torch.cat([x.new_ones(1, x.shape[0]), x.T])
 
 
 def predictors(coefficients: Tensor, x: Tensor) -> Tensor:
     """(K, N), for (K, 1 + features) coefficients."""
     coefficients = wide(coefficients)
     return torch.addmm(coefficients[:, :1], coefficients[:, 1:], wide(x).T)
-
-
-def normal_equations(x: Tensor, residual: Tensor, curvature: Tensor) -> Tensor:
-    """The gradient in the coefficients on top of their information, from (..., N) terms."""
-    columns = design(x)
-    return torch.cat([residual.unsqueeze(-2), columns * curvature.unsqueeze(-2)], -2) @ columns.T
-
-
-def whitened(x: Tensor, weight: Tensor) -> Tensor:
-    """(1 + rank, N): the intercept and uncorrelated covariates of variance 1, with x's span."""
-    x, share = wide(x) - x[:1], weight / weight.sum()
-    x = x - share @ x
-    spread = (share @ x.square()).sqrt()
-    x = x * torch.where(spread > 0, 1 / spread, 0)
-    values, vectors = torch.linalg.eigh((x.T * share) @ x)
-    return design(x @ (vectors * values.rsqrt())[:, values > _DEPENDENT])
 
 
 def read_covariates(model: LatentModel, data: Any) -> tuple[Values, Shape]:

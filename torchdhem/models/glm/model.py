@@ -17,9 +17,16 @@ from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, one_of, whole_number
 from torchdhem.models.base import LatentModel
+from torchdhem.models.basis import bases_for
 from torchdhem.models.gaussian.frame import measure
 from torchdhem.models.glm.design import predicted, read_covariates
-from torchdhem.models.glm.newton import RegressionNewton, linear_predictors, log_shares, misfits
+from torchdhem.models.glm.newton import (
+    RegressionNewton,
+    gate_covariates,
+    linear_predictors,
+    log_shares,
+    misfits,
+)
 from torchdhem.models.glm.responses import RESPONSES
 from torchdhem.models.glm.safeguard import RegressionSafeguard
 from torchdhem.models.laws.mixture import MixtureLaw
@@ -194,7 +201,7 @@ class RegressionMixture(LatentModel):
             spread = measure(replace(survey, sample=y)).spread[0]
             floor = VarianceFloor("variances", self.floor * spread.square(), _ON_THE_FLOOR)
             ranking = SpikeRanking(2 * (size + 1), size + 0.5, collapsed=floor.resting)
-        newton = RegressionNewton(self.response, floor, self.n_gate_features > 0)
+        newton = RegressionNewton(self.response, floor, bases_for(survey, ours(self)._covariates))
         return replace(
             super().parts(survey),
             derivatives=newton.derivatives,
@@ -202,7 +209,12 @@ class RegressionMixture(LatentModel):
             safeguard=RegressionSafeguard(newton, survey, self._free_entries()),
             starts=Partitions(softness=0.0 if floor else 0.01, guess=newton.guess),
             ranking=ranking,
+            bases=newton.bases,
         )
+
+    def _covariates(self, batch: Values) -> Values:
+        gate = {"gate_coef": gate_covariates(batch)} if self.n_gate_features else {}
+        return {"coef": batch["x"]} | gate
 
     def _free_entries(self) -> Values:
         slots = ours(self).slots()

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdhem.models.basis import Basis, whitened
 from torchdhem.models.blocks import Shares, step_inside
-from torchdhem.models.glm.design import SATURATED, design, normal_equations, predictors, whitened
+from torchdhem.models.glm.design import SATURATED, predictors
 from torchdhem.models.glm.responses import Response
 from torchdhem.models.limits import VarianceFloor
 from torchdhem.models.parts import Statistics
-from torchdhem.numerics import inverse_on, wide
+from torchdhem.numerics import wide
 from torchdhem.parameters.theta import Theta, Values
 
 
@@ -46,7 +47,11 @@ class RegressionNewton(NamedTuple):
 
     response: Response
     floor: VarianceFloor | None  # of a Gaussian's variances
-    gated: bool
+    bases: dict[str, Basis]  # in which the sums over covariates are taken
+
+    @property
+    def gated(self) -> bool:
+        return "gate_coef" in self.bases
 
     def derivatives(self, theta: Theta, batch: Values, z: Tensor) -> Statistics:
         z, eta, prior = wide(z.T), linear_predictors(theta, batch), log_shares(theta, batch)
@@ -57,43 +62,39 @@ class RegressionNewton(NamedTuple):
             sums["squares"] = (z * (pull / bend).square()).sum(1)
         else:  # a saturated row has no curvature; with this least one, a step about undoes it
             bend = bend.maximum(pull.abs() * (eta.abs() > SATURATED) / eta.abs().clamp_min(1))
-        sums["coef"] = normal_equations(batch["x"], z * pull, z * bend)
+        sums["coef"] = self.bases["coef"].normal_equations(batch["x"], z * pull, z * bend)
         if self.gated:
-            columns, shares, weight = design(gate_covariates(batch)), prior[1:].exp(), z.sum(0)
+            columns = self.bases["gate_coef"].columns(gate_covariates(batch))
+            shares, weight = prior[1:].exp(), z.sum(0)
             pull, size = z[1:] - weight * shares, (prior[1:] - prior[:1]).abs()
             least = pull.abs() * (size > SATURATED) / size.clamp_min(1)
             bend = (weight * shares * -prior[1:].expm1()).maximum(least)
             sums["gate_score"] = pull @ columns.T
-            sums["gate"] = gate_information(columns, shares, weight, bend)
+            sums["gate_coef"] = gate_information(columns, shares, weight, bend)
         return sums
 
     def score(self, theta: Theta, statistics: Statistics) -> Values:
         """The gradient, less the part that only presses on the floor."""
-        counts, score = statistics["counts"], {"coef": statistics["coef"][:, 0]}
+        counts = statistics["counts"]
+        score = {"coef": self.bases["coef"].score(statistics["coef"][:, 0])}
         if self.floor is not None:
             variances = theta["variances"]
             squares = statistics["squares"].maximum(counts * self.floor.least)
             score["variances"] = (squares / variances - counts) / (2 * variances)
         if self.gated:
-            return score | {"gate_coef": statistics["gate_score"]}
+            return score | {"gate_coef": self.bases["gate_coef"].score(statistics["gate_score"])}
         return score | {"weights": Shares(counts).score(theta["weights"])}
 
     def solve(self, theta: Theta, statistics: Statistics, vectors: Values, free: Values) -> Values:
-        counts, inverse = (
-            statistics["counts"],
-            inverse_on(statistics["coef"][:, 1:], free.get("coef")),
-        )
-        found = {"coef": torch.einsum("kpq,bkq->bkp", inverse, vectors["coef"])}
+        counts, found = statistics["counts"], {}
+        information = statistics | {"coef": statistics["coef"][:, 1:]}
+        for name, basis in self.bases.items():
+            found[name] = basis.solve(information[name], vectors[name], free.get(name))
         if self.floor is not None:
             spread = 2 * theta["variances"].square() / counts.clamp_min(1e-12)
             found["variances"] = vectors["variances"] * free.get("variances", 1) * spread
         if self.gated:
-            pulls, mask = (
-                vectors["gate_coef"],
-                free["gate_coef"].flatten() if "gate_coef" in free else None,
-            )
-            step = pulls.flatten(1) @ inverse_on(statistics["gate"], mask)
-            return found | {"gate_coef": step.view_as(pulls)}
+            return found
         weights = Shares(counts).solve(theta["weights"], vectors["weights"], free.get("weights"))
         return found | {"weights": weights}
 
@@ -106,8 +107,9 @@ class RegressionNewton(NamedTuple):
     def guess(self, batch: Values, z: Tensor) -> Values:
         """Weighted least squares on the scale of the link, and a gate that is flat."""
         z, (target, precision) = wide(z.T), _target(self.response, batch)
-        sums, counts = normal_equations(batch["x"], z * precision * target, z * precision), z.sum(1)
-        values = {"coef": (sums[:, :1] @ inverse_on(sums[:, 1:])).squeeze(1)}
+        basis, counts = self.bases["coef"], z.sum(1)
+        sums = basis.normal_equations(batch["x"], z * precision * target, z * precision)
+        values = {"coef": basis.solve(sums[:, 1:], basis.score(sums[:, 0])[None], None)[0]}
         if self.floor is not None:
             squares = (z * (target - predictors(values["coef"], batch["x"])).square()).sum(1)
             values["variances"] = (squares / counts).maximum(self.floor.least.to(squares))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdhem.data.survey import Survey
-from torchdhem.models.glm.design import whitened
+from torchdhem.models.basis import whitened
 from torchdhem.models.glm.newton import (
     RegressionNewton,
     gate_covariates,
