@@ -29,6 +29,19 @@ def test_wide_clusters_are_drawn_apart_inside_their_ellipses(model, ax):
         assert not inside[labels != k].any()
 
 
+@pytest.mark.parametrize("concentration", [3.0, 400.0])
+def test_clusters_on_a_sphere_are_drawn_with_their_moments(concentration, ax):
+    model = dh.VonMisesFisherMixture(3, 8).assign(concentrations=[concentration] * 3)
+    x, labels = model.sample(15_000, seed(0), return_labels=True)
+    points = plot.components(model, x, ax=ax).collections[0].get_offsets()
+    assert len(ax.patches) == 3
+    for k, ellipse in enumerate(ax.patches):
+        standard = ellipse.get_patch_transform().inverted().transform(points[labels == k])
+        standard *= stats.chi2(2).ppf(0.95) ** 0.5
+        np.testing.assert_allclose(standard.mean(0), 0, atol=0.06)
+        np.testing.assert_allclose(np.cov(standard.T), np.eye(2), atol=0.08)
+
+
 def test_directions_are_taken_as_given_and_gaps_are_imputed(ax):
     model = dh.GaussianMixture(3, 8, missing=True).assign(means=MEANS)
     x, directions = model.sample(50, seed(0)), torch.arange(16.0).view(2, 8).double()

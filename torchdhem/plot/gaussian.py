@@ -13,14 +13,21 @@ from torch.distributions import StudentT
 
 from torchdhem.board.picture import parting_plane
 from torchdhem.data.tables import Table, is_tabular
-from torchdhem.models import FactorMixture, GaussianMixture, JointMixture, StudentMixture
+from torchdhem.models import (
+    FactorMixture,
+    GaussianMixture,
+    JointMixture,
+    StudentMixture,
+    VonMisesFisherMixture,
+)
+from torchdhem.models.sphere.concentration import gap_moments
 from torchdhem.numerics import array
 from torchdhem.ownership import ours
 from torchdhem.parameters.module import as_tensor
 from torchdhem.plot.inputs import DATA_COLOUR, axes, model_of, read_rows
 from torchdhem.result import FitResult
 
-Elliptical = GaussianMixture | StudentMixture | FactorMixture
+Elliptical = GaussianMixture | StudentMixture | FactorMixture | VonMisesFisherMixture
 _WIDE = 4  # columns, past which the first two are a poor guess at what there is to see
 _OUTSIDE = 0.05  # of an ellipse
 _MOST_POINTS = 20_000
@@ -35,18 +42,19 @@ def components(
     sample_weight: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The components of a Gaussian, Student or factor mixture in a plane, or along a line.
+    """A mixture's components over its rows, in a plane or along a line.
 
     One column gives a histogram under the weighted marginal densities and their sum. Two give each
     component's 95% ellipse and the rows, coloured by the component that is most probable given all
     columns. Of more than 20,000 rows, that many are drawn at random.
 
     Several components in more than 4 columns are projected on the plane in which they differ most,
-    as in TensorBoard's picture. A `JointMixture` shows its first block of these families.
+    as in TensorBoard's picture. A `JointMixture` shows its first block of these families. A
+    von Mises–Fisher component is drawn as the Gaussian with its mean and covariance.
 
     Args:
-        model: a `GaussianMixture`, `StudentMixture`, `FactorMixture` or `JointMixture`, or the
-            `FitResult` of one.
+        model: a `GaussianMixture`, `StudentMixture`, `FactorMixture`, `VonMisesFisherMixture` or
+            `JointMixture`, or the `FitResult` of one.
         data: (N, D), in any form that `fit` takes. It is read into memory. Rows that miss a shown
             cell are left out, and in a projection their cells are imputed.
         columns: one or two, by position or name; by default that plane, or else the first two.
@@ -86,9 +94,9 @@ def components(
     else:
         view = _of_columns(rows, places, _columns(columns, mixture.n_features, known or ()), known)
     rows, weight, plane, names = rows[view.seen], weight[view.seen], view.plane, view.names
-    points, covariances = view.points[view.seen], _scales_in(mixture, plane)
+    points, (means, covariances) = view.points[view.seen], _projected(mixture, plane)
     dof = array(mixture.dof) if isinstance(mixture, StudentMixture) else None
-    shares, means = array(mixture.weights), array(mixture.means) @ plane
+    shares = array(mixture.weights)
     labels = [f"{k}: {share:.0%}" for k, share in enumerate(shares)]
 
     ax = axes(ax)
@@ -121,7 +129,7 @@ def _elliptical_part(model: Any) -> tuple[Elliptical, list[int]]:
     for block in ours(model)._blocks():
         if isinstance(block.model, Elliptical):
             return block.model, block.places
-    raise TypeError("this plot needs a Gaussian, Student or factor block; see profiles")
+    raise TypeError("this plot needs a block of continuous columns; see profiles")
 
 
 def _some(count: int) -> np.ndarray:
@@ -163,7 +171,20 @@ def _directions(directions: Any, d: int) -> np.ndarray:
     return plane
 
 
-def _scales_in(mixture: Elliptical, plane: np.ndarray) -> np.ndarray:
+def _projected(mixture: Elliptical, plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The components' centres and spreads in the plane."""
+    if not isinstance(mixture, VonMisesFisherMixture):
+        return array(mixture.means) @ plane, _scales_in(mixture, plane)
+    kappa = torch.from_numpy(array(mixture.concentrations))[:, None, None]
+    gap, along = map(array, gap_moments(kappa, mixture.n_features))
+    poles, across = array(mixture.directions) @ plane, (1 - gap) / array(kappa)
+    outer = poles[:, :, None] * poles[:, None]
+    return (1 - gap[:, 0]) * poles, along * outer + across * (plane.T @ plane - outer)
+
+
+def _scales_in(
+    mixture: GaussianMixture | StudentMixture | FactorMixture, plane: np.ndarray
+) -> np.ndarray:
     """The (K, 1, 1) or (K, 2, 2) covariances, or a Student's scales, of the projected rows."""
     if isinstance(mixture, FactorMixture):
         loadings = plane.T @ array(mixture.loadings)
