@@ -12,6 +12,11 @@ from torch.distributions.constraints import positive, simplex
 import torchdhem as dh
 from tests.support import CASES, assert_same, assert_score_is_the_gradient, fit, maximum, seed
 from torchdhem.constraints import EigenvalueFloor, EigenvalueRatio, Fixed, GreaterThan, Ordered
+from torchdhem.engine.context import open_source
+from torchdhem.engine.estep import expect
+from torchdhem.engine.solver.exact import ClosedFormStep
+from torchdhem.engine.space import Space
+from torchdhem.models.base import parts_of
 
 STEPS = {"scheduler": "em", "init": "current", "tol": 0, "max_steps": 3}
 PLANS = ["basic", "plus", "pro"]
@@ -231,6 +236,25 @@ def test_a_block_keeps_its_constraints(constraint, tmp_path):
     assert len(found.active_constraints) == len(wanted.active_constraints)
     dh.save(joint, tmp_path / "model")
     assert repr(dh.load(tmp_path / "model")) == repr(joint)
+
+
+def test_limits_in_several_blocks_and_on_the_weights_need_no_iteration(result):
+    constraints = [
+        EigenvalueFloor(100.0),
+        GreaterThan("numeric.means", 35.0, (0, 0)),
+        GreaterThan("categorical.probs", 0.25, (slice(None), 1, slice(2))),
+        GreaterThan("weights", 0.45),
+    ]
+    model = dh.JointMixture.for_table(FRAME, 2, constraints=constraints)
+    model.assign(**result.model.estimates())
+    source = open_source(model, FRAME)
+    space = Space(model, parts_of(model, source.survey))
+    with torch.no_grad():
+        step = ClosedFormStep(expect(space, source, space.read()), space.feasible)
+    assert step.exact and step.theta in space.feasible
+    weights, means, variances, probs = step.theta.values()
+    found = weights.min(), means[0, 0], variances.min(), probs[:, 1, :2].min()
+    assert [value.item() for value in found] == pytest.approx([0.45, 35, 100, 0.25], rel=1e-9)
 
 
 def test_for_table_gives_the_numeric_block_its_own_constraints():

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import torchdhem as dh
 from tests.support import CASES, assert_score_is_the_gradient, fit, maximum, seed
-from torchdhem.constraints import Fixed, LessThan
+from torchdhem.constraints import Fixed, GreaterThan, LessThan, Ordered
 from torchdhem.models.negative_binomial.histogram import histogram, occupied, shared_out
 
 CASE = CASES["negative-binomial"]
@@ -67,6 +67,31 @@ def test_a_mixture_reaches_a_direct_maximisation(cap):
     wanted, _ = maximum(total, np.log([1.5, 3, 70, 0.04, 0.04]), slack)
     result = dh.fit(dh.NegativeBinomialMixture(2, [LessThan("dispersions", cap)] if cap else []), y)
     assert result.converged and result.log_likelihood == pytest.approx(wanted, abs=1e-4)
+
+
+@pytest.mark.parametrize("mean", [1.5, 4.6, 9.0])
+def test_one_step_takes_the_dispersion_about_a_fixed_mean(mean):
+    y = np.random.default_rng(0).poisson(3.5, 300)
+    model = dh.NegativeBinomialMixture(1, [Fixed("means", mean)])
+    found = fit(model, y, scheduler="em", init="current", max_steps=1).log_likelihood
+    wanted, _ = maximum(lambda v: log_likelihood(y, 1, mean, np.exp(v)).sum(), [-1.0])
+    assert found == pytest.approx(wanted, abs=1e-6)
+
+
+def test_an_order_and_bounds_together_reach_a_direct_maximisation():
+    y = CASE.data(500).numpy()
+
+    def total(v):
+        return log_likelihood(y, special.softmax([0, v[0]]), np.exp(v[1:3]), np.exp(v[3:])).sum()
+
+    def slack(v):
+        return np.r_[np.diff(np.exp(v[1:3])) - 90, v[3:] - np.log(0.3)]
+
+    wanted, _ = maximum(total, np.log([1.5, 3, 100, 0.4, 0.4]), slack)
+    constraints = [Ordered("means", gap=90), GreaterThan("dispersions", 0.3)]
+    result = dh.fit(dh.NegativeBinomialMixture(2, constraints), y, init="quick")
+    assert result.converged and result.log_likelihood == pytest.approx(wanted, abs=1e-4)
+    assert len(result.active_constraints) == 2
 
 
 def test_fixed_dispersions_of_1_give_geometric_components():

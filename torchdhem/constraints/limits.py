@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchdhem.constraints.base import Constraint, select, spread, spread_name
+from torchdhem.constraints.base import Constraint, Within, select, spread, spread_name
 from torchdhem.constraints.bounds import Linear, Ordered
 from torchdhem.constraints.eigenvalues import ULPS, EigenvalueFloor, EigenvalueRatio
 from torchdhem.parameters.module import ParameterModule
@@ -70,6 +70,9 @@ def narrowed(
 
     One whose `slack` is a user's own is none, whatever class it inherits from.
     """
+    if isinstance(constraint, Within) and name.startswith(path := f"{constraint.path}."):
+        part = cast(ParameterModule, model.get_submodule(constraint.path))
+        return narrowed(limits, name.removeprefix(path), constraint.constraint, part)
     slack = type(constraint).slack
     if slack is EigenvalueFloor.slack and name == spread_name(model):
         least = cast(EigenvalueFloor, constraint).bound

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchdhem.data.fields import Batch, work_dtype
 from torchdhem.models.blocks import Shares, step_inside
-from torchdhem.models.joint.block import Block, surplus
-from torchdhem.models.parts import ClosedForm, Information, Statistics
+from torchdhem.models.exact import Term, Weights
+from torchdhem.models.joint.block import Block, full_name, surplus
+from torchdhem.models.parts import ClosedForm, ExactStep, Information, Statistics, Within
 from torchdhem.numerics import wide
 from torchdhem.parameters.theta import Theta, Values
 
@@ -60,6 +61,21 @@ class JointForm(Composed[ClosedForm]):
         pairs = zip(self.blocks, self.parts, strict=True)
         each = [form.blend(block.own(old), block.own(new), keep, add) for block, form in pairs]
         return self._statistics(keep * old["counts"] + add * new["counts"], each)
+
+
+class JointStep(Composed[ExactStep]):
+    """Each block's exact step in its own parameters, and one in the weights that they share."""
+
+    def __call__(self, theta: Theta, statistics: Statistics, within: Within) -> Values:
+        def stepped(block: Block, step: ExactStep, own: Theta) -> Values:
+            def inside(name: str, target: Tensor, term: Term) -> Tensor:
+                shared = name == "weights"
+                return target if shared else within(full_name(block.name, name), target, term)
+
+            return step(own, block.own(statistics), inside)
+
+        weights = within("weights", Shares(statistics["counts"]).maximum(), Weights())
+        return self.merged(theta, stepped) | {"weights": weights}
 
 
 class JointInformation(Composed[Information]):

@@ -10,10 +10,17 @@ from torch import Tensor
 from torchdhem.data.source import Source
 from torchdhem.data.survey import Survey
 from torchdhem.models.base import parts_of
+from torchdhem.models.blocks import exact_in_weights
 from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.models.gaussian.choice import Kernels
 from torchdhem.models.joint.block import Block, full_name
-from torchdhem.models.joint.forms import Composed, JointForm, JointInformation, OneAtATime
+from torchdhem.models.joint.forms import (
+    Composed,
+    JointForm,
+    JointInformation,
+    JointStep,
+    OneAtATime,
+)
 from torchdhem.models.joint.kernel import JointKernel, MethodsKernel
 from torchdhem.models.parts import (
     Assessment,
@@ -55,6 +62,8 @@ def joint_parts(blocks: list[Block], survey: Survey, assigned: list[str]) -> Par
         offered["fast_pass"] = partial(JointKernel, blocks, passes)
         if len(information := having("information")[1]) == len(blocks):
             offered["information"] = JointInformation(blocks, information)
+            steps = [parts.exact_step or exact_in_weights(parts) for parts in each]
+            offered["exact_step"] = JointStep(blocks, steps)
     return Parts(**offered)
 
 

@@ -1,6 +1,7 @@
 """The dispersion α that best fits a histogram, and Newton steps for it under constraints.
 
-Given the mean μ, the likelihood has one maximum in α. That is at 0 unless the variance exceeds μ.
+Given the mean μ, the likelihood has one maximum in α. That is at 0 unless the counts' mean square
+about μ exceeds their mean.
 """
 
 import torch
@@ -30,9 +31,10 @@ def slope(y: Tensor, table: Tensor, means: Tensor, dispersions: Tensor) -> Tenso
 def best(y: Tensor, table: Tensor, means: Tensor) -> Tensor:
     """By Newton's method inside a bracket, in s = log(1 + α μ), where Q is nearly quadratic."""
     variances = (table * (y - means.unsqueeze(-1)).square()).sum(-1) / table.sum(-1)
-    spread = variances > means
+    excess = variances - (table @ y / table.sum(-1)).clamp_min(SMALLEST)
+    spread = excess > 0
     low, high = torch.zeros_like(means), (_MOST * means).log1p()
-    s = (variances / means).log().minimum(high / 2).where(spread, high / 2)
+    s = (excess / means).log1p().minimum(high / 2).where(spread, high / 2)
     for _ in range(_MOST_STEPS):
         nudge = _NUDGE * (s + means.clamp_max(1))
         both = torch.stack([s, s + nudge])

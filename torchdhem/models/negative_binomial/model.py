@@ -18,11 +18,12 @@ from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
 from torchdhem.models.blocks import SMALLEST, Shares, draw_gamma, mixture_of
 from torchdhem.models.closed_form import ClosedFormModel
+from torchdhem.models.exact import Entries, Weights
 from torchdhem.models.laws.families import ExactNegativeBinomial, negative_binomial_log_prob
 from torchdhem.models.limits import VarianceFloor
 from torchdhem.models.negative_binomial import dispersion
 from torchdhem.models.negative_binomial.histogram import MOST, histogram, occupied, shared_out
-from torchdhem.models.parts import Kernel, Partitions, Parts, Statistics
+from torchdhem.models.parts import Kernel, Partitions, Parts, Statistics, Within
 from torchdhem.numerics import placed, wide, widest
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
@@ -112,14 +113,7 @@ class NegativeBinomialMixture(ClosedFormModel):
         return (table * _log_joint(ours(self).natural(), y)).sum((-2, -1))
 
     def maximize(self, statistics: Statistics) -> Values:
-        y, table = occupied(statistics["table"])
-        counts = table.sum(-1).clamp_min(1e-300)
-        means = (table @ y / counts).clamp_min(SMALLEST)
-        return {
-            "weights": Shares(counts).maximum(),
-            "means": means,
-            "dispersions": dispersion.best(y, table, means),
-        }
+        return _maximum(statistics, lambda name, target, term: target)
 
     def parts(self, survey: Survey) -> Parts:
         largest = wide(survey.sample.batch).max()
@@ -129,9 +123,26 @@ class NegativeBinomialMixture(ClosedFormModel):
             super().parts(survey),
             fast_pass=lambda theta, source: _Kernel(theta, source, mean),
             information=dispersion.Newton(floor),
+            exact_step=lambda theta, sums, within: _maximum(sums, within, theta["dispersions"]),
             safeguard=floor,
             starts=Partitions(softness=0.0, location="means"),
         )
+
+
+def _maximum(statistics: Statistics, within: Within, alpha: Tensor | float = 0.0) -> Values:
+    """The means move first, and the dispersions are then taken about them.
+
+    Those of now, `alpha`, only weigh the means that an order pools.
+    """
+    y, table = occupied(statistics["table"])
+    counts = table.sum(-1).clamp_min(1e-300)
+    term = Entries(lambda mean: mean * (1 + alpha * mean) / counts)
+    means = within("means", (table @ y / counts).clamp_min(SMALLEST), term)
+    return {
+        "weights": within("weights", Shares(counts).maximum(), Weights()),
+        "means": means,
+        "dispersions": within("dispersions", dispersion.best(y, table, means), Entries()),
+    }
 
 
 def _log_joint(theta: Values, y: Tensor) -> Tensor:
