@@ -91,3 +91,17 @@ def test_standard_errors_come_from_the_log_posterior():
 def test_the_conjugate_loss_refuses_a_bad_count_of_rows(n_total):
     with pytest.raises(ValueError, match="n_total"):
         dh.GaussianMixture(2, 1, prior="conjugate").loss([1.0, 2.0, 4.0], n_total=n_total)
+
+
+@pytest.mark.parametrize("covariance", ["full", "tied", "VVV"])
+@pytest.mark.parametrize("rows", [6, 9, 40])
+def test_the_conjugate_prior_of_rows_that_do_not_span_the_columns(covariance, rows):
+    x = np.random.default_rng(0).normal(size=(rows, 9)) * np.logspace(-3, 3, 9)
+    x[:, 8] = x[:, 8] if rows < 10 else x[:, 6] + x[:, 7]
+    scatter = rows * np.cov(x.T, ddof=0)
+    wanted = (np.diag(x.var(0, ddof=1)) + scatter) / (rows + 2 * 9 + 4)
+    result = dh.fit(dh.GaussianMixture(1, 9, covariance, prior="conjugate"), x)
+    assert result.converged and not result.safeguards
+    np.testing.assert_allclose(result.model.covariances.detach().view(9, 9), wanted, 1e-6)
+    result.model.loss(x).backward()
+    assert result.model.raw_covariances.grad.diagonal(dim1=-2, dim2=-1).abs().max() < 1e-6

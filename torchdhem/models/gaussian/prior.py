@@ -15,6 +15,7 @@ MEAN_ROWS = 0.01  # κ: the rows that the prior of a mean is worth
 class ConjugatePrior:
     """Σₖ ~ inverse-Wishart(D + 2, the rows' covariance / K^(2/D)) and μₖ ~ N(their mean, Σₖ / κ).
 
+    Where the rows' covariance is singular, as with more columns than rows, its diagonal is taken.
     For other than full covariances it is that density, on the matrices that are allowed.
 
     Args:
@@ -28,7 +29,8 @@ class ConjugatePrior:
         self.share = 1 / k if shared else 1.0  # of an inverse-Wishart, for each component
         self.rows = 1 + self.share * (2 * d + 3)  # that it adds to each covariance: ν + D + 2
         divisor = torch.where(n > 1, n - 1, n) * k ** (2 / d)
-        self.scale = form.moment(weight, (x - self.centre).T) / divisor
+        scale = form.moment(weight, (x - self.centre).T) / divisor
+        self.scale = _regular(scale) if form.matrices else scale
 
     def log_density(self, components: Components) -> Tensor:
         """Up to a constant."""
@@ -51,6 +53,15 @@ class ConjugatePrior:
             "means": statistics["means"] - pull * gaps,
             "scatter": form.scaled(scatter, total.reciprocal()),
         }
+
+
+def _regular(scale: Tensor) -> Tensor:
+    """A singular scale would leave the mode singular. Telling it takes no wait for a device."""
+    variances = scale.diagonal(dim1=-2, dim2=-1)
+    margin = torch.finfo(scale.dtype).eps ** (2 / 3)  # of a correlation matrix's least eigenvalue
+    lowered = scale - torch.diag_embed(margin * variances - (variances == 0).to(scale.dtype))
+    singular = torch.linalg.cholesky_ex(lowered).info.bool()
+    return torch.where(singular[..., None, None], torch.diag_embed(variances), scale)
 
 
 class PosteriorInformation:
