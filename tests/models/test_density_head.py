@@ -139,3 +139,21 @@ def test_it_is_saved_and_loaded_and_leaves_the_random_state_alone(tmp_path):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call(dh.MixtureDensity(4, 2, 3))
+
+
+@pytest.mark.parametrize("activation", [torch.nn.Tanh, torch.nn.ReLU])
+@pytest.mark.parametrize("depth", [1, 2])
+def test_a_start_on_a_new_network_s_features_can_be_trained_on(activation, depth):
+    torch.manual_seed(1)
+    x = torch.rand(300, 1)
+    y = 3 * x * torch.randn(300, 1).sign() + 0.2 * torch.randn(300, 1)
+    layers = [(torch.nn.Linear(24 if i else 1, 24), activation()) for i in range(depth)]
+    network, head = torch.nn.Sequential(*sum(layers, ())), dh.MixtureDensity(24, 2, 1)
+    untrained = head.loss({"x": network(x), "y": y}).item()
+    dh.initialize(head, {"x": network(x).detach(), "y": y})
+    optimizer = torch.optim.Adam([*network.parameters(), *head.parameters()])
+    for _ in range(15):
+        optimizer.zero_grad()
+        (loss := head.loss({"x": network(x), "y": y})).backward()
+        optimizer.step()
+        assert loss.item() < untrained

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from torch.nn import functional
 
 from torchdhem.constraints import Constraint
 from torchdhem.data.checks import matrix, named_fields, require_finite
-from torchdhem.data.fields import Batch, as_matrix, to_work, work_dtype
+from torchdhem.data.fields import Batch, as_matrix, each_field, take, to_work, work_dtype
 from torchdhem.data.layout import Layout
 from torchdhem.data.reader import whole_batch
 from torchdhem.data.sampling import Sample
@@ -28,14 +28,15 @@ from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, one_of, whole_number
 from torchdhem.models.base import LatentModel
 from torchdhem.models.basis import bases_for
+from torchdhem.models.evaluation import chunks_of
 from torchdhem.models.laws.mixture import MixtureLaw
-from torchdhem.models.limits import SpikeRanking
+from torchdhem.models.limits import RESTING, SpikeRanking
 from torchdhem.models.parts import Parts, Proposals
 from torchdhem.models.rough_regressions import rough_regressions
-from torchdhem.numerics import full_precision
+from torchdhem.numerics import full_precision, placed
 from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import FORMS
-from torchdhem.parameters.theta import Values
+from torchdhem.parameters.theta import Theta, Values
 
 _STARTS = 8  # each costs a run of L-BFGS
 
@@ -59,6 +60,7 @@ class MixtureDensity(LatentModel):
         covariance: L is diagonal (`"diag"`), a multiple of the identity (`"spherical"`), lower
             triangular (`"full"`), or that and the same for all components (`"tied"`).
         min_scale: the least diagonal entry of L, in the units of y, which bounds the density.
+            A fit that rests on it warns.
         constraints: objects from `torchdhem.constraints`.
 
     Attributes:
@@ -197,7 +199,9 @@ class MixtureDensity(LatentModel):
         enough = 2 * (1 + self.in_features)  # rows, to fit both a mean and a scale
         starts, ranking = Proposals(self._propose, _STARTS), SpikeRanking(2 * enough, enough)
         bases = bases_for(survey, lambda batch: dict.fromkeys(self._domains, batch["x"]))
-        return replace(super().parts(survey), starts=starts, ranking=ranking, bases=bases)
+        parts = replace(super().parts(survey), starts=starts, ranking=ranking, bases=bases)
+        plain = type(self).log_joint is MixtureDensity.log_joint  # so x is what the head gets
+        return replace(parts, safeguard=_LeastScale(self, survey)) if plain else parts
 
     def _propose(self, sample: Sample, generator: torch.Generator) -> Values:
         """A start whose weights and scales do not depend on x."""
@@ -213,6 +217,33 @@ class MixtureDensity(LatentModel):
         scales[:, : self.n_features, 0] = _inverse_softplus(variances.sqrt())
         values = {"gate_coef": gate, "mean_coef": means, "scale_coef": scales}
         return {name: values[name] for name in self._domains}
+
+
+class _LeastScale(NamedTuple):
+    """The head cannot pass `min_scale`, so there is only to report that rows rest on it."""
+
+    head: MixtureDensity
+    survey: Survey
+
+    def confine(self, theta: Theta) -> Values:
+        return {}
+
+    def report(self, theta: Theta) -> list[str]:
+        head, (batch, weight, _) = self.head, self.survey.sample
+        rows = torch.zeros(head.n_components, dtype=weight.dtype, device="cpu")
+        with head.at(theta):
+            for part in chunks_of(head, batch):
+                some = each_field(lambda field: placed(field, head.device), take(batch, part))
+                z = head.log_joint(some).softmax(-1)
+                scales = ours(head)._components(some["x"].to(work_dtype(some)))[2]
+                resting = (scales < RESTING * head.min_scale).any(-1)
+                rows += weight[part] @ (z * resting).cpu().to(rows)
+        entries = (rows > self.survey.unit / 2).nonzero()[:, 0].tolist()
+        message = (
+            f"the scales of components {entries} rest on min_scale ({head.min_scale:g}), and so "
+            "does the likelihood: lower it or rescale y, or look for rows that x fits exactly"
+        )
+        return [message] if entries else []
 
 
 def _inverse_softplus(value: Tensor) -> Tensor:
