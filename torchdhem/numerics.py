@@ -199,6 +199,23 @@ def cholesky(matrices: Tensor) -> Tensor:
     return factor.masked_fill(info.bool()[..., None, None], torch.nan)
 
 
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and eigenvectors, by way of the host where the device has none, like MPS."""
+    try:
+        return torch.linalg.eigh(matrices)
+    except NotImplementedError:
+        values, vectors = torch.linalg.eigh(matrices.cpu())
+        return values.to(matrices.device), vectors.to(matrices.device)
+
+
+def eigvalsh(matrices: Tensor) -> Tensor:
+    """The eigenvalues of `eigh`."""
+    try:
+        return torch.linalg.eigvalsh(matrices)
+    except NotImplementedError:
+        return torch.linalg.eigvalsh(matrices.cpu()).to(matrices.device)
+
+
 def inverse_on(information: Tensor, free: Tensor | None = None) -> Tensor:
     """Invert (..., P, P) positive semi-definite matrices on their `free` (..., P) entries.
 

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchdhem.data.names import Names
 from torchdhem.models.base import LatentModel
+from torchdhem.models.limits import RESTING
 from torchdhem.models.naming import Axes, axes_of, entry_names
 from torchdhem.numerics import array
 from torchdhem.ownership import ours
+from torchdhem.parameters.domains import Between
 
 _Z = 1.959964  # the normal quantile of a 95% interval
 _MOST_SHOWN = 40  # entries of one parameter
@@ -32,6 +34,24 @@ def parameter_lines(
     names: Names,
 ) -> list[str]:
     """Each parameter as an array or, with standard errors, as rows of a table."""
+    return [*_value_lines(model, estimates, errors, names), *_limit_lines(model, estimates)]
+
+
+def _limit_lines(model: LatentModel, estimates: Mapping[str, Tensor]) -> Iterator[str]:
+    """An upper limit that stands for infinity is worth no warning, but is no estimate either."""
+    for name, (_, domain) in ours(model).slots().items():
+        if isinstance(domain, Between):
+            high = domain.low + domain.length
+            if entries := (estimates[name].flatten() * RESTING > high).nonzero()[:, 0].tolist():
+                yield f"  {name}{entries}: at the limit of {high:g}, which stands for any more"
+
+
+def _value_lines(
+    model: LatentModel,
+    estimates: Mapping[str, Tensor],
+    errors: Mapping[str, Tensor] | None,
+    names: Names,
+) -> list[str]:
     if errors is None:
         return [
             line

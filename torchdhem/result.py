@@ -1,6 +1,7 @@
 """What a fit returns."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -13,7 +14,8 @@ from torchdhem.engine.climb import Climb
 from torchdhem.engine.solver.optimality import stationarity
 from torchdhem.engine.status import STATUSES, Ending, explained, status_of
 from torchdhem.engine.step import Step
-from torchdhem.models.base import LatentModel
+from torchdhem.errors import FitWarning
+from torchdhem.models.base import LatentModel, cautions_of
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Values
 from torchdhem.report import parameter_frame, parameter_lines
@@ -74,6 +76,8 @@ class FitResult:
     validation_log_likelihood: float | None = None
     _names: Names = Names()
     _why: str = ""  # what the status means
+    _cautions: tuple[str, ...] = ()  # what is worth a warning, but leaves it a regular maximum
+    _rows: int = 0  # of positive weight
 
     @classmethod
     def _of(
@@ -87,6 +91,7 @@ class FitResult:
         violated = _names(space.feasible.owners(~(space.feasible.slack(here.theta) > 0)))
         status = status_of(ending, here, climb.path, kkt, None if pace.settled else pace.tol)
         active = _names(space.feasible.owners(kkt.active))
+        cautions = cautions_of(space.model, here.theta, space.coordinates(here.theta))
         return cls(
             model=space.owner,
             log_likelihood=here.log_likelihood,
@@ -102,6 +107,8 @@ class FitResult:
             icl=p * math.log(here.n) - 2 * here.log_likelihood + 2 * max(here.entropy, 0),
             _estimates=ours(space.owner).estimates(),
             _violated=violated,
+            _cautions=tuple(cautions),
+            _rows=here.source.survey.rows,
             _why=explained(status, space, active),
             validation_log_likelihood=validation,
             _names=ours(space.owner)._table_names,
@@ -115,11 +122,13 @@ class FitResult:
     @property
     def aic(self) -> float:
         """Akaike's information criterion, 2p − 2l. Lower is better."""
+        warn_of_light_weights(self.n_rows, self._rows, self.n_parameters)
         return 2 * self.n_parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, p log n − 2l. Lower is better."""
+        warn_of_light_weights(self.n_rows, self._rows, self.n_parameters)
         return self.n_parameters * math.log(self.n_rows) - 2 * self.log_likelihood
 
     def summary(self, standard_errors: Mapping[str, Tensor] | None = None) -> str:
@@ -155,7 +164,7 @@ class FitResult:
             facts.append(
                 ("constraint", f"{name}: {'VIOLATED' if name in self._violated else active}")
             )
-        facts += [("warning", sentence) for sentence in self.safeguards]
+        facts += [("warning", sentence) for sentence in (*self.safeguards, *self._cautions)]
         title = (
             f"{type(self.model).__name__}: {self.n_parameters} free parameters, "
             f"{self.n_rows:,.10g} rows"
@@ -184,6 +193,19 @@ class FitResult:
             f"FitResult({type(self.model).__name__}, status={self.status!r}, "
             f"log_likelihood={self.log_likelihood:.3f}, steps={len(self.history)})"
         )
+
+
+def warn_of_light_weights(total: float, rows: int, n_parameters: int) -> None:
+    """Where they add up to fewer observations than the rows, and than a criterion needs.
+
+    Under e² of them, BIC's penalty is less than AIC's, and at 1 it is gone.
+    """
+    if total < min(rows - 0.5, max(n_parameters, math.e**2)):
+        message = (
+            f"sample_weight counts observations, and over {rows} rows sums to {total:.3g}, "
+            "too few for AIC, BIC or ICL to mean anything; scale it to the size of the sample"
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
 
 
 def _names(constraints: list[Constraint]) -> list[str]:

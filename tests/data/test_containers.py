@@ -149,3 +149,11 @@ def test_repeated_entries_of_a_sparse_matrix_add_up():
 def test_what_holds_no_numbers_is_refused(data, message):
     with pytest.raises((TypeError, ValueError), match=message):
         dh.fit(dh.GaussianMixture(1, 2), data)
+
+
+@pytest.mark.parametrize("held", [sparse.csr_matrix, sparse.coo_array, torch.Tensor.to_sparse])
+def test_many_problems_in_the_rows_of_a_sparse_matrix(held):
+    counts = torch.poisson(torch.full((4, 50), 0.7), torch.Generator().manual_seed(0)).double()
+    mask = (torch.arange(50) < 40).expand(4, 50).double()
+    fits = dh.fit_many(dh.PoissonMixture(1), held(counts), held(mask))
+    torch.testing.assert_close(fits.estimates()["rates"][:, 0], counts[:, :40].mean(1))

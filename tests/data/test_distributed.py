@@ -47,7 +47,7 @@ class FailsLater(Normals):
 
     def log_joint(self, batch):
         self.calls += 1
-        if self.calls == 5 and dist.get_rank() == 1:
+        if self.calls >= 5 and dist.get_rank() == 1:  # once could pass for a trial step's overflow
             raise ValueError("the disk is gone")
         return super().log_joint(batch)
 

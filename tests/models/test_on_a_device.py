@@ -2,6 +2,7 @@
 
 import copy
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -20,6 +21,7 @@ from torchdhem.models.gaussian.density import components_at
 from torchdhem.models.gaussian.missing import MissingKernel
 from torchdhem.numerics import widest
 from torchdhem.parameters.theta import Theta
+from torchdhem.sklearn import GaussianMixture
 
 close = partial(assert_close, rtol=2e-4, atol=2e-4, check_device=False, check_dtype=False)
 BUILT_IN = {name: case for name, case in CASES.items() if name != "custom"}
@@ -245,3 +247,39 @@ def test_fields_weights_and_bounds_may_be_on_any_device(gpu):
             close(model.barrier(), torch.tensor(0.5 * 0.5 * 3 * 3 * 0.25).log())
             held = fixed_entries(bounds, model.slots())["rates"].held
             close(held.exp(), torch.tensor([4.0, 2.0]))
+
+
+@on_stand_in
+def test_every_family_draws_without_the_samplers_that_mps_lacks(gpu):
+    for name in BUILT_IN.keys() - CONDITIONAL:
+        exact = CASES[name].build(())
+        with stand_in().without_float64():
+            rows = copy.deepcopy(exact).float().to(gpu).sample(2000)
+        assert rows.device == gpu, name
+        scores = exact.log_prob(rows.cpu()), exact.log_prob(exact.sample(2000, seed(0)))
+        assert (scores[0].mean() - scores[1].mean()).abs() < 0.2 * scores[1].std(), name
+
+
+@on_stand_in
+def test_no_triangular_solve_is_wider_than_cuda_gets_right(gpu):
+    start = {"loc": torch.tensor([[0.0, 1], [2, 0]]), "scale_tril": torch.eye(2).repeat(2, 1, 1)}
+    model, x = dh.Mixture(td.MultivariateNormal, **start), torch.randn(530_000, 2)
+    wanted = model.log_joint(x[-5:])
+    with mock.patch("torch.linalg.solve_triangular", wraps=torch.linalg.solve_triangular) as solve:
+        close(model.to(gpu).log_joint(x.to(gpu))[-5:], wanted)
+    assert 0 < max(call.args[1].shape[-1] for call in solve.call_args_list) <= 524_280
+
+
+@on_stand_in
+def test_the_estimator_needs_no_float64(gpu):
+    x = CASES["full"].data(200).numpy()
+
+    def used(device):
+        own = GaussianMixture(2, n_init=1, reg_covar=1e-3, random_state=0, device=device).fit(x)
+        found = [own.means_, own.precisions_, own.predict_proba(x), own.sample(5)[0]]
+        assert own.means_.dtype == own.covariances_.dtype == "float64"
+        return [*found, own.partial_fit(x[:50]).partial_fit(x[50:]).means_]
+
+    with stand_in().without_float64():
+        found = used(gpu)
+    close(found, used("cpu"), atol=0.01, rtol=0.01)

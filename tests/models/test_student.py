@@ -60,6 +60,7 @@ def test_one_column_has_scipy_s_maximum_and_torch_s_law():
 @pytest.mark.parametrize(
     ("y", "limit"), [(np.linspace(0, 1, 99), 200), (np.linspace(-1, 1, 100) ** -3, 1)]
 )
+@pytest.mark.filterwarnings("ignore:the dof of")
 def test_the_degrees_of_freedom_stop_at_their_limits(y, limit):
     result = dh.fit(dh.StudentMixture(1, 1), y, scheduler="em")
     assert result.converged and not result.safeguards

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdhem.constraints.base import Constraint, look_up, spread_name
 from torchdhem.errors import number_in
-from torchdhem.numerics import cholesky
+from torchdhem.numerics import cholesky, eigh
 from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import form_of
 from torchdhem.parameters.module import ParameterModule
@@ -36,7 +36,7 @@ class _Spectral(Constraint):
         gradients = self._by_eigenvalue(values.flatten(), rows).unflatten(1, values.shape)
         if not form_of(model).matrices:
             return {spread_name(model): gradients}
-        vectors = torch.linalg.eigh(getattr(model, spread_name(model))).eigenvectors
+        vectors = eigh(getattr(model, spread_name(model)))[1]
         return {spread_name(model): (vectors * gradients.unsqueeze(-2)) @ vectors.mT}
 
     def _projected(self, model: ParameterModule, least: float, ratio: float | None) -> Values:
@@ -58,7 +58,7 @@ class _Spectral(Constraint):
 
 def with_eigenvalues(matrices: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
     """A matrix whose eigenvalues do not change comes back as it is."""
-    values, vectors = torch.linalg.eigh(matrices.nan_to_num(0, 0, 0))
+    values, vectors = eigh(matrices.nan_to_num(0, 0, 0))
     new = change(values)
     changed = (new != values).any(-1)[..., None, None]
     return torch.where(changed, (vectors * new.unsqueeze(-2)) @ vectors.mT, matrices)

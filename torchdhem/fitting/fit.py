@@ -245,7 +245,7 @@ def fit(
                 monitor.finish(result)
     if not result.converged and (tol != 0 or result.status == "max_seconds"):
         warnings.warn(f"the fit did not converge: {result._why}", FitWarning, stacklevel=3)
-    for sentence in result.safeguards:
+    for sentence in (*result.safeguards, *result._cautions):
         warnings.warn(sentence, FitWarning, stacklevel=3)
     return result
 

@@ -20,7 +20,7 @@ from torchdhem.models.base import LatentModel
 from torchdhem.models.joint import JointMixture
 from torchdhem.ownership import ours
 from torchdhem.report import import_pandas, table
-from torchdhem.result import FitResult
+from torchdhem.result import FitResult, warn_of_light_weights
 from torchdhem.search.start import assigned_parameters
 
 _CONTENDERS = 8  # get a full fit at least, which also shows how much a search can gain on the data
@@ -140,7 +140,8 @@ def select(
         TypeError: for a candidate that is not a `LatentModel`.
 
     Warns:
-        FitWarning: if every candidate is marked, or one that could win did not converge.
+        FitWarning: if every candidate is marked, one that could win did not converge, the winner
+            rests on a limit, or `sample_weight` sums to too few observations for the criterion.
 
     Examples:
         >>> import torchdhem as dh
@@ -164,15 +165,20 @@ def select(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the marks say it
         entries = _contest(candidates, data, criterion, fit_options)
+        best = _best(entries, criterion)
     errors = [entry.error for entry in entries if entry.error is not None]
     if len(errors) == len(candidates):
         raise errors[0]
-    best, rough = _best(entries, criterion), tuple(i for i, e in enumerate(entries) if e.rough)
+    rough = tuple(i for i, e in enumerate(entries) if e.rough)
     results, marks = [entry.result for entry in entries], [entry.mark for entry in entries]
     selection = Selection(best, results, marks, criterion, rough)
     if best is None or not all(e.result.converged for e in entries if not (e.mark or e.rough)):
         problem = "no candidate can win" if best is None else "some candidates did not converge"
         warnings.warn(f"{problem}:\n{selection}", FitWarning, stacklevel=3)
+    if best is not None and criterion != "validation":
+        warn_of_light_weights(best.n_rows, best._rows, best.n_parameters)
+    for sentence in best._cautions if best else ():
+        warnings.warn(f"in the best candidate, {sentence}", FitWarning, stacklevel=3)
     return selection
 
 

@@ -16,7 +16,7 @@ from torchdhem.data.fields import Batch, as_matrix, row_width
 from torchdhem.data.layout import Layout
 from torchdhem.data.names import Names
 from torchdhem.data.survey import Survey
-from torchdhem.models.blocks import draw_components
+from torchdhem.models.blocks import draw_components, drawing_on
 from torchdhem.models.columns import conditional_of, marginal_of, places_of
 from torchdhem.models.evaluation import check_used_cells
 from torchdhem.models.imputation import Completion, impute
@@ -314,8 +314,8 @@ class LatentModel(ParameterModule):
 
         Args:
             n: how many rows.
-            generator: the source of randomness, on whose device the rows are drawn. The default
-                is torch's global one.
+            generator: the source of randomness, on whose device the rows are drawn if that has
+                float64. The default is torch's global one.
             return_labels: whether to return the pair of the rows and their (n,) components.
 
         Returns:
@@ -327,7 +327,7 @@ class LatentModel(ParameterModule):
         """
         if ours(type(self))._draw is ours(LatentModel)._draw:
             raise NotImplementedError(f"{type(self).__name__} cannot generate data")
-        device = self.device if generator is None else generator.device
+        device, generator = drawing_on(self.device, generator)
         theta = {name: placed(value, device) for name, value in ours(self).natural().items()}
         z = ours(self)._draw_labels(theta, n, generator)
         rows = placed(ours(self)._draw(theta, z, generator), self.device)
@@ -494,6 +494,10 @@ class LatentModel(ParameterModule):
         """Upper limits that keep the likelihood bounded, also inside another model."""
         return {}
 
+    def _cautions(self, values: Values, free: Values) -> list[str]:
+        """What to know about a regular maximum. `free` marks each parameter's coordinates."""
+        return []
+
     def layout(self) -> Layout:
         """The form of the family's data."""
         return Layout()
@@ -581,6 +585,21 @@ def parts_of(model: LatentModel, survey: Survey) -> Parts:
             if basis.centre.shape == (ours(model).slots()[name].raw.shape[-1] - 1,)
         },
     )
+
+
+def cautions_of(model: LatentModel, values: Values, free: Values) -> list[str]:
+    """Those of the model and of the latent models inside it."""
+
+    def under(prefix: str, tensors: Values) -> Values:
+        return {n.removeprefix(prefix): v for n, v in tensors.items() if n.startswith(prefix)}
+
+    found = ours(model)._cautions(values, free)
+    for path, inner in ours(model)._inner_models():
+        own = under(f"{path}.", values)
+        if own.keys() >= inner._domains.keys() - {"weights"}:  # unless it shares them with another
+            said = ours(inner)._cautions(own, under(f"{path}.", free))
+            found += [f"in {path}, {sentence}" for sentence in said]
+    return found
 
 
 def keeps_its_density(model: LatentModel) -> bool:

@@ -10,6 +10,7 @@ from torch.distributions import Categorical, Distribution, MixtureSameFamily
 from torchdhem.models.exact import Entries, Term, Weights
 from torchdhem.models.laws.mixture import MixtureLaw
 from torchdhem.models.parts import ClosedForm, ExactStep, Parts, Statistics, Within
+from torchdhem.numerics import widest
 from torchdhem.parameters.theta import Theta, Values
 
 SMALLEST = 1e-15  # EM cannot bring back a probability or a rate that has reached 0
@@ -125,6 +126,17 @@ def draw_components(weights: Tensor, n: int, generator: torch.Generator | None) 
     """n draws of z, for any n ≥ 0."""
     u = torch.rand(n, dtype=weights.dtype, device=weights.device, generator=generator)
     return torch.searchsorted(weights.cumsum(0), u, right=True).clamp_max(len(weights) - 1)
+
+
+def drawing_on(
+    device: torch.device, generator: torch.Generator | None
+) -> tuple[torch.device, torch.Generator | None]:
+    """Where to draw, and from what. MPS, which has no float64, lacks some samplers too."""
+    device = device if generator is None else generator.device
+    if widest(device) == torch.float64:
+        return device, generator
+    seed = torch.randint(2**31 - 1, (), generator=generator, device=device)
+    return torch.device("cpu"), torch.Generator().manual_seed(int(seed))
 
 
 def draw_gamma(shapes: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MixtureSameFamily
+from torch.distributions import Distribution, Gamma, Independent, MixtureSameFamily, Wishart
 from torch.distributions.constraints import is_dependent, simplex
 
 from torchdhem.constraints import Constraint, Fixed
@@ -22,13 +22,15 @@ from torchdhem.models.evaluation import chunks_of
 from torchdhem.models.limits import Ceiling, SpikeRanking
 from torchdhem.models.parts import Parts
 from torchdhem.models.size import require_size
-from torchdhem.numerics import full_precision, placed, readable
+from torchdhem.numerics import full_precision, placed, readable, wide
 from torchdhem.ownership import ours
 from torchdhem.parameters.domains import Logits
 from torchdhem.parameters.module import as_tensor
 from torchdhem.parameters.theta import Values
 
 _LIMITING = "{name} rests on its limit of {limit:.2g}: the likelihood rises as it goes to infinity"
+_MOST_COLUMNS = 524_280  # of a batched triangular solve, past which CUDA is reported to be wrong
+_IN_LOG_GAMMAS = ("df", "total_count", "concentration")  # whose differences cancel in float32
 _NUDGE = 0.1234  # of a raw parameter, which takes it off any round value
 
 
@@ -154,8 +156,11 @@ class Mixture(LatentModel):
     def log_joint(self, batch: Batch) -> Tensor:
         theta = ours(self).natural()
         x = self.read_batch(batch).to(theta["weights"].dtype)
+        own, dtype = theta, x.dtype
+        if any(name.rstrip("012") in _IN_LOG_GAMMAS for name in self._arguments):
+            own, x = {name: wide(value) for name, value in theta.items()}, wide(x)
         with full_precision(x.device):
-            log_prob = ours(self)._components(theta, x.device).log_prob(x.unsqueeze(1))
+            log_prob = _log_prob(ours(self)._components(own, x.device), x).to(dtype)
         return theta["weights"].log() + (
             log_prob.flatten(2).sum(-1) if log_prob.ndim > 2 else log_prob
         )
@@ -212,6 +217,10 @@ class Mixture(LatentModel):
     def ceilings(self) -> dict[str, Ceiling]:
         """Past these, the family's differences of log-gammas are rounding noise."""
         normal = 0.1 / math.sqrt(ours(self).resolution)  # where the limiting family is as good
+        if issubclass(
+            self.family, Gamma | Wishart
+        ):  # whose df is a location, and has no such limit
+            normal = 1e10
         limits = {"df": normal, "total_count": normal, "concentration": 1e10}
         found = {name: limits.get(name.rstrip("012")) for name in self._domains}
         return {name: Ceiling(limit, _LIMITING) for name, limit in found.items() if limit}
@@ -237,6 +246,14 @@ class Mixture(LatentModel):
         finally:
             torch.set_rng_state(state)
         return draws[torch.arange(n, device=host), z.cpu()]
+
+
+def _log_prob(components: Distribution, x: Tensor) -> Tensor:
+    """(N, K, ...). A multivariate normal makes a column of one solve out of each row."""
+    rows = max(_MOST_COLUMNS // components.batch_shape.numel(), 1)
+    if x.is_cpu or not components.event_shape or len(x) <= rows:
+        return components.log_prob(x.unsqueeze(1))
+    return torch.cat([components.log_prob(part.unsqueeze(1)) for part in x.split(rows)])
 
 
 def _edges(support: Any) -> list[float]:

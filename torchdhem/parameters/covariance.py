@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchdhem.numerics import cholesky
+from torchdhem.numerics import cholesky, eigvalsh
 from torchdhem.parameters.module import ParameterModule
 
 
@@ -161,7 +161,7 @@ class Full(Diagonal):
 
     def eigenvalues(self, value: Tensor) -> Tensor:
         valid = value.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        return torch.linalg.eigvalsh(torch.where(valid, value, 0))
+        return eigvalsh(torch.where(valid, value, 0))
 
 
 class Tied(Full):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchdhem.numerics import cholesky
+from torchdhem.numerics import cholesky, eigh
 from torchdhem.parameters.domains import PositiveDefinite
 
 STRUCTURES = tuple(
@@ -91,13 +91,13 @@ class Structure(PositiveDefinite):
         """The axes, once if they are shared, and each component's variances along them."""
         finite = value.nan_to_num(0, 0, 0)
         if self.orientation == "V":
-            variances, axes = torch.linalg.eigh(finite)
+            variances, axes = eigh(finite)
             return axes, variances
         # Matrices with the same axes give them to any sum, and in this one no eigenvalues meet.
         traces = finite.diagonal(dim1=-2, dim2=-1).sum(-1)
         divisors = traces * (math.pi + torch.arange(self.k, device=value.device))
         mixed = (finite / divisors[..., None, None]).sum(-3, keepdim=True)
-        axes = torch.linalg.eigh(mixed.nan_to_num(0, 0, 0)).eigenvectors
+        axes = eigh(mixed.nan_to_num(0, 0, 0))[1]
         return axes, along(axes, value)
 
     def contains(self, value: Tensor) -> bool:

@@ -12,6 +12,7 @@ from torchdhem.constraints import EigenvalueFloor, Fixed
 from torchdhem.data.checks import require_weights
 from torchdhem.errors import number_in, one_of, whole_number
 from torchdhem.models.gaussian import GaussianMixture
+from torchdhem.numerics import widest
 from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import FORMS
 
@@ -77,7 +78,13 @@ def new_model(estimator: "Estimator", x: np.ndarray) -> GaussianMixture:
     k, d = estimator.n_components, x.shape[1]
     model = GaussianMixture(k, d, estimator.covariance_type, constraints=constraints, **options)
     ours(model).feature_names = getattr(estimator, "feature_names_in_", None)
-    return model.to(device_of(estimator))
+    return on_its_device(estimator, model)
+
+
+def on_its_device(estimator: "Estimator", model: GaussianMixture) -> GaussianMixture:
+    """In float32 where that has no float64."""
+    device = device_of(estimator)
+    return model.to(widest(device)).to(device)
 
 
 def given_values(estimator: "Estimator", model: GaussianMixture) -> Arrays:

@@ -21,8 +21,8 @@ from torchdhem.models import gaussian
 from torchdhem.online import OnlineDHEM
 from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import FORMS, whitening_of
-from torchdhem.result import FitResult
-from torchdhem.sklearn.arguments import Arrays, check_options, device_of, row_weights
+from torchdhem.result import FitResult, warn_of_light_weights
+from torchdhem.sklearn.arguments import Arrays, check_options, on_its_device, row_weights
 from torchdhem.sklearn.runs import best_run
 from torchdhem.sklearn.stream import after_step, holds, stream_from
 
@@ -32,6 +32,12 @@ _COLLAPSED = "a component collapsed: raise reg_covar, or use fewer components"
 
 def _paired(X: Any, sample_weight: Any) -> tuple[Any, Any]:
     return X, paired({"X": X, "sample_weight": sample_weight})["sample_weight"]
+
+
+def _rows_in(X: Any, sample_weight: Any) -> int:
+    """Those of positive weight, or 0 without weights."""
+    weight = None if sample_weight is None else row_weights(sample_weight, len(np.asarray(X)))
+    return 0 if weight is None else int(np.count_nonzero(weight))
 
 
 class GaussianMixture(DensityMixin, BaseEstimator):
@@ -270,7 +276,8 @@ class GaussianMixture(DensityMixin, BaseEstimator):
             X: the (N, D) rows whose log-likelihood is l.
             sample_weight: (N,) frequency weights.
         """
-        total, _ = self._log_likelihood(X, sample_weight)
+        total, rows = self._log_likelihood(X, sample_weight)
+        warn_of_light_weights(rows, _rows_in(X, sample_weight), self.result_.n_parameters)
         return 2 * self.result_.n_parameters - 2 * total
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
@@ -281,6 +288,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
             sample_weight: (N,) frequency weights, whose sum is n. Without them n is N.
         """
         total, rows = self._log_likelihood(X, sample_weight)
+        warn_of_light_weights(rows, _rows_in(X, sample_weight), self.result_.n_parameters)
         return self.result_.n_parameters * math.log(rows) - 2 * total
 
     @torch.no_grad()
@@ -298,7 +306,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         """
         model, rng = self._model(), check_random_state(self.random_state)
         sizes = rng.multinomial(whole_number("n_samples", n_samples), self.weights_)
-        roots, parts = whitening_of(model).root.cpu(), []
+        roots, parts = whitening_of(model).root.cpu().double(), []
         for k, size in enumerate(sizes):
             noise = torch.from_numpy(rng.standard_normal((model.n_features, size)))
             parts.append(self.means_[k] + model.form.apply(roots[k % len(roots)], noise).numpy().T)
@@ -339,7 +347,9 @@ class GaussianMixture(DensityMixin, BaseEstimator):
 
     @torch.no_grad()
     def _adopt(self, result: FitResult) -> None:
-        values = {name: value.cpu() for name, value in ours(result.model).estimates().items()}
+        values = {
+            name: value.cpu().double() for name, value in ours(result.model).estimates().items()
+        }
         form = FORMS[self.covariance_type]
         whitening = form.whiten(values["covariances"])
         factor = whitening.inverse.mT if form.matrices else whitening.inverse
@@ -362,7 +372,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         check_is_fitted(self)
         k, d = np.shape(self.means_)
         model = gaussian.GaussianMixture(k, d, self.covariance_type)
-        return model.to(device_of(self)).assign(**self._values())
+        return on_its_device(self, model).assign(**self._values())
 
     @torch.no_grad()
     def _apply(self, method: str, X: Any) -> np.ndarray:

@@ -6,6 +6,7 @@ from sklearn.cluster import KMeans, kmeans_plusplus
 
 from torchdhem.engine.context import working
 from torchdhem.engine.space import Space
+from torchdhem.engine.twin import host_twin
 from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.parameters.theta import Values
 from torchdhem.search.relabel import relabelled
@@ -30,7 +31,7 @@ def assign_start(
         model.assign(**values)
         if model.constraints and not given:  # the order of drawn components means nothing
             with working(model):
-                space = Space(model)
+                space = Space(host_twin(model), owner=model)
                 model.assign(**relabelled(space, space.read()))
     model.assign(**given)
 

@@ -18,7 +18,7 @@ from torchdhem.sklearn.arguments import Arrays
 def stream_from(result: FitResult, values: Arrays, seen: float) -> OnlineDHEM:
     """One whose statistics are those of `seen` rows that these parameters fit exactly."""
     model = cast(GaussianMixture, copy.deepcopy(result.model)).assign(**values)
-    theta = {name: value.cpu() for name, value in ours(model).estimates().items()}
+    theta = {name: value.cpu().double() for name, value in ours(model).estimates().items()}
     scatter = model.form.expand(theta["covariances"], model.n_features).contiguous()
     statistics = {"counts": seen * theta["weights"], "means": theta["means"], "scatter": scatter}
     stream = OnlineDHEM(model, seen, FixedHomotopy(1.0, xi_init=1e-8))  # annealing would forget
@@ -54,6 +54,7 @@ def after_step(
         kkt_residual=math.nan,
         safeguards=[],
         n_rows=rows,
+        _rows=0,
         icl=math.nan,
         _estimates=ours(stream.model).estimates(),
     )

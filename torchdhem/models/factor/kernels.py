@@ -11,7 +11,7 @@ from torchdhem.models.gaussian.density import LOG_2PI
 from torchdhem.models.gaussian.frame import Frame
 from torchdhem.models.parts import Kernel, Statistics
 from torchdhem.models.points import Offsets, pass_dtype
-from torchdhem.numerics import EPS, placed, readable, widest
+from torchdhem.numerics import EPS, eigh, placed, readable, widest
 from torchdhem.parameters.theta import Theta
 
 # The size of the terms that may cancel in expanded distances: in float32, times √D; and in float64.
@@ -199,7 +199,7 @@ def _along_principal_axes(x: Tensor, z: Tensor, rank: int) -> Statistics:
     for _ in range(_POWER_STEPS):
         axes = torch.linalg.qr(white @ (white.mT @ axes * share.unsqueeze(-1))).Q
     y = axes.mT @ white
-    y = torch.linalg.eigh((y * share.unsqueeze(-2)) @ y.mT).eigenvectors[..., -rank:].mT @ y
+    y = eigh((y * share.unsqueeze(-2)) @ y.mT)[1][..., -rank:].mT @ y
     identity = torch.eye(rank, dtype=y.dtype, device=y.device)
     found = in_units(summarise(*_sums(white, y, z)), origin + means, unit.squeeze(-1), identity)
     # The axes were fitted to these rows, and leave more of new ones. Were that ignored, the search

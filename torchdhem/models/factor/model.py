@@ -48,7 +48,8 @@ class FactorMixture(PointMixture):
     Args:
         n_components: K.
         n_features: D.
-        rank: the factors of each component, from 1 to D − 1.
+        rank: the factors of each component, from 1 to D − 1. A fit warns if (D − rank)² is less
+            than D + rank, as the columns cannot then identify so many.
         floor: the least noise that fitting gives a column, in units of the square of its local
             spread (see `GaussianMixture`), and above 0. A result that rests on it warns.
         constraints: objects from `torchdhem.constraints`.
@@ -147,6 +148,15 @@ class FactorMixture(PointMixture):
 
     def blend(self, old: Statistics, new: Statistics, keep: float, add: float) -> Statistics:
         return algebra.blend(old, new, keep, add)
+
+    def _cautions(self, values: Values, free: Values) -> list[str]:
+        d, used = self.n_features, (free["loadings"].sum((1, 2)) + free["noise"].sum(1)).max()
+        message = (
+            f"rank {self.rank} is more than {d} columns can identify: a component has {int(used)} "
+            f"loadings and noises for a covariance of {d * (d + 1) // 2} entries, so they are "
+            "arbitrary, and AIC and BIC count too many"
+        )
+        return [message] if used > d * (d + 1) // 2 else []
 
     def parts(self, survey: Survey) -> Parts:
         parts, frame = super().parts(survey), measure(survey).to(self.device)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdhem.models.gaussian.frame import CONDITION
+from torchdhem.numerics import eigh
 from torchdhem.parameters.structures import Structure, along
 
 # VEI, VEV, VEE, EVE and VVE have no closed form. Each cycle of conditional maxima from θ raises Q,
@@ -29,13 +30,13 @@ def pooled(
         if structure.orientation == "I":
             seen, axes = scatter.diagonal(dim1=-2, dim2=-1), None
         else:
-            seen, axes = torch.linalg.eigh(scatter)
+            seen, axes = eigh(scatter)
         for _ in range(cycles if (structure.volume, structure.shape) == ("V", "E") else 1):
             variances = _variances(structure, seen, share, variances)
     elif structure.shape == "E":
         for _ in range(cycles if structure.volume == "V" else 1):
             pull = (share / variances.sum(-1, keepdim=True)).nan_to_num(0, 0, 0).unsqueeze(-1)
-            axes = torch.linalg.eigh((pull * scatter).sum(-3, keepdim=True)).eigenvectors
+            axes = eigh((pull * scatter).sum(-3, keepdim=True))[1]
             variances = _variances(structure, along(axes, scatter), share, variances)
     else:
         # Spheres, such as a new model's, have no axes to start from.

@@ -17,6 +17,7 @@ from torchdhem.models.gaussian.density import Components, factored, offsets_from
 from torchdhem.models.gaussian.given import Ellipses, spread_at
 from torchdhem.models.gaussian.moments import blend, moments
 from torchdhem.models.imputation import Completion
+from torchdhem.models.limits import RESTING
 from torchdhem.models.parts import Parts, Statistics
 from torchdhem.models.points import PointMixture
 from torchdhem.models.student import tails
@@ -53,7 +54,8 @@ class StudentMixture(PointMixture):
         means (Tensor): the centres μ, (K, D).
         scales (Tensor): Σ, in squared units like a covariance. It is (K, D, D) for `"full"`,
             (D, D) for `"tied"`, (K, D) for `"diag"` and (K,) for `"spherical"`.
-        dof (Tensor): the degrees of freedom ν, (K,), within [1, 200].
+        dof (Tensor): the degrees of freedom ν, (K,), within [1, 200]. A fit that rests on 1
+            warns. 200 stands for Gaussian tails, which its summary says.
 
     Raises:
         ValueError: for an option out of range; on use, for the wrong number of columns or a value
@@ -193,6 +195,14 @@ class StudentMixture(PointMixture):
         )
         counts, own = (keep * old[name] + add * new[name] for name in ("counts", "tails"))
         return both | {"mass": both["counts"], "counts": counts.clamp_min(1e-300), "tails": own}
+
+    def _cautions(self, values: Values, free: Values) -> list[str]:
+        resting = free["dof"] & (values["dof"] < RESTING * tails.LEAST_DOF)
+        message = (
+            f"the dof of components {resting.nonzero()[:, 0].tolist()} rest on their limit of "
+            f"{tails.LEAST_DOF:g}: the tails are a Cauchy's or heavier"
+        )
+        return [message] if resting.any() else []
 
     def parts(self, survey: Survey) -> Parts:
         return student_parts(super().parts(survey), survey, self.form, self.floor, self.device)
