@@ -87,4 +87,6 @@ class Newton:
         return found | {"weights": weights}
 
     def move(self, theta: Theta, step: Values) -> Values:
-        return {name: step_inside(theta[name], change) for name, change in step.items()}
+        """A mean stops at 0, below which an order may press a component of zeros."""
+        moved = {name: step_inside(theta[name], change) for name, change in step.items()}
+        return moved | {"means": moved["means"].maximum(theta["means"].clamp_max(SMALLEST))}

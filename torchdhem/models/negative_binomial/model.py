@@ -138,6 +138,7 @@ def _maximum(statistics: Statistics, within: Within, alpha: Tensor | float = 0.0
     counts = table.sum(-1).clamp_min(1e-300)
     term = Entries(lambda mean: mean * (1 + alpha * mean) / counts)
     means = within("means", (table @ y / counts).clamp_min(SMALLEST), term)
+    means = means.clamp_min(SMALLEST)  # an order may press a component of zeros below 0
     return {
         "weights": within("weights", Shares(counts).maximum(), Weights()),
         "means": means,
