@@ -25,8 +25,8 @@ def homotopy(
 ) -> Figure | SubFigure:
     """The path of a run, step by step, as a column of panels added to the figure.
 
-    They show the log-likelihood, with rejected candidates and jumps marked, and r. A run under
-    inequalities also has the smallest slack, and ξ if it had a barrier.
+    They show the log-likelihood, with rejected candidates and jumps marked, and the inverse
+    temperature r. A run under inequalities also has the smallest slack, and its barrier's weight ξ.
 
     Args:
         run: a `FitResult`, or the steps that a `DHEM` or an `OnlineDHEM` returned.
