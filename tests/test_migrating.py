@@ -54,7 +54,7 @@ def numbers(value):
 def test_each_way_to_fit_converges(theirs, ours, page):
     value = run(ours, page)
     if "sample(" in theirs:
-        assert value.shape == (10, 4)
+        assert [part.shape for part in value] == [(10, 4), (10,)]
         return
     if isinstance(value, dh.GaussianMixture):
         value = dh.fit(value, page["X"][:, -value.n_features :], init="quick", tol=1e-4)
@@ -71,7 +71,7 @@ R_SHAPES = {
     "m$classification": (150,),
     "m$uncertainty": (150,),
     "predict(densityMclust(X), X, logarithm = TRUE)": (150,),
-    "sim(m$modelName, m$parameters, 10)": (10, 4),
+    "imputeData(X)": (150, 4),
     "parameters(f)": (3, 2),
     "prior(f)": (2,),
     "posterior(f)": (200, 2),
@@ -91,6 +91,8 @@ def test_each_result_has_the_form_of_rs(theirs, ours, page):
         assert len(value.patches) == 3
     elif theirs.startswith("MclustBootstrap"):
         assert (value["means"] > 0).all()
+    elif theirs.startswith("sim("):
+        assert [part.shape for part in value] == [(10, 4), (10,)]
     elif theirs == "m$modelName":
         assert value == "full"
     else:
