@@ -157,7 +157,6 @@ def test_contradictions_are_named_and_change_nothing(constraints, init):
         (Fixed("mean"), "'weights', 'means', 'covariances'"),
         (GreaterThan("means", 0, index=5), r"shape \(3, 2\)"),
         (GreaterThan("means", [0, 0, 0]), r"shape \(3,\)"),
-        (Fixed("covariances", index=(0, 0, 1)), "whole covariance"),
     ],
     ids=str,
 )

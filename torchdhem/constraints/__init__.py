@@ -6,14 +6,15 @@ barrier is the sum over the slacks of all the model's inequalities:
     B(θ) = Σⱼ log sⱼ(θ)
 
 Every accepted step of a fit is strictly inside, except under the `"em"` and `"daem"` schedulers,
-which ignore inequalities. `Fixed` is an equality: it has no barrier, and every method honours it.
+which ignore inequalities. `Fixed`, `Tied` and `Equality` have no barrier, and every method honours
+them.
 
 | Constraint | Acts on |
 |---|---|
-| `GreaterThan`, `LessThan`, `Interval`, `Ordered`, `Fixed` | entries of one parameter |
+| `GreaterThan`, `LessThan`, `Interval`, `Ordered`, `Fixed`, `Tied` | entries of one parameter |
 | `MeanSeparation` | means, in the metric of the covariances |
 | `EigenvalueFloor`, `EigenvalueRatio` | the eigenvalues of the covariances |
-| `Inequality`, or a subclass of `Constraint` | any differentiable function of the model |
+| `Inequality`, `Equality`, or a subclass of `Constraint` | any differentiable function |
 
 Examples:
     Without constraints, the rates would be 1 and 50.
@@ -31,6 +32,7 @@ Examples:
 from torchdhem.constraints.base import Constraint, Inequality
 from torchdhem.constraints.bounds import GreaterThan, Interval, LessThan, Ordered
 from torchdhem.constraints.eigenvalues import EigenvalueFloor, EigenvalueRatio
+from torchdhem.constraints.equalities import Equality, Tied
 from torchdhem.constraints.fixed import Fixed
 from torchdhem.constraints.separation import MeanSeparation
 
@@ -38,6 +40,7 @@ __all__ = [
     "Constraint",
     "EigenvalueFloor",
     "EigenvalueRatio",
+    "Equality",
     "Fixed",
     "GreaterThan",
     "Inequality",
@@ -45,4 +48,5 @@ __all__ = [
     "LessThan",
     "MeanSeparation",
     "Ordered",
+    "Tied",
 ]

@@ -1,9 +1,10 @@
 """What a constraint is, and the one that wraps any function."""
 
+import copy
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -119,7 +120,52 @@ def _brief(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else repr(value)
 
 
-class Inequality(Constraint):
+class NoBarrier(Constraint):
+    """A constraint that has no slacks, and that every method honours."""
+
+    def within(self, path: str) -> Constraint:
+        """The same constraint of a submodule, as the model that contains it sees it."""
+        raise NotImplementedError
+
+
+class Selection(NoBarrier):
+    """An equality on `parameter[index]`."""
+
+    name: str
+    index: Any
+    locate: Callable[[str, Any], Any] | None = None  # given by a model, for an index with names
+
+    @property
+    def places(self) -> Any:
+        """`index`, with positions in the place of names once a model has supplied them."""
+        return self.locate(self.name, self.index) if self.locate else self.index
+
+    def within(self, path: str) -> Self:
+        other = copy.copy(self)
+        other.name, other.index, other.locate = f"{path}.{self.name}", self.places, None
+        return other
+
+
+class OfFunction(Constraint):
+    """A constraint on the entries of a user's function of the model."""
+
+    def __init__(self, fn: Callable[[Any], Tensor], name: str | None = None) -> None:
+        if not callable(fn):
+            raise TypeError(f"{type(self).__name__} needs a function of the model; got {fn!r}")
+        self.fn = fn
+        self.name = name or getattr(fn, "__name__", type(fn).__name__)
+
+    def _values(self, model: ParameterModule, relation: str) -> Tensor:
+        found = self.fn(model)
+        if not isinstance(found, Tensor) or not found.is_floating_point():
+            got = found.dtype if isinstance(found, Tensor) else type(found).__name__
+            raise TypeError(
+                f"{self} must return a floating tensor, as a - b for {relation}; got {got}"
+            )
+        return found.reshape(-1)
+
+
+class Inequality(OfFunction):
     """Holds when every entry of `fn(model)` is positive.
 
     The slacks are those entries, flattened. For a > b, return a − b.
@@ -142,18 +188,8 @@ class Inequality(Constraint):
         20.0
     """
 
-    def __init__(self, fn: Callable[[Any], Tensor], name: str | None = None) -> None:
-        if not callable(fn):
-            raise TypeError(f"Inequality needs a function of the model; got {fn!r}")
-        self.fn = fn
-        self.name = name or getattr(fn, "__name__", type(fn).__name__)
-
     def slack(self, model: ParameterModule) -> Tensor:
-        slack = self.fn(model)
-        if not isinstance(slack, Tensor) or not slack.is_floating_point():
-            got = slack.dtype if isinstance(slack, Tensor) else type(slack).__name__
-            raise TypeError(f"{self} must return a floating tensor, as a - b for a > b; got {got}")
-        return slack.reshape(-1)
+        return OfFunction._values(self, model, "a > b")
 
     def __repr__(self) -> str:
         return f"Inequality({self.name!r})"

@@ -1,18 +1,21 @@
-"""The equality constraint."""
+"""Entries that are held at a value."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdhem.constraints.base import Constraint, on_host, select, spread
+from torchdhem.constraints.base import Constraint, Selection, on_host, select, spread
+from torchdhem.constraints.eigenvalues import ULPS
+from torchdhem.constraints.ties import Ties
 from torchdhem.errors import InfeasibleError
 from torchdhem.numerics import on_device, placed, wide
+from torchdhem.parameters.domains import PositiveDefinite
 from torchdhem.parameters.module import Slot
 
 
-class Fixed(Constraint):
+class Fixed(Selection):
     """Holds the selected entries of a parameter at a value, under every method.
 
     It is an equality, with no slack and no barrier:
@@ -23,8 +26,8 @@ class Fixed(Constraint):
     fixed ones leave.
 
     Args:
-        name: a natural parameter. Any entries of an element-wise domain or a simplex can be
-            fixed, and whole covariance matrices or directions.
+        name: a natural parameter. Any entries can be fixed, but directions and covariances with a
+            structure only whole. An entry of a covariance stands for its mirror image too.
         value: a number, or values that broadcast to the selected entries. The default is whatever
             they hold when fitting starts.
         index: an ordinary tensor index, component axis included, in which a column or a level may
@@ -32,7 +35,7 @@ class Fixed(Constraint):
 
     Raises:
         ValueError: when first used, if the name, the index or the value's shape does not fit the
-            model; on fitting, for a part of a covariance matrix or of a direction.
+            model; on fitting, for a part of a direction or of a structured covariance.
         InfeasibleError: on fitting, if the values are outside the parameter's domain, or two
             constraints fix one entry to different values.
 
@@ -47,13 +50,6 @@ class Fixed(Constraint):
     def __init__(self, name: str, value: Any = None, index: Any = None) -> None:
         self.name, self.index = name, on_device(index, "cpu")
         self.value = None if value is None else on_host(value)
-
-    locate: Callable[[str, Any], Any] | None = None  # given by a model, for an index with names
-
-    @property
-    def places(self) -> Any:
-        """`index`, with positions in the place of names once a model has supplied them."""
-        return self.locate(self.name, self.index) if self.locate else self.index
 
     def entries(self, slots: Mapping[str, Slot]) -> Tensor:
         """Which entries this fixes.
@@ -86,22 +82,30 @@ Pin = FixedEntries  # its name in pickles from version 0.1
 
 
 def fixed_entries(
-    constraints: Iterable[Constraint], slots: Mapping[str, Slot]
+    constraints: Iterable[Constraint], slots: Mapping[str, Slot], ties: Mapping[str, Ties]
 ) -> dict[str, FixedEntries]:
-    """Combine the `Fixed` constraints on each parameter, taking defaults from its present value."""
-    by_name: dict[str, list[tuple[Fixed, Tensor]]] = {}
+    """Combine the `Fixed` constraints on each parameter, taking defaults from its present value.
+
+    An entry that is tied to a fixed one is fixed too.
+    """
+    by_name: dict[str, list[Selection]] = {}
     for constraint in constraints:
-        if isinstance(constraint, Fixed):
-            by_name.setdefault(constraint.name, []).append((constraint, constraint.entries(slots)))
-    return {name: _combined(group, slots[name]) for name, group in by_name.items()}
+        if isinstance(constraint, Selection):
+            by_name.setdefault(constraint.name, []).append(constraint)
+    return {
+        name: _combined(group, slots, ties.get(name))
+        for name, group in by_name.items()
+        if any(isinstance(constraint, Fixed) for constraint in group)
+    }
 
 
-def _combined(group: list[tuple[Fixed, Tensor]], slot: Slot) -> FixedEntries:
-    raw, domain = slot.raw.detach(), slot.domain
+def _combined(group: list[Selection], slots: Mapping[str, Slot], ties: Ties | None) -> FixedEntries:
+    masks = [(c, c.entries(slots)) for c in group if isinstance(c, Fixed)]
+    raw, domain = slots[group[0].name].raw.detach(), slots[group[0].name].domain
     value = wide(domain.natural(raw)).clone()
-    fixed, given = torch.zeros_like(group[0][1]), torch.zeros_like(group[0][1])
-    names = " and ".join(str(constraint) for constraint, _ in group)
-    for constraint, mask in group:
+    fixed, given = torch.zeros_like(masks[0][1]), torch.zeros_like(masks[0][1])
+    names = " and ".join(map(str, group))
+    for constraint, mask in masks:
         fixed |= mask
         if constraint.value is not None:
             before, index = value.clone(), ... if constraint.index is None else constraint.places
@@ -109,13 +113,27 @@ def _combined(group: list[tuple[Fixed, Tensor]], slot: Slot) -> FixedEntries:
             if (given & (value != before)).any():
                 raise InfeasibleError(f"{names} fix an entry to different values")
             given |= mask
+    if isinstance(domain, PositiveDefinite):  # an entry stands for its mirror image too
+        value, fixed = value.mT.where(given.mT & ~given, value), fixed | fixed.mT
+    if ties is not None:
+        require_agreement(value, fixed, ties, names)
+        shared = ties.most(value.masked_fill(~fixed, -torch.inf))
+        fixed = shared > -torch.inf
+        value = shared.where(fixed, ties.first(value))
     if not domain.can_hold(fixed):
         raise ValueError(
-            f"{names} cannot fix only a part; fix whole covariance matrices or directions"
+            f"{names} cannot fix only a part; fix whole directions, or whole covariance matrices "
+            "where they have a structure"
         )
-    if not given.any():
+    if not given.any() and ties is None:
         return FixedEntries(fixed, raw.clone())
     value = domain.complete(value, fixed)
     if not domain.contains(value):
         raise InfeasibleError(f"{names} leaves no value in the domain {domain.constraint}")
     return FixedEntries(fixed, domain.raw(value).to(raw.dtype))
+
+
+def require_agreement(value: Tensor, fixed: Tensor, ties: Ties, names: str) -> None:
+    most = ties.most(value.masked_fill(~fixed, -torch.inf))
+    if (fixed & ~value.isclose(most, rtol=ULPS * torch.finfo(value.dtype).eps, atol=0)).any():
+        raise InfeasibleError(f"{names} tie entries that are fixed to different values")

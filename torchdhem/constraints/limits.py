@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdhem.constraints.base import Constraint, Within, select, spread, spread_name
 from torchdhem.constraints.bounds import Linear, Ordered
 from torchdhem.constraints.eigenvalues import ULPS, EigenvalueFloor, EigenvalueRatio
+from torchdhem.constraints.ties import Ties
 from torchdhem.parameters.module import ParameterModule
 
 
@@ -30,11 +31,12 @@ class Limits:
     chains: tuple[Chain, ...] = ()  # no two of which share an entry
     least: float | None = None  # of the eigenvalues
     ratio: float | None = None  # of the largest eigenvalue to the smallest
+    ties: Ties | None = None  # whose entries have the same bounds, and are in no chain
 
     @classmethod
-    def none(cls, like: Tensor, eps: float) -> "Limits":
+    def none(cls, like: Tensor, eps: float, ties: Ties | None = None) -> "Limits":
         high = torch.full_like(like, math.inf, dtype=torch.float64)
-        return cls(-high, high, eps)
+        return cls(-high, high, eps, ties=ties)
 
     @property
     def fixed(self) -> Tensor:
@@ -100,11 +102,16 @@ def _with_bounds(limits: Limits, constraint: Linear, places: Tensor) -> Limits |
             low = low.scatter_reduce(0, upper.flatten(), bounds.flatten(), "amax")
         elif lower is not None:
             high = high.scatter_reduce(0, lower.flatten(), -bounds.flatten(), "amin")
-    bounded = replace(limits, low=low.view_as(limits.low), high=high.view_as(limits.low))
+    low, high = low.view_as(limits.low), high.view_as(limits.low)
+    if limits.ties is not None:
+        low, high = limits.ties.most(low), limits.ties.least(high)
+    bounded = replace(limits, low=low, high=high)
     return bounded.fixing(limits.fixed, limits.low)
 
 
 def _with_chain(limits: Limits, new: Chain) -> Limits | None:
+    if limits.ties is not None and limits.ties.tied.take(new.places).any():
+        return None
     same = [chain for chain in limits.chains if chain.places.equal(new.places)]
     chains = [chain for chain in limits.chains if not chain.places.equal(new.places)]
     chains.append(new._replace(gap=max(chain.gap for chain in (new, *same))))

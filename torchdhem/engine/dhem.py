@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 from torchdhem.board.writer import check_log_dir
-from torchdhem.constraints import Fixed
+from torchdhem.constraints.base import NoBarrier
 from torchdhem.engine import legacy  # noqa: F401
 from torchdhem.engine.climb import Climb, Pace
 from torchdhem.engine.context import open_source, open_space, require_model, share_model, working
@@ -245,7 +245,7 @@ def check_options(m_step: Any, accelerate: Any, tol: Any) -> None:
 
 
 def warn_of_ignored(model: LatentModel, scheduler: Homotopy) -> None:
-    ignored = [str(c) for c in model.all_constraints() if not isinstance(c, Fixed)]
+    ignored = [str(c) for c in model.all_constraints() if not isinstance(c, NoBarrier)]
     if ignored and not scheduler.has_barrier:
         warnings.warn(
             f"EM and DAEM ignore inequality constraints, so the result may violate "

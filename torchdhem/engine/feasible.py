@@ -35,7 +35,7 @@ class FeasibilityHooks:
         self.remove()
 
     def _adopt(self) -> None:
-        """Take what the model holds as the start, with its fixed entries set."""
+        """Take what the model holds as the start, once it is on its equalities."""
         require_model(self._model)
         with working(self._model):
             region = Region(self._model)
@@ -72,10 +72,13 @@ class FeasibilityHooks:
         return guarded
 
     def _project_gradients(self) -> None:
-        for name in self._region.fixed:
-            raw = self._region.slots[name].raw
-            if raw.grad is not None:
-                raw.grad = self._region.tangent(name, raw.grad)
+        if self._region.equalities is None:
+            return
+        slots = self._region.slots
+        given = {name: raw.grad for name, (raw, _) in slots.items() if raw.grad is not None}
+        with working(self._model):
+            for name, gradient in self._region.tangent(given).items():
+                slots[name].raw.grad = gradient
 
     def _after_step(self, *_: Any) -> None:
         self._correct()
@@ -95,8 +98,8 @@ def keep_feasible(optimizer: Optimizer, model: LatentModel) -> FeasibilityHooks:
     """Hook an optimizer so that its steps keep the model's constraints.
 
     A step that would leave the feasible set is projected to just inside it, so parameters slide
-    along a boundary, and those that no violated constraint involves step as usual. `Fixed` entries
-    are held, also under momentum and weight decay.
+    along a boundary, and those that no violated constraint involves step as usual. `Fixed`, `Tied`
+    and `Equality` are held, also under momentum and weight decay.
 
     Args:
         optimizer: a torch optimizer, or a wrapper of one from Accelerate or Lightning.

@@ -5,13 +5,15 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdhem.constraints import Constraint
-from torchdhem.constraints.fixed import FixedEntries, fixed_entries
+from torchdhem.constraints.equalities import Residual
 from torchdhem.data.source import Source
+from torchdhem.engine.solver.equalities import Equalities
 from torchdhem.engine.solver.feasible_set import FeasibleSet
 from torchdhem.engine.twin import for_twin
 from torchdhem.models.base import LatentModel, parts_of
@@ -48,23 +50,30 @@ class Space:
         if self.owner is not model:
             pairs = zip(self.inequalities, self.owner.inequalities(), strict=True)
             self.inequalities = [for_twin(*pair, model, self.owner) for pair in pairs]
-        fixed = fixed_entries(model.all_constraints(), self.slots)
-        for name, (raw, domain) in self.slots.items():
-            if not raw.requires_grad:
-                held = fixed[name].held if name in fixed else raw.detach().clone()
-                fixed[name] = FixedEntries(
-                    torch.ones_like(domain.natural(raw), dtype=torch.bool), held
-                )
-        self._fix(fixed)
+        self._fix(Equalities(model, self._residual))
+        if (surface := self.equalities.surface) is not None:
+            _ = surface.anchor  # which refuses a contradiction before any long work
         # Without sums of its own, a model is run as it is stored. With them, θ is in float64.
         self.is_generic = not (parts.closed_form or parts.derivatives)
         self._storage = self._identify()
         self._owner_parts: Parts | None = None
 
-    def _fix(self, fixed: dict[str, FixedEntries]) -> None:
-        self.fixed, self.free = fixed, {name: ~entries.mask for name, entries in fixed.items()}
-        self.moving = [n for n in self.slots if n not in self.free or self.free[n].any()]
-        self.feasible = FeasibleSet(self.model, self.inequalities, fixed)
+    def _residual(self, place: int, own: Constraint) -> Constraint:
+        if self.owner is self.model:
+            return own
+        original: Any = self.owner.all_constraints()[place]
+        return for_twin(own, Residual(original), self.model, self.owner)
+
+    def _fix(self, equalities: Equalities) -> None:
+        self.equalities, self.fixed, self.moving = equalities, equalities.fixed, equalities.moving
+        self.free = {name: ~entries.mask for name, entries in self.fixed.items()}
+        self.feasible = FeasibleSet(self.model, self.inequalities, equalities)
+
+    def without_surface(self) -> "Space":
+        """One whose θ is a differentiable function of its raw entries."""
+        other = copy.copy(self)
+        other._fix(self.equalities.without_surface())
+        return other
 
     def without_inequalities(self) -> "Space":
         other = copy.copy(self)
@@ -72,11 +81,11 @@ class Space:
         return other
 
     def without_constraints(self) -> "Space":
-        """Without fixed entries too, for starts that have yet to be named to suit them."""
-        if not (self.fixed or self.inequalities):
+        """Without equalities too, for starts that have yet to be named to suit them."""
+        if not self.feasible:
             return self
         other = self.without_inequalities()
-        other._fix({})
+        other._fix(self.equalities.none())
         return other
 
     def for_search(self) -> "Space":
@@ -139,7 +148,7 @@ class Space:
 
     def hold_at(self, held: Values) -> None:
         """Take the fixed entries from these raw values, as an earlier run had them."""
-        self._fix({name: entries._replace(held=held[name]) for name, entries in self.fixed.items()})
+        self._fix(self.equalities.holding(held))
 
     # Making θ.
 
@@ -150,19 +159,14 @@ class Space:
         return Theta(values, raw, batch)
 
     def from_raw(self, raw: Values, batch: int | None = None) -> Theta:
-        """θ for unconstrained tensors, as the model would store them, with its fixed entries."""
+        """θ for unconstrained tensors, as the model would store them, on its equalities."""
         raw = {name: raw[name].to(slot.raw.dtype) for name, slot in self.slots.items()}
-        for name, (mask, held) in self.fixed.items():
-            if name in self.moving:
-                raw[name] = self.slots[name].domain.hold(raw[name], mask, held)
-            else:
-                raw[name] = held.expand_as(raw[name])
-        return self._of(raw, batch)
+        return self._of(self.equalities.hold(raw, batch), batch)
 
     def stored(self, theta: Theta) -> Theta:
         """θ as the model would give it back, where rounding could matter: a slack may be tiny."""
         exact = self.parts.fast_pass and self.resolution == EPS
-        lossless = exact and not (self.fixed or self.inequalities)
+        lossless = exact and not self.feasible
         return theta if lossless else self.from_raw(self.raw(theta), theta.batch)
 
     def raw(self, theta: Theta) -> Values:
@@ -174,7 +178,7 @@ class Space:
     def confined(self, theta: Theta, project: bool) -> tuple[Theta, int]:
         """θ within the safeguard and, with `project`, within the constraints that can project.
 
-        Also returns how many of those changed anything. Fixed entries stay as they are.
+        Also returns how many of those changed anything. Fixed and tied entries stay so.
         """
         safeguard = [None] if self.parts.safeguard else []
         projecting = self.inequalities if project else []
@@ -194,8 +198,11 @@ class Space:
                 changed = self.parts.safeguard.confine(theta)
             # A derived property cannot be set, so its constraint is left to the barrier.
             changed = {name: value for name, value in changed.items() if name in self.moving}
-            for name in changed.keys() & self.free.keys():
-                changed[name] = torch.where(self.free[name], changed[name], theta[name])
+            for name in changed.keys() & self.equalities.ties.keys():
+                changed[name] = self.equalities.ties[name].furthest(changed[name], theta[name])
+            for name in changed.keys() & self.fixed.keys():
+                domain, fixed = self.slots[name].domain, self.fixed[name].mask
+                changed[name] = domain.keeping(changed[name], fixed, theta[name])
             if changed:
                 theta, count = self.with_values(theta, changed), count + 1
         return theta, count
@@ -231,18 +238,24 @@ class Space:
     # Raw coordinates.
 
     def coordinates(self, theta: Theta) -> Values:
-        """For each parameter, a mask of as many raw entries as it has degrees of freedom."""
+        """For each parameter, a mask of as many raw entries as it has degrees of freedom.
+
+        Those that a surface takes are among them.
+        """
         masks = {}
         for name, raw in self.raw(theta).items():
             free = self.free.get(name)
             if free is None or free.all():
                 free = torch.ones_like(raw, dtype=torch.bool)
+            if name in self.equalities.ties:
+                free = free & ~self.equalities.ties[name].follows
             masks[name] = self.slots[name].domain.coordinates(raw, free)
         return masks
 
     @functools.cached_property
     def degrees_of_freedom(self) -> int:
-        return int(sum(mask.sum() for mask in self.coordinates(self.read()).values()))
+        count = int(sum(mask.sum() for mask in self.coordinates(self.read()).values()))
+        return count - (self.equalities.surface.rank if self.equalities.surface else 0)
 
     @property
     def own_share(self) -> float:
@@ -275,17 +288,18 @@ class Space:
         raw = {name: value.requires_grad_(name in self.moving) for name, value in raw.items()}
         return self._of(raw), [raw[name] for name in self.moving]
 
-    def tangent(self, name: str, gradient: Tensor, raw: Tensor) -> Tensor:
-        """A gradient in a raw parameter, along the directions that its fixed entries allow."""
-        if name not in self.fixed:
-            return gradient
-        return self.slots[name].domain.tangent(gradient, raw, self.fixed[name].mask)
-
     def flat_gradient(self, theta: Theta, gradients: Sequence[Tensor], leading: int = 0) -> Tensor:
-        """Gradients in the leaves of `tracked`, with so many leading axes, laid out as `flat`."""
+        """Gradients in the leaves of `tracked`, with so many leading axes, laid out as `flat`.
+
+        They are taken along the equalities.
+        """
         raw, pairs = self.raw(theta), zip(self.moving, gradients, strict=True)
-        parts = [self.tangent(n, g, raw[n]).unsqueeze(-1).flatten(leading) for n, g in pairs]
-        return torch.cat(parts, dim=-1).double()
+        parts = [self.equalities.tangent(n, g, raw[n]).unsqueeze(-1) for n, g in pairs]
+        flat = torch.cat([part.flatten(leading) for part in parts], dim=-1).double()
+        if (surface := self.equalities.surface) is None:
+            return flat
+        normals = theta.derived(surface, lambda: placed(surface.normals(raw), flat.device))
+        return flat - flat @ normals.T @ normals
 
 
 class Position:

@@ -13,12 +13,13 @@ from torchdhem.parameters.theta import Theta, Values
 
 
 class FreeCoordinates:
-    """θ: one float64 number for each degree of freedom of a model.
+    """θ: one float64 number for each degree of freedom of a model, its surface aside.
 
     Those of an intercept and slopes are steps from the present ones, in their covariates' basis.
     """
 
     def __init__(self, space: Space) -> None:
+        self.residuals, space = space.feasible.residuals, space.without_surface()
         self.space, self.model, here = space, space.model, space.read()
         self.masks = space.coordinates(here)
         self.directions = {n: b.directions(self.masks[n]) for n, b in space.parts.bases.items()}
@@ -38,6 +39,8 @@ class FreeCoordinates:
                 raw[name] = now + (self.directions[name] * step.unsqueeze(-2)).sum(-1)
             else:
                 raw[name] = now.masked_scatter(mask, part)
+            if name in self.space.equalities.ties:
+                raw[name] = self.space.equalities.ties[name].first(raw[name])
         return self.space.from_raw(raw)
 
     def natural(self, theta: Tensor) -> Tensor:
@@ -46,6 +49,9 @@ class FreeCoordinates:
 
     def slack(self, theta: Tensor) -> Tensor:
         return torch.cat(self.space.feasible.slacks(self.at(theta)))
+
+    def residual(self, theta: Tensor) -> Tensor:
+        return torch.cat(self.residuals.slacks(self.at(theta)))
 
     def jacobian(self, fn: Callable[[Tensor], Tensor]) -> Tensor:
         with torch.enable_grad():

@@ -20,10 +20,12 @@ from torchdhem.inference.information import FreeCoordinates
 from torchdhem.models.base import LatentModel, parts_of
 from torchdhem.numerics import placed, widest
 from torchdhem.ownership import ours
+from torchdhem.parameters.domains import Domain, PositiveDefinite
 from torchdhem.parameters.theta import Theta, Values
 
 MOST_PARAMETERS = 5000
 _FLAT = 1e-2  # the information about a log or a logit that is on its way to infinity
+_ACROSS = 1e-6  # the least squared part that a coordinate has in a normal, to count as having one
 
 
 @collective
@@ -46,7 +48,8 @@ def standard_errors(
         process_group: a `torch.distributed` group, each of whose ranks passes its own shard.
 
     Returns:
-        A dict with the names and shapes of `model.estimates()`. Fixed entries get 0.
+        A dict with the names and shapes of `model.estimates()`. They are those of the restricted
+            model, so entries that the equalities determine get 0.
 
     Raises:
         ValueError: for bad data, or a model of more than 5,000 free parameters.
@@ -115,6 +118,7 @@ class _Analysis:
         self.errors.zero_()
 
         bounded = {n: torch.full_like(s.raw, s.domain.bounded) for n, s in self.space.slots.items()}
+        self._bend_along_surface()
         diagonal = self.information.diagonal()
         edge = coordinates.gather(bounded).bool() & (diagonal.abs() < _FLAT)
         self.kept = torch.ones_like(edge)
@@ -124,6 +128,30 @@ class _Analysis:
         self._void(self._arbitrary(), "any rotation of them gives the same model")
         self._invert(self._tangents(torch.from_numpy(active).to(edge.device)))
         return self.errors
+
+    def _bend_along_surface(self) -> None:
+        """Take the Lagrangian's information. Across the surface it is arbitrary, so made stiff."""
+        coordinates, surface = self.coordinates, self.space.equalities.surface
+        self.normals = self.information[:0]
+        if surface is None or not surface.rank:
+            return
+        binding = surface.binding.to(self.score.device)
+        normals = coordinates.jacobian(lambda theta: coordinates.residual(theta)[binding])
+        units = self.information.diagonal().abs().clamp_min(_FLAT).rsqrt()
+        lengths = (normals * units).norm(dim=1).clamp_min(1e-300)
+        self.normals = normals / lengths[:, None]
+        forces = (
+            -(self.score * units) @ torch.linalg.pinv(self.normals * units, rtol=1e-8) / lengths
+        )
+        pull, bend = coordinates.derivatives(lambda t: forces @ coordinates.residual(t)[binding])
+        self.score, self.information = (
+            self.score + pull,
+            self.information - bend.nan_to_num(0, 0, 0),
+        )
+        across = self.normals.square().sum(0)
+        needed = (units**-2 - self.information.diagonal()) / across
+        stiffness = needed[across * units**2 > _ACROSS].max().clamp_min(0) + 1
+        self.information = self.information + stiffness * self.normals.T @ self.normals
 
     def _arbitrary(self) -> Tensor:
         masks = []
@@ -161,14 +189,19 @@ class _Analysis:
         confined, pushed = space.confined(uphill, project=False)[0], {}
         for name, (_, domain) in space.slots.items():
             changed = (domain.raw(confined[name]) - domain.raw(uphill[name])).abs() > 1e-9
-            pushed[name] = changed if domain.can_hold(changed) else _whole_matrices(changed)
+            pushed[name] = changed if _is_by_entry(domain, changed) else _whole_matrices(changed)
         return coordinates.gather(pushed)
 
     def _tangents(self, active: Tensor) -> Tensor:
-        """A scaled basis of the kept directions that stay on the active constraints."""
+        """A scaled basis of the kept directions along the surface and the active constraints."""
         coordinates, kept = self.coordinates, self.kept
         basis = torch.diag(self.information.diagonal().rsqrt().where(kept, 0))[:, kept]
-        if not active.any() or not kept.any():
+        if len(self.normals) and kept.any():
+            _, singular, directions = torch.linalg.svd(self.normals @ basis)
+            free, basis = basis, basis @ directions[int((singular > 1e-8 * singular[0]).sum()) :].T
+            moves = (self.jacobian @ basis).norm(dim=1) > 1e-8 * (self.jacobian @ free).norm(dim=1)
+            self.jacobian[~moves] = 0
+        if not active.any() or not basis.shape[1]:
             return basis
         normals = coordinates.jacobian(lambda theta: coordinates.slack(theta)[active])
         lengths = (normals @ basis).norm(dim=1).clamp_min(1e-300)
@@ -208,6 +241,12 @@ class _Analysis:
         self._void(lost, "the information matrix is singular, so the data do not identify them")
         if ((score @ vectors)[~flat].square() / values[~flat]).sum() > 0.5:
             self.notes.append("the model is not at a maximum on these data; fit it first")
+
+
+def _is_by_entry(domain: Domain, marked: Tensor) -> bool:
+    return domain.can_hold(marked) and not (
+        isinstance(domain, PositiveDefinite) and marked.ndim > 1
+    )
 
 
 def _whole_matrices(marked: Tensor) -> Tensor:

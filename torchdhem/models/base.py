@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.distributions import MixtureSameFamily
 
-from torchdhem.constraints.base import Constraint, Inequality, Within, look_up
+from torchdhem.constraints.base import Constraint, NoBarrier, OfFunction, Selection, Within, look_up
+from torchdhem.constraints.equalities import Tied
 from torchdhem.constraints.fixed import Fixed
 from torchdhem.data.fields import Batch, as_matrix, row_width
 from torchdhem.data.layout import Layout
@@ -432,13 +433,12 @@ class LatentModel(ParameterModule):
         found = [ours(self)._located(c) for c in self.constraints]
         for path, inner in ours(self)._inner_models():
             for c in map(ours(inner)._located, inner.constraints):
-                fixed = isinstance(c, Fixed) and Fixed(f"{path}.{c.name}", c.value, c.places)
-                found.append(fixed or Within(path, c))
+                found.append(c.within(path) if isinstance(c, NoBarrier) else Within(path, c))
         return found
 
     def _located(self, constraint: Constraint) -> Constraint:
-        """A `Fixed` never sees the model, so a copy of it is told how to find what it names."""
-        if isinstance(constraint, Fixed) and has_names(constraint.index):
+        """A selection never sees the model, so a copy of it is told how to find what it names."""
+        if isinstance(constraint, Selection) and has_names(constraint.index):
             constraint = copy.copy(constraint)
             constraint.locate = ours(self)._positions
         return constraint
@@ -450,7 +450,7 @@ class LatentModel(ParameterModule):
 
     def inequalities(self) -> list[Constraint]:
         """Every constraint that has slacks, those that are part of a family included."""
-        given = [c for c in self.all_constraints() if not isinstance(c, Fixed)]
+        given = [c for c in self.all_constraints() if not isinstance(c, NoBarrier)]
         inner = [
             Within(path, c)
             for path, m in ours(self)._inner_models()
@@ -533,7 +533,9 @@ class LatentModel(ParameterModule):
                 look_up(self, getattr(constraint, "name", "weights"), constraint)
             elif isinstance(constraint, Fixed):
                 constraint.entries(slots)
-            elif not isinstance(constraint, Inequality):
+            elif isinstance(constraint, Tied):
+                constraint.groups(self)
+            elif not isinstance(constraint, OfFunction):
                 constraint.slack(self)
 
     def settings(self) -> dict[str, Any]:

@@ -58,7 +58,7 @@ class Shares(Block):
         return centred * (p * mass / counts.sum(-1, keepdim=True).clamp_min(SMALLEST))
 
     def term(self) -> Term:
-        return Weights()
+        return Weights(self.counts.sum(-1, keepdim=True))
 
 
 class Chances(Block):

@@ -9,7 +9,9 @@ from torch import Tensor
 from torch.distributions import constraints, transform_to
 
 from torchdhem.numerics import cholesky, placed
+from torchdhem.parameters.completion import completed, factor_with
 
+_RETREATS = 30  # halvings of the way from a matrix that has its fixed entries to one that cannot
 _UNIT_LENGTH = 1e-4  # how far from 1 the length of a direction that was typed in may be
 
 
@@ -21,6 +23,13 @@ def _log(value: Tensor) -> Tensor:
 def _single(raw: Tensor) -> Tensor:
     """A parameter may be stored in 16 bits, in which weights do not even sum to 1."""
     return raw.float() if raw.dtype.itemsize < 4 else raw
+
+
+def _ties_whole(leaders: Tensor, axes: int) -> bool:
+    """Whether only whole vectors or matrices, which have so many last axes, are tied."""
+    rows = leaders.flatten(leaders.ndim - axes)
+    size = rows.shape[-1]
+    return bool((rows == rows[..., :1] // size * size + torch.arange(size, device="cpu")).all())
 
 
 class Domain:
@@ -44,6 +53,14 @@ class Domain:
     def can_hold(self, fixed: Tensor) -> bool:
         """Whether these entries can be fixed while the others move."""
         return True
+
+    def can_tie(self, leaders: Tensor) -> bool:
+        """Whether equal raw entries keep these natural ones equal, each to that at its leader."""
+        return True
+
+    def keeping(self, value: Tensor, fixed: Tensor, held: Tensor) -> Tensor:
+        """A natural value with the `fixed` entries of another."""
+        return torch.where(fixed, held, value)
 
     def hold(self, raw: Tensor, fixed: Tensor, held: Tensor) -> Tensor:
         """`raw` with its `fixed` entries put back to those of the raw tensor `held`."""
@@ -160,6 +177,13 @@ class Simplex(Domain):
     def contains(self, value: Tensor) -> bool:
         return super().contains(value) and not (value * ~self._used(value)).any()
 
+    def can_tie(self, leaders: Tensor) -> bool:
+        """Whole simplexes, or entries of the same one, none of which is padding."""
+        size, used = leaders.shape[-1], self._used(leaders)
+        places = torch.arange(leaders.numel(), device="cpu").view_as(leaders)
+        apart = (leaders // size).equal(places // size)
+        return (apart or _ties_whole(leaders, 1)) and used.take(leaders).equal(used)
+
     def _shares(self, raw: Tensor, free: Tensor) -> Tensor:
         """The log of each free entry's part in what the fixed entries leave."""
         return raw.masked_fill(~free, torch.finfo(raw.dtype).min).log_softmax(-1)
@@ -194,9 +218,16 @@ class Simplex(Domain):
 class Logits(Domain):
     """Real numbers of which only the differences along the last axis matter."""
 
+    def can_tie(self, leaders: Tensor) -> bool:
+        return _ties_whole(leaders, 1)
+
     def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
         largest = raw.argmax(-1, keepdim=True)
         return torch.where(free.all(-1, keepdim=True), free.scatter(-1, largest, False), free)
+
+
+def _each_matrix(marked: Tensor) -> Tensor:
+    return marked.all(-1, keepdim=True).all(-2, keepdim=True)
 
 
 class PositiveDefinite(Domain):
@@ -213,7 +244,9 @@ class PositiveDefinite(Domain):
         return factor @ factor.mT
 
     def raw(self, value: Tensor) -> Tensor:
-        factor = cholesky(value)
+        return self._of_factor(cholesky(value))
+
+    def _of_factor(self, factor: Tensor) -> Tensor:
         diagonal = factor.diagonal(dim1=-2, dim2=-1)
         return (factor / diagonal.unsqueeze(-1)).diagonal_scatter(diagonal.log(), 0, -2, -1)
 
@@ -222,8 +255,47 @@ class PositiveDefinite(Domain):
         unit = value * scale.unsqueeze(-1) * scale.unsqueeze(-2)
         return bool(((unit - unit.mT).abs() < 1e-5).all() and cholesky(value).isfinite().all())
 
-    def can_hold(self, fixed: Tensor) -> bool:
-        return bool((fixed == fixed[..., :1, :1]).all())
+    def is_whole(self, marked: Tensor) -> bool:
+        """Whether each matrix is marked in all its entries or in none."""
+        return bool((marked == marked[..., :1, :1]).all())
+
+    def can_tie(self, leaders: Tensor) -> bool:
+        return _ties_whole(leaders, 2)
+
+    def keeping(self, value: Tensor, fixed: Tensor, held: Tensor) -> Tensor:
+        if self.is_whole(fixed):
+            return super().keeping(value, fixed, held)
+        return self.natural(self.hold(self.raw(value), fixed, self.raw(held)))
+
+    def hold(self, raw: Tensor, fixed: Tensor, held: Tensor) -> Tensor:
+        """In a matrix that is partly fixed, the raw entries in those places follow the others."""
+        if self.is_whole(fixed):
+            return super().hold(raw, fixed, held)
+        value, own = self.natural(held), self.natural(raw)
+        scale = own.diagonal(dim1=-2, dim2=-1).sqrt()
+        rounding = 8 * torch.finfo(own.dtype).eps * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+        if not raw.requires_grad and not (fixed & ((own - value).abs() > rounding)).any():
+            return raw
+        for _ in range(_RETREATS):
+            found = self._of_factor(factor_with(self.factor(raw), fixed, value)).to(raw.dtype)
+            failed = ~_each_matrix(found.isfinite()) & _each_matrix(raw.isfinite())
+            if not failed.any():
+                break
+            raw = raw.lerp(held, 0.5).where(failed, raw)
+        return held.where(failed | _each_matrix(fixed), found)
+
+    def tangent(self, gradient: Tensor, raw: Tensor, fixed: Tensor) -> Tensor:
+        if self.is_whole(fixed):
+            return super().tangent(gradient, raw, fixed)
+        value = self.natural(raw.detach())
+        with torch.enable_grad():
+            leaf = raw.detach().expand_as(gradient).clone().requires_grad_()
+            held = self._of_factor(factor_with(self.factor(leaf), fixed, value))
+            (carried,) = torch.autograd.grad(held, leaf, gradient.to(held.dtype))
+        return carried.to(gradient.dtype).masked_fill(_each_matrix(fixed), 0)
+
+    def complete(self, value: Tensor, fixed: Tensor) -> Tensor:
+        return completed(value, fixed)
 
     def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
         return free.tril()
@@ -260,6 +332,9 @@ class Sphere(Domain):
     def can_hold(self, fixed: Tensor) -> bool:
         return bool((fixed == fixed[..., :1]).all())
 
+    def can_tie(self, leaders: Tensor) -> bool:
+        return _ties_whole(leaders, 1)
+
     def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
         return free.scatter(-1, raw.abs().argmax(-1, keepdim=True), False)
 
@@ -269,6 +344,9 @@ class Loadings(Domain):
 
     A matrix with fixed entries is taken to be held in place by them.
     """
+
+    def can_tie(self, leaders: Tensor) -> bool:
+        return _ties_whole(leaders, 2)
 
     def arbitrary(self, free: Tensor) -> Tensor:
         return free & free.flatten(-2).all(-1)[..., None, None] & (free.shape[-1] > 1)
@@ -292,6 +370,12 @@ class Transformed(Domain):
 
     def can_hold(self, fixed: Tensor) -> bool:
         return self.bounded or bool(fixed.all())
+
+    def can_tie(self, leaders: Tensor) -> bool:
+        """Its ends may differ from entry to entry."""
+        ends = [getattr(self.constraint, end, None) for end in ("lower_bound", "upper_bound")]
+        plain = self.constraint.event_dim == 0 and not any(isinstance(e, Tensor) for e in ends)
+        return self.bounded and plain
 
     def coordinates(self, raw: Tensor, free: Tensor) -> Tensor:
         if not free.any() or self.constraint.event_dim < 2:

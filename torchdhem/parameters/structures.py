@@ -115,7 +115,7 @@ class Structure(PositiveDefinite):
                 f"in the domain {self.constraint} the components share parameters, "
                 "so fix all covariances or none"
             )
-        return super().can_hold(fixed)
+        return self.is_whole(fixed)
 
     def _of_components(self, marked: Tensor) -> Tensor:
         """A mask of whole natural matrices, as one of the raw entries behind them."""

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchdhem import constraints
-from torchdhem.constraints import Constraint, Inequality
-from torchdhem.constraints.base import Within
+from torchdhem.constraints import Constraint
+from torchdhem.constraints.base import OfFunction, Within
 from torchdhem.models import FAMILIES, JointMixture
 from torchdhem.models.base import LatentModel
 from torchdhem.ownership import ours
@@ -38,7 +38,7 @@ def _describe(constraint: Constraint) -> Description:
         inner = _describe(constraint.constraint)
         return inner | {"class": f"{constraint.path}.{inner['class']}"}
     name = type(constraint).__name__
-    if isinstance(constraint, Inequality):
+    if isinstance(constraint, OfFunction):
         return {"class": str(constraint), "settings": None}
     built_in = _CONSTRAINTS.get(name) is type(constraint)
     return {"class": name, "settings": constraint.settings() if built_in else None}

@@ -14,6 +14,7 @@ from torchdhem.engine.gradients import pull_back
 from torchdhem.engine.solver.centring import Centring
 from torchdhem.engine.solver.curvature import Curvature
 from torchdhem.engine.solver.feasible_set import FeasibleSet, least, log_barrier
+from torchdhem.engine.solver.tangent import Tangent
 from torchdhem.engine.space import Space
 from torchdhem.models.parts import Information
 from torchdhem.parameters.theta import Theta, Values
@@ -109,15 +110,22 @@ class NaturalCoordinates(Coordinates):
         super().__init__(expectation, region)
         self.information, self._moving, self._nearest = information, moving, nearest
         self.projects = nearest is not None
+        self._tangent: Tangent | None = None
 
     def _evaluate(self, theta: Theta) -> tuple[float, Any]:
         return self.expectation.value(theta)
 
     def _stepped(self, theta: Theta, step: Tensor, confined: bool) -> Theta:
         theta = theta.replace(self.information.move(theta, _split(step, theta)))
-        if confined and self._nearest is not None:
-            return self._nearest(theta)
-        return self.space.confined(theta, bool(self.region.inequalities))[0] if confined else theta
+        if not confined:
+            return theta
+        if self._nearest is not None:
+            theta = self._nearest(theta)
+        else:
+            theta = self.space.confined(theta, bool(self.region.inequalities))[0]
+        # A step along the equalities leaves them as far as they curve, or the family bends it.
+        returns = self.space.equalities and self.space.is_sound(theta)
+        return self.space.stored(theta) if returns else theta
 
     def flat(self, trial: Trial) -> Tensor:
         return torch.cat([value.reshape(-1) for value in trial.theta.values()])
@@ -133,10 +141,18 @@ class NaturalCoordinates(Coordinates):
         return _joined(self.region.gradients(trial.theta, rows), trial.theta)
 
     def solve(self, trial: Trial, vectors: Tensor) -> Tensor:
-        theta, free = trial.theta, self.space.free
-        steps = self.information.solve(theta, trial.local, _split(vectors, theta), free)
+        theta, holds = trial.theta, self.region.holds
         still = () if self._moving is None else theta.keys() - self._moving
-        return _joined(steps | {name: torch.zeros_like(steps[name]) for name in still}, theta)
+
+        def free(given: Values) -> Values:
+            steps = self.information.solve(theta, trial.local, given, self.space.free)
+            return steps | {name: torch.zeros_like(steps[name]) for name in still}
+
+        if not (holds.ties or holds.surface):
+            return _joined(free(_split(vectors, theta)), theta)
+        if self._tangent is None or self._tangent.theta is not theta:
+            self._tangent = Tangent(self.space.feasible, theta, free, still)
+        return _joined(self._tangent.solve(_split(vectors, theta)), theta)
 
 
 def _split(flat: Tensor, like: Values) -> Values:

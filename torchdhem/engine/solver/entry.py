@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdhem.constraints import Fixed
 from torchdhem.engine.solver.coordinates import RawChart
 from torchdhem.engine.solver.restore import restore
 from torchdhem.engine.space import Space
@@ -18,7 +17,7 @@ _ATTEMPTS = 100
 
 
 def make_startable(space: Space, theta: Theta, constrained: bool) -> Theta:
-    """θ with its fixed entries, within the safeguard and, if `constrained`, the inequalities.
+    """θ on its equalities, within the safeguard and, if `constrained`, the inequalities.
 
     It knows no rows. Where there are some, an M-step loses far less likelihood on the way in.
 
@@ -34,8 +33,7 @@ def make_startable(space: Space, theta: Theta, constrained: bool) -> Theta:
         if found.inside:
             return found.point.theta
         involved |= found.involved | _projected(space, found.point.theta)
-    fixed = [c for c in space.model.all_constraints() if isinstance(c, Fixed)]
-    names = ", ".join(map(str, [*space.feasible.owners(involved), *fixed]))
+    names = ", ".join(map(str, [*space.feasible.owners(involved), *space.equalities.given]))
     raise InfeasibleError(f"found no parameters that satisfy these constraints together: {names}")
 
 

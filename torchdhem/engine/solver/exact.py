@@ -29,14 +29,20 @@ class ClosedFormStep:
         if step is not None and self._kept:
             values = step(q.theta, q.statistics, self._within)
         else:
-            values = {} if space.fixed else space.closed_form.maximize(q.theta, q.statistics)
-        theta, self.exact = q.theta.replace(values), space.fixed.keys() <= self.terms.keys()
+            values = {} if space.equalities else space.closed_form.maximize(q.theta, q.statistics)
+        theta, self.exact = q.theta.replace(values), not (self.unheld or space.equalities.surface)
         if self.terms:
             theta = self.nearest(theta, ())
         else:  # a single projection of a constraint's own is exact too
             theta, repairs = space.confined(theta, bool(self._kept.inequalities))
             self.exact &= repairs <= bounded
         self.theta = space.stored(theta)
+
+    @property
+    def unheld(self) -> set[str]:
+        """The parameters whose fixed or tied entries it has not kept."""
+        holds = self.region.holds
+        return (holds.fixed.keys() | holds.ties.keys()) - self.terms.keys()
 
     def _within(self, name: str, target: Tensor, term: Term) -> Tensor:
         self.asked.add(name)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchdhem.constraints import Constraint
-from torchdhem.constraints.fixed import FixedEntries
 from torchdhem.constraints.limits import Limits, narrowed
 from torchdhem.engine.gradients import pull_back
+from torchdhem.engine.solver.equalities import Equalities
 from torchdhem.models.base import LatentModel
 from torchdhem.models.exact import Term
 from torchdhem.ownership import ours
@@ -32,12 +32,12 @@ def log_barrier(slack: np.ndarray) -> float:
 
 
 class FeasibleSet:
-    """The inequalities as one vector of slacks, at a single θ, and the entries that are fixed."""
+    """The inequalities as one vector of slacks, at a single θ, and the equalities."""
 
     def __init__(
-        self, model: LatentModel, inequalities: Sequence[Constraint], fixed: dict[str, FixedEntries]
+        self, model: LatentModel, inequalities: Sequence[Constraint], holds: Equalities
     ) -> None:
-        self.model, self.inequalities, self.fixed = model, list(inequalities), fixed
+        self.model, self.inequalities, self.holds = model, list(inequalities), holds
         self.merged: dict[str, Limits | None] = {}  # what `limits` has found so far
         self._taken: dict[int, str] = {}  # the inequalities that those stand for, by place
         self._beyond: dict[frozenset[str], FeasibleSet] = {}
@@ -45,7 +45,7 @@ class FeasibleSet:
 
     def __bool__(self) -> bool:
         """Whether there is any constraint."""
-        return bool(self.inequalities or self.fixed)
+        return bool(self.inequalities or self.holds)
 
     def __contains__(self, theta: Theta) -> bool:
         return least(self.slack(theta)) > 0
@@ -53,7 +53,7 @@ class FeasibleSet:
     @functools.cached_property
     def equalities(self) -> "FeasibleSet":
         """The set that is left where the inequalities are ignored."""
-        return FeasibleSet(self.model, [], self.fixed) if self.inequalities else self
+        return FeasibleSet(self.model, [], self.holds) if self.inequalities else self
 
     # The part that has an exact step.
 
@@ -65,12 +65,14 @@ class FeasibleSet:
 
     def _merge(self, name: str, term: Term) -> Limits | None:
         raw, domain = ours(self.model).slots()[name]
-        value = domain.natural(self.fixed[name].held if name in self.fixed else raw.detach())
-        limits, found = Limits.none(value, ours(self.model).resolution), name in self.fixed
+        fixed, ties = self.holds.fixed.get(name), self.holds.ties.get(name)
+        value = domain.natural(raw.detach() if fixed is None else fixed.held)
+        limits = Limits.none(value, ours(self.model).resolution, ties)
+        found = fixed is not None or ties is not None
         if domain.support is not None:
             limits = limits.fixing(~domain.support.expand_as(value), 0 * value.double())
-        if found:
-            limits = limits.fixing(self.fixed[name].mask, value.double())
+        if fixed is not None:
+            limits = limits.fixing(fixed.mask, value.double())
         if not term.takes(limits):
             return None
         for place, constraint in enumerate(self.inequalities):
@@ -85,11 +87,19 @@ class FeasibleSet:
         names = frozenset(names)
         if names not in self._beyond:
             left = [c for i, c in enumerate(self.inequalities) if self._taken.get(i) not in names]
-            self._beyond[names] = FeasibleSet(self.model, left, self.fixed)
+            self._beyond[names] = FeasibleSet(self.model, left, self.holds)
         return self._beyond[names]
+
+    @functools.cached_property
+    def residuals(self) -> "FeasibleSet":
+        """The equalities of the surface, whose residuals stand in the place of slacks."""
+        surface = self.holds.surface
+        return FeasibleSet(self.model, surface.residuals if surface else [], self.holds)
 
     def involved(self, theta: Theta) -> set[str]:
         """The parameters on which any slack depends."""
+        if not self.inequalities:
+            return set()
         weights = torch.linspace(1, 2, len(self.slack(theta)), dtype=torch.float64)  # none cancel
         gradients = self.gradients(theta, weights.square()[None].to(theta.device))
         return {name for name, gradient in gradients.items() if gradient.any()}

@@ -139,7 +139,7 @@ class OwnStep(QuasiNewton):
         if isinstance(q, Summarised):
             if start.batch and region:
                 return Theta.stack([self(member, xi, tolerance) for member in q.members()])
-            if region.inequalities and not region.fixed and space.parts.barrier_form:
+            if region.inequalities and not region.holds and space.parts.barrier_form:
                 values = space.parts.barrier_form(q.statistics, xi)
                 return space.stored(space.confined(start.replace(values), False)[0])
             # An exact step ends on the boundary, where a barrier that counts does not.
@@ -166,7 +166,7 @@ class OwnStep(QuasiNewton):
         """Iterate only in the parameters that have no exact step, between those of the rest."""
         space, region, information = q.space, own.region, q.space.parts.information
         assert information is not None, "a family with an exact step has Newton steps too"
-        unheld = space.fixed.keys() - own.terms.keys()
+        unheld = own.unheld | region.residuals.involved(start)
         iterated = region.beyond(own.terms).involved(start) | unheld | start.keys() - own.asked
         # Eigenvalues that meet on a bound have no gradient of their own, so they are projected.
         projected = [n for n in iterated if (limits := region.merged.get(n)) and limits.spectral]
@@ -183,7 +183,7 @@ class OwnStep(QuasiNewton):
         """The better start of the closed form and θ₀, and whether it is the answer too."""
         theta, region = own.theta, own.region
         if not region.inequalities:
-            return (theta, True) if own.exact or not region.fixed else (q.theta, False)
+            return (theta, True) if own.exact or not region.holds else (q.theta, False)
         if q.theta not in region:
             return theta, own.exact and xi < _NEGLIGIBLE_XI and theta in region
         if theta not in region:

@@ -13,11 +13,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdhem.constraints import Constraint
-from torchdhem.constraints.fixed import fixed_entries
 from torchdhem.engine.gradients import pull_back
+from torchdhem.engine.solver.equalities import Equalities
 from torchdhem.engine.solver.restore import restore
 from torchdhem.models.base import LatentModel
+from torchdhem.numerics import placed
 from torchdhem.ownership import ours
+from torchdhem.parameters.theta import Values
 
 _NEWTON_STEPS, _AFTER_CLIPPING = 7, 3  # only those follow the optimizer's metric
 _SHORTENINGS = (0.25, 0.1, 0, 0)  # taking entries back can violate their neighbours
@@ -42,8 +44,9 @@ class Region:
         constraints = model.all_constraints()
         self.slots = ours(model).slots() if constraints or self.inequalities else {}
         self.raws = [slot.raw for slot in self.slots.values()]
-        self.fixed = fixed_entries(constraints, self.slots)
-        self._whole = {name for name, entries in self.fixed.items() if entries.mask.all()}
+        equalities = Equalities(model) if constraints else None
+        self.equalities = equalities if equalities is not None and equalities.given else None
+        self._known: Values | None = None  # the last values that were on the equalities
         self._unbounded = any(c.slack(model).isinf().any() for c in self.inequalities)
 
     def read(self) -> list[Tensor]:
@@ -58,24 +61,40 @@ class Region:
         return all((a.device, a.dtype) == (b.device, b.dtype) and a.equal(b) for a, b in pairs)
 
     def hold(self) -> None:
-        """Put the fixed entries back."""
-        for name, (mask, held) in self.fixed.items():
-            raw, domain = self.slots[name]
-            raw.detach().copy_(held if name in self._whole else domain.hold(raw, mask, held))
+        """Return to the equalities."""
+        if self.equalities is not None:
+            given = {name: slot.raw.detach() for name, slot in self.slots.items()}
+            found = self.equalities.hold(given, known=self._known)
+            for name in (name for name in given if found[name] is not given[name]):
+                given[name].copy_(found[name])
+            if self.equalities.surface is not None:
+                self._known = dict(zip(self.slots, self.read(), strict=True))
 
     def move_to(self, flat: Tensor) -> None:
         parts = flat.split([raw.numel() for raw in self.raws])
         self.write([part.view(raw.shape) for part, raw in zip(parts, self.raws, strict=True)])
         self.hold()
 
-    def tangent(self, name: str, gradient: Tensor) -> Tensor:
-        """A gradient in a raw parameter, along the directions that its fixed entries allow."""
-        if name not in self.fixed:
-            return gradient
-        if name in self._whole:
-            return torch.zeros_like(gradient)
-        raw, domain = self.slots[name]
-        return domain.tangent(gradient, raw.detach(), self.fixed[name].mask).to(gradient.dtype)
+    def tangent(self, gradients: Values) -> Values:
+        """Gradients in some raw parameters, which may have a leading axis, along the equalities."""
+        if (equalities := self.equalities) is None:
+            return gradients
+        raw = {name: slot.raw.detach() for name, slot in self.slots.items()}
+        found = {n: equalities.tangent(n, g, raw[n]).to(g.dtype) for n, g in gradients.items()}
+        if equalities.surface is None:
+            return found
+        parts = equalities.surface.normals(raw).split(
+            [raw[n].numel() for n in equalities.moving], 1
+        )
+        normals = {
+            name: placed(part, raw[name].device, raw[name].dtype).reshape(-1, *raw[name].shape)
+            for name, part in zip(equalities.moving, parts, strict=True)
+            if name in found and part.any()
+        }
+        across = sum(
+            torch.tensordot(found[n], v.movedim(0, -1), raw[n].ndim) for n, v in normals.items()
+        )
+        return found | {n: found[n] - torch.tensordot(across, v, 1) for n, v in normals.items()}
 
     def violated(self) -> list[Constraint]:
         """By the slacks and by the barrier, which may round differently."""
@@ -111,7 +130,7 @@ class Region:
         leaves = {name: raw for name, (raw, _) in self.slots.items() if raw.requires_grad}
         with torch.autograd.set_multithreading_enabled(False):  # too small for a device's thread
             found = pull_back(slack, [*leaves.values()], rows.to(slack.dtype).to(slack.device))
-        parts = {n: self.tangent(n, g) for n, g in zip(leaves, found, strict=True)}
+        parts = self.tangent(dict(zip(leaves, found, strict=True)))
         zeros = (raw.new_zeros(len(rows), *raw.shape) for raw in self.raws)
         return _flat([parts.get(n, zero) for n, zero in zip(self.slots, zeros, strict=True)], 1)
 

@@ -123,12 +123,14 @@ class _Fits:
         for space, ends in self._together():
             clear = self._clear(space, ends)
             theta = ends.theta
-            if space.fixed or space.inequalities:
+            if space.feasible:
                 named = [relabelled(space, member) for member in theta.members()]
                 starts |= {i: t for i, t, c in zip(ends.problems, named, clear, strict=True) if c}
                 theta = Theta.stack([space.stored(member) for member in named])
                 pairs = zip(clear, theta.members(), strict=True)
-                clear = [c and not space.fixed and member in space.feasible for c, member in pairs]
+                clear = [
+                    c and not space.equalities and member in space.feasible for c, member in pairs
+                ]
             self._keep(space, ends._replace(theta=theta), clear)
             for i in itertools.compress(ends.problems, clear):
                 del starts[i]

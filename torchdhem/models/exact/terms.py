@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchdhem.constraints.eigenvalues import ULPS, truncated, with_eigenvalues
 from torchdhem.constraints.limits import Limits
+from torchdhem.constraints.ties import Ties
 from torchdhem.models.exact.programs import box_quadratic, isotonic, water_fill
+from torchdhem.parameters.completion import separates_blocks
 from torchdhem.parameters.covariance import Form
 
 _SCORINGS = 50  # the most, where a gap keeps pooled entries apart; without one, two are exact
@@ -22,7 +24,9 @@ class Term:
         """Whether `nearest` is exact within these limits."""
         rows = limits.fixed.reshape(len(limits.fixed), -1)
         whole = bool((rows == rows[:, :1]).all())
-        return whole and not (limits.bounded.any() or limits.chains or limits.spectral)
+        return whole and not (
+            limits.bounded.any() or limits.chains or limits.spectral or limits.ties
+        )
 
     def nearest(self, target: Tensor, limits: Limits) -> Tensor:
         """The maximum within the limits of a term of this kind whose free maximum is `target`."""
@@ -34,16 +38,21 @@ class Entries(Term):
 
     Args:
         variance: each entry's inverse information at a value, if its slope there is the way to the
-            target over that, as for the mean of an exponential family. An order needs it.
+            target over that, as for the mean of an exponential family. An order needs it, and so
+            does a tie.
     """
 
     def __init__(self, variance: Callable[[Tensor], Tensor] | None = None) -> None:
         self.variance = variance
 
     def takes(self, limits: Limits) -> bool:
-        return not limits.spectral and not (limits.chains and self.variance is None)
+        return not limits.spectral and not (
+            (limits.chains or limits.ties) and self.variance is None
+        )
 
     def nearest(self, target: Tensor, limits: Limits) -> Tensor:
+        if limits.ties is not None:  # at one value, the members' information is as their rows
+            target = limits.ties.mean(target, self._information(limits.ties.mean(target)))
         low, high = limits.inner(target)
         value = target.clamp(low, high)
         for _ in range(_SCORINGS if limits.chains else 0):  # Fisher's scoring
@@ -52,11 +61,14 @@ class Entries(Term):
                 break
         return value
 
+    def _information(self, value: Tensor) -> Tensor:
+        assert self.variance is not None, "only such a term takes an order or a tie"
+        return self.variance(value).expand_as(value).abs().clamp(1e-150, 1e150).reciprocal()
+
     def _ordered(
         self, target: Tensor, value: Tensor, low: Tensor, high: Tensor, limits: Limits
     ) -> Tensor:
-        assert self.variance is not None, "only such a term takes an order"
-        weight = self.variance(value).expand_as(value).abs().clamp(1e-150, 1e150).reciprocal()
+        weight = self._information(value)
         value = value.clone(memory_format=torch.contiguous_format)
         for places, gap in limits.chains:
             own, sizes = target.take(places), value.take(places).abs() + len(places) * gap
@@ -68,14 +80,35 @@ class Entries(Term):
         return value
 
 
+class Pooled(Entries):
+    """Entries whose maximum is `best(*sums)`, for sums over the rows that have their shape."""
+
+    def __init__(self, best: Callable[..., Tensor], *sums: Tensor) -> None:
+        super().__init__()
+        self.best, self.sums = best, sums
+
+    def takes(self, limits: Limits) -> bool:
+        return super().takes(replace(limits, ties=None))
+
+    def nearest(self, target: Tensor, limits: Limits) -> Tensor:
+        if limits.ties is not None:
+            target = self.best(*map(limits.ties.total, self.sums)).where(limits.ties.tied, target)
+        return super().nearest(target, replace(limits, ties=None))
+
+
 class Weights(Term):
-    """Σ counts · log p, on a simplex along the last axis."""
+    """Σ counts · log p, on a simplex along the last axis. Several differ in their `totals`."""
+
+    def __init__(self, totals: Tensor | None = None) -> None:
+        self.totals = None if totals is None else totals.clamp_min(1e-300)
 
     def takes(self, limits: Limits) -> bool:
         simplexes = (chain.places // limits.low.shape[-1] for chain in limits.chains)
         return not limits.spectral and all((own == own[:1]).all() for own in simplexes)
 
     def nearest(self, target: Tensor, limits: Limits) -> Tensor:
+        if limits.ties is not None:
+            target, limits = limits.ties.mean(target, self.totals), replace(limits, ties=None)
         shares, (low, high) = target.clamp_min(1e-100), limits.inner(torch.ones_like(target))
         value = water_fill(shares, low.clamp_min(0), high.clamp_max(1))
         if not limits.chains:
@@ -101,16 +134,26 @@ class Centres(Term):
 
     def __init__(self, form: Form, covariances: Tensor, mass: Tensor, at: Tensor) -> None:
         self.form, self.covariances, self.at = form, form.expand(covariances, at.shape[-1]), at
-        variance = form.variances(self.covariances) / mass.clamp_min(1e-12)[:, None]
+        self.mass = mass.clamp_min(1e-12)
+        variance = form.variances(self.covariances) / self.mass[:, None]
         self.entries = Entries(lambda _: variance)
 
     def takes(self, limits: Limits) -> bool:
-        """Under correlations, an order may involve one entry of each mean, which has no other."""
+        """Under correlations, an order may involve one entry of each mean, which has no other.
+
+        A tie is then of whole means, with no other limit.
+        """
+        if self.form.matrices and limits.ties is not None and limits.low.shape[-1] > 1:
+            rows = limits.ties.leaders
+            whole = rows.diff(dim=1).eq(1).all() and not (rows[:, 0] % rows.shape[1]).any()
+            return bool(whole) and Term.takes(self, replace(limits, ties=None))
         separate = not (self.form.matrices and limits.chains) or _limited(limits).sum(1).max() <= 1
         return self.entries.takes(limits) and bool(separate)
 
     def nearest(self, target: Tensor, limits: Limits) -> Tensor:
-        if self.form.matrices and not limits.chains:
+        if self.form.matrices and limits.ties is not None and target.shape[-1] > 1:
+            return super().nearest(self._shared(target, limits.ties), limits)
+        if self.form.matrices and not (limits.chains or limits.ties):
             return box_quadratic(target, self.covariances, *limits.inner(target), self.at)
         value = self.entries.nearest(target, limits)
         if not self.form.matrices:
@@ -118,9 +161,17 @@ class Centres(Term):
         push = (value - target) / self.form.variances(self.covariances)
         return value.where(_limited(limits), target + self.form.times(self.covariances, push))
 
+    def _shared(self, target: Tensor, ties: Ties) -> Tensor:
+        """The mean of each group's targets, weighted by their precisions."""
+        by_component, first = Ties(ties.leaders[:, 0] // target.shape[1]), ties.first(target)
+        precision = self.form.whiten(self.covariances).precision * self.mass[:, None, None]
+        pooled = by_component.total(precision.movedim(0, -1)).movedim(-1, 0)
+        pull = ties.total((precision @ (target - first).unsqueeze(-1))[..., 0])
+        return ties.first(first + torch.linalg.solve_ex(pooled, pull).result)
+
 
 def _limited(limits: Limits) -> Tensor:
-    marked = (limits.bounded | limits.fixed).contiguous()
+    marked = (limits.bounded | limits.fixed | (limits.ties is not None)).contiguous()
     for chain in limits.chains:
         marked.view(-1)[chain.places] = True
     return marked
@@ -134,18 +185,18 @@ class Spreads(Term):
 
     def takes(self, limits: Limits) -> bool:
         if self.form.matrices and limits.low.shape[-1] > 1:
-            whole = limits.fixed.flatten(-2)
-            return bool((whole == whole[..., :1]).all()) and not (
-                limits.bounded.any() or limits.chains
-            )
+            exact = limits.fixed.flatten(-2).all(-1) | separates_blocks(limits.fixed, limits.low)
+            return bool(exact.all()) and not (limits.bounded.any() or limits.chains)
         return not (limits.chains and limits.ratio)
 
     def nearest(self, target: Tensor, limits: Limits) -> Tensor:
         def weights(like: Tensor) -> Tensor:
             return self.counts.view(-1, *[1] * (like.ndim - 1)).expand_as(like)
 
+        if limits.ties is not None:
+            target, limits = limits.ties.mean(target, weights(target)), replace(limits, ties=None)
         if self.form.matrices and target.shape[-1] > 1:
-            target, held = limits.low.where(limits.fixed, target), limits.fixed[..., 0]
+            target, held = limits.low.where(limits.fixed, target), limits.fixed.all(-1)
             if not limits.spectral:
                 return target
 
@@ -153,7 +204,7 @@ class Spreads(Term):
                 low, high = values.where(held, limits.least or 0), values.where(held, torch.inf)
                 return truncated(values, weights(values), low, high, limits.ratio, limits.eps)
 
-            return with_eigenvalues(target, clip)
+            return limits.low.where(limits.fixed, with_eigenvalues(target, clip))
         low = limits.low.clamp_min(limits.least or 0).where(~limits.fixed, limits.low)
         limits = replace(limits, low=low)
         if limits.ratio is None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchdhem.models.exact import Centres, Entries, Spreads, Weights
+from torchdhem.models.exact import Centres, Entries, Spreads, Term, Weights
 from torchdhem.models.parts import Statistics, Within
 from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta, Values
@@ -19,12 +19,14 @@ def location_and_spread(
     maximize: Callable[[Statistics], Values],
     mass: Tensor,
     scattered: Tensor,
+    **others: Term,
 ) -> Values:
     """The means move first, and the spreads, called `name`, are then taken about them.
 
     Args:
         mass: the rows behind each mean.
         scattered: those over which the "scatter" is an average.
+        others: the terms of any further parameters.
     """
     centres = Centres(form, theta[name], mass, theta["means"])
     means = within("means", statistics["means"], centres)
@@ -32,7 +34,7 @@ def location_and_spread(
         gaps = (statistics["means"] - means) * (mass / scattered).sqrt().unsqueeze(-1)
         scatter = form.spread(statistics["scatter"], gaps, scattered)
         statistics = statistics | {"means": means, "scatter": scatter}
-    terms = {"weights": Weights(), name: Spreads(form, statistics["counts"])}
+    terms = {"weights": Weights(), name: Spreads(form, statistics["counts"])} | others
     values = maximize(statistics).items()
     return {
         n: means if n == "means" else within(n, value, terms.get(n, Entries()))

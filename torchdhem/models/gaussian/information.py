@@ -14,6 +14,7 @@ from torchdhem.parameters.theta import Theta, Values
 
 _LEAST_SHARE = 0.1  # of a covariance, which one step leaves in every direction
 _LEAST_ROWS = 1e-4  # as a share of the average component's
+_ITERATIONS, _ACCURACY = 100, 1e-14  # of conjugate gradients; the latter is of a squared length
 
 
 class GaussianInformation:
@@ -48,6 +49,9 @@ class GaussianInformation:
         means = form.apply(spread, vectors["means"].permute(1, 2, 0)).permute(2, 0, 1)
         pushed = form.sandwich(covariances, vectors["covariances"])
         pushed = (pushed + pushed.mT if form.matrices else 2 * pushed) / self._cells(theta, counts)
+        if form.matrices and not _is_whole(free.get("covariances")):
+            precision = components_at(form, theta).whitening.precision.view_as(covariances)
+            pushed = _on_free(pushed, covariances, precision, free["covariances"])
         weights = Shares(counts).solve(theta["weights"], vectors["weights"], free.get("weights"))
         return {
             "weights": weights,
@@ -79,6 +83,37 @@ class GaussianInformation:
             return counts.sum()
         counts = counts if self.form.by_column else counts * theta["means"].shape[-1]
         return _informed(counts).view(-1, *[1] * (theta["covariances"].ndim - 1))
+
+
+def _is_whole(free: Tensor | None) -> bool:
+    return free is None or bool((free == free[..., :1, :1]).all())
+
+
+def _on_free(steps: Tensor, covariances: Tensor, precision: Tensor, free: Tensor) -> Tensor:
+    """The nearest steps X that move `free` entries alone, in the metric tr(X Σ⁻¹ X Σ⁻¹).
+
+    By conjugate gradients, for each matrix by itself.
+    """
+
+    def through(outer: Tensor, inner: Tensor) -> Tensor:
+        return outer @ inner @ outer * free
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum((-2, -1), keepdim=True)
+
+    residual, found = through(precision, steps), torch.zeros_like(steps)
+    direction = through(covariances, residual)
+    size = first = dot(residual, direction)
+    for _ in range(_ITERATIONS):
+        if not (size > _ACCURACY * first).any():
+            break
+        response = through(precision, direction)
+        length = (size / dot(direction, response)).where(size > _ACCURACY * first, 0)
+        found, residual = found + length * direction, residual - length * response
+        plain, before = through(covariances, residual), size
+        size = dot(residual, plain)
+        direction = plain + (size / before).nan_to_num(0, 0, 0) * direction
+    return found
 
 
 def _informed(counts: Tensor) -> Tensor:

@@ -5,9 +5,8 @@ from typing import cast
 
 from torch import Tensor
 
-from torchdhem.constraints.base import Constraint, Within
+from torchdhem.constraints.base import Constraint, NoBarrier, Selection, Within
 from torchdhem.constraints.bounds import Linear
-from torchdhem.constraints.fixed import Fixed
 from torchdhem.models.joint.block import Block, full_name
 from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Values
@@ -15,10 +14,12 @@ from torchdhem.parameters.theta import Values
 
 def of_block(block: Block, constraint: Constraint) -> Constraint:
     """One that only names a parameter takes its full name. Any other goes on seeing the block."""
-    if isinstance(constraint, Fixed) or type(constraint).slack is Linear.slack:
+    if isinstance(constraint, Selection) or type(constraint).slack is Linear.slack:
         renamed = cast(Linear, copy.copy(constraint))
         renamed.name = full_name(block.name, renamed.name)
         return renamed
+    if isinstance(constraint, NoBarrier):
+        return constraint.within(block.name)
     return _OnBlock(block.name, constraint)
 
 

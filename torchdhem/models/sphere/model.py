@@ -16,7 +16,7 @@ from torchdhem.data.layout import Layout
 from torchdhem.data.survey import Survey
 from torchdhem.errors import number_in, whole_number
 from torchdhem.models.blocks import Shares, step_inside
-from torchdhem.models.exact import Entries, Term, Weights
+from torchdhem.models.exact import Pooled, Term, Weights
 from torchdhem.models.limits import Ceiling, Ceilings, SpikeRanking
 from torchdhem.models.linear import LinearModel
 from torchdhem.models.parts import Partitions, Parts, Statistics, Within
@@ -122,12 +122,15 @@ class VonMisesFisherMixture(LinearModel):
         with self.at(theta):
             free = self.maximize(statistics)
         directions = within("directions", free["directions"], Term())
-        lengths = (directions * table[:, :-1]).sum(-1) / table[:, -1].clamp_min(1e-300)
-        kappa = concentration_of(lengths.clamp_min(0), self.n_features)
+        sums = (directions * table[:, :-1]).sum(-1), table[:, -1].clamp_min(1e-300)
+
+        def best(along: Tensor, rows: Tensor) -> Tensor:
+            return concentration_of((along / rows).clamp_min(0), self.n_features)
+
         return {
             "weights": within("weights", free["weights"], Weights()),
             "directions": directions,
-            "concentrations": within("concentrations", kappa, Entries()),
+            "concentrations": within("concentrations", best(*sums), Pooled(best, *sums)),
         }
 
     def score(self, theta: Theta, statistics: Statistics) -> Values:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchdhem.data.source import Source
 from torchdhem.data.survey import Survey
+from torchdhem.models.exact import Pooled
 from torchdhem.models.gaussian.density import components_at
 from torchdhem.models.gaussian.evidence import GaussianRanking
 from torchdhem.models.gaussian.exact import location_and_spread
@@ -40,7 +41,11 @@ def student_parts(
 
     def exact_step(theta: Theta, statistics: Statistics, within: Within) -> Values:
         maximize, mass = partial(closed_form.maximize, theta), statistics["mass"]
-        return location_and_spread(form, "scales", theta, statistics, within, maximize, mass, mass)
+        best = partial(tails.best_dof, theta["means"].shape[-1])
+        dof = Pooled(best, statistics["counts"], statistics["tails"])
+        return location_and_spread(
+            form, "scales", theta, statistics, within, maximize, mass, mass, dof=dof
+        )
 
     return replace(
         parts,
