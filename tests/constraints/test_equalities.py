@@ -6,7 +6,7 @@ import torch
 from scipy import optimize
 
 import torchdhem as dh
-from tests.support import CASES, blobs, started
+from tests.support import CASES, blobs, seed, started
 from torchdhem.constraints import (
     EigenvalueFloor,
     EigenvalueRatio,
@@ -21,7 +21,8 @@ from torchdhem.constraints import (
 )
 
 ALL = slice(None)
-X = blobs(300, 3)
+X = torch.tensor(blobs(300, 3)[0])
+COUNTS = dh.PoissonMixture(3).assign(rates=[2, 12, 40]).sample(200, seed(0))
 OFF_DIAGONAL = (ALL, ~torch.eye(3, dtype=torch.bool))
 
 
@@ -32,12 +33,17 @@ def _slsqp(model, data, residual, slack=None):
     def of(fn):
         def value(v):
             with torch.no_grad():
-                for raw, part in zip(raws, torch.tensor(v).split([r.numel() for r in raws]), strict=True):
+                for raw, part in zip(
+                    raws, torch.tensor(v).split([r.numel() for r in raws]), strict=True
+                ):
                     raw.copy_(part.view_as(raw))
             return fn(model).reshape(-1)
 
         def jacobian(v):
-            rows = [torch.autograd.grad(e, raws, retain_graph=True, materialize_grads=True) for e in value(v)]
+            rows = [
+                torch.autograd.grad(e, raws, retain_graph=True, materialize_grads=True)
+                for e in value(v)
+            ]
             return np.array([torch.cat([g.flatten() for g in row]).numpy() for row in rows])
 
         return {"fun": lambda v: value(v).detach().numpy(), "jac": jacobian}
@@ -48,7 +54,8 @@ def _slsqp(model, data, residual, slack=None):
         torch.cat([raw.detach().flatten() for raw in raws]).numpy(),
         jac=lambda v: loss["jac"](v)[0],
         method="SLSQP",
-        constraints=[{"type": "eq", **of(residual)}] + [{"type": "ineq", **of(s)} for s in [slack] if s],
+        constraints=[{"type": "eq", **of(residual)}]
+        + [{"type": "ineq", **of(s)} for s in [slack] if s],
         options={"ftol": 1e-13, "maxiter": 1000},
     )
     assert found.success
@@ -82,8 +89,16 @@ PROBLEMS = {
     "two weights": ("diag", *_tie("weights", [0, 1])),
     "a round component": ("diag", *_tie("covariances", 0)),
     "diagonal centre": ("diag", *_tie("means", ([0, 1], 1))),
-    "a covariance": ("full", [Fixed("covariances", 0.3, (0, 0, 1))], lambda m: m.covariances[0, 1, 0] - 0.3),
-    "a variance": ("tied", [Fixed("covariances", 1.5, (1, 1))], lambda m: m.covariances[1, 1] - 1.5),
+    "a covariance": (
+        "full",
+        [Fixed("covariances", 0.3, (0, 0, 1))],
+        lambda m: m.covariances[0, 1, 0] - 0.3,
+    ),
+    "a variance": (
+        "tied",
+        [Fixed("covariances", 1.5, (1, 1))],
+        lambda m: m.covariances[1, 1] - 1.5,
+    ),
     "a distance": ("full", *_equal(lambda m: (m.means[0] - m.means[1]).norm() - 3)),
     "a determinant": ("full", *_equal(lambda m: m.covariances.logdet().diff())),
     "a mean count": ("poisson", *_equal(lambda m: m.weights @ m.rates - 4)),
@@ -118,7 +133,10 @@ def test_a_fit_reaches_the_maximum_of_slsqp(family, constraints, residual):
     assert result.converged and result.feasible
     free = case.build(())
     taken = residual(free).numel()
-    assert result.n_parameters == dh.fit(case.build(()), data, init="current", tol=1).n_parameters - taken
+    assert (
+        result.n_parameters
+        == dh.fit(case.build(()), data, init="current", tol=1).n_parameters - taken
+    )
     assert result.log_likelihood == pytest.approx(_slsqp(free, data, residual), abs=1e-4)
 
 
@@ -133,14 +151,14 @@ def test_every_method_keeps_them_at_every_step(name, options):
     family, constraints, residual = PROBLEMS[name]
     data, model = CASES[family].data(300), CASES[family].build(constraints)
     options = {"init": "current"} | options
-    result = dh.fit(model, data, callback=lambda *_: _holds(model, residual), **options)
+    result = dh.fit(model, data, callbacks=[lambda *_: _holds(model, residual)], **options)
     _holds(model, residual)
     wanted = _slsqp(CASES[family].build(()), data, residual)
     assert result.converged and result.log_likelihood > wanted - 1e-3
 
 
 def _mean_slack(model):
-    return (2.5 - model.means[1, 0]).reshape(1)
+    return 2.5 - model.means[:, 0]
 
 
 def _separation(model):
@@ -152,7 +170,7 @@ def _separation(model):
 @pytest.mark.parametrize(
     ("inequality", "slack"),
     [
-        (LessThan("means", 2.5, (1, 0)), _mean_slack),
+        (LessThan("means", 2.5, (ALL, 0)), _mean_slack),
         (MeanSeparation(20.0), _separation),
         (EigenvalueFloor(1.2), lambda m: torch.linalg.eigvalsh(m.covariances) - 1.2),
     ],
@@ -168,7 +186,9 @@ def test_they_hold_beside_an_active_inequality(name, inequality, slack):
     assert result.log_likelihood == pytest.approx(_slsqp(start, data, residual, slack), abs=1e-4)
 
 
-@pytest.mark.parametrize("beside", [[], [EigenvalueRatio(1.2)], [Ordered("weights", 0.05)]], ids=str)
+@pytest.mark.parametrize(
+    "beside", [[], [EigenvalueRatio(1.2)], [Ordered("weights", 0.05)]], ids=str
+)
 @pytest.mark.parametrize(
     ("covariance", "constraint"),
     [("tied", Tied("covariances")), ("diag", Fixed("covariances", 0, OFF_DIAGONAL))],
@@ -184,12 +204,14 @@ def test_they_give_the_model_that_they_imply(covariance, constraint, beside):
     if not beside:
         errors, theirs = dh.standard_errors(full, X), dh.standard_errors(own, X)
         spread = theirs["covariances"]
-        theirs["covariances"] = spread.diag_embed() if covariance == "diag" else spread.expand(3, 3, 3)
+        theirs["covariances"] = (
+            spread.diag_embed() if covariance == "diag" else spread.expand(3, 3, 3)
+        )
         torch.testing.assert_close(errors, theirs, atol=1e-6, rtol=1e-4)
 
 
 def test_many_ties_beside_a_constraint_with_no_exact_step():
-    x = blobs(600, 16, 6, gap=1.5)
+    x = torch.tensor(blobs(600, 16, 6, gap=1.5)[0])
     start = {name: started(x, 6).estimates()[name] for name in ("weights", "means")}
     far = Inequality(lambda m: m.means.square().sum(1) - m.covariances.sum((-2, -1)) - 25)
     own = dh.GaussianMixture(6, 16, "tied", constraints=[far]).assign(**start)
@@ -209,10 +231,12 @@ def test_standard_errors_on_a_curve_are_those_of_its_own_parameter():
         return (y[:, None] * rates.log() - rates + weights.log()).logsumexp(1).sum()
 
     at = torch.stack([model.weights[0], model.rates[0]]).detach()
-    weight, rate = (-torch.autograd.functional.hessian(log_likelihood, at)).inverse().diag().sqrt()
+    weight, rate = (
+        (-torch.autograd.functional.hessian(log_likelihood, at)).inverse().diag().sqrt().tolist()
+    )
     errors = dh.standard_errors(model, y)
     assert errors["weights"].tolist() == pytest.approx([weight, weight], rel=1e-4)
-    assert errors["rates"].tolist() == pytest.approx([rate, 3 * at[1] ** 2 * rate], rel=1e-4)
+    assert errors["rates"].tolist() == pytest.approx([rate, 3 * at[1].item() ** 2 * rate], rel=1e-4)
 
 
 def test_an_entry_that_the_equalities_determine_has_no_error():
@@ -241,7 +265,7 @@ def _gap(model):
     ids=str,
 )
 def test_redundant_equalities_count_once(constraints, free):
-    result = dh.fit(dh.PoissonMixture(3, constraints), CASES["poisson"].data(), init="quick")
+    result = dh.fit(dh.PoissonMixture(3, constraints), COUNTS, init="quick")
     assert result.n_parameters == free and result.converged
 
 
@@ -279,7 +303,12 @@ def test_a_contradiction_is_named_and_the_model_is_kept(constraints):
         (lambda: dh.GaussianMixture(3, 3, constraints=[Tied("weights", 0)]), "1 number"),
         (lambda: dh.GaussianMixture(3, 3, constraints=[Tied("mean")]), "valid names"),
         (lambda: dh.GaussianMixture(3, 3, constraints=[Tied("means", [0, 7])]), "does not fit"),
-        (lambda: dh.GaussianMixture(3, 3, "VEV", constraints=[Fixed("covariances", 0, (ALL, 0, 1))]), "or none"),
+        (
+            lambda: dh.GaussianMixture(
+                3, 3, "VEV", constraints=[Fixed("covariances", 0, (ALL, 0, 1))]
+            ),
+            "or none",
+        ),
     ],
 )
 def test_what_does_not_fit_the_model_is_refused(build, message):
@@ -287,14 +316,18 @@ def test_what_does_not_fit_the_model_is_refused(build, message):
         dh.fit(build(), X)
 
 
-@pytest.mark.parametrize("constraint", [Tied("covariances", (ALL, 0, 0)), Fixed("covariances", 0, OFF_DIAGONAL)], ids=str)
+@pytest.mark.parametrize(
+    "constraint", [Tied("covariances", (ALL, 0, 0)), Fixed("covariances", 0, OFF_DIAGONAL)], ids=str
+)
 def test_they_win_over_the_floor_which_still_bounds_the_likelihood(constraint):
     x = X.clone()
     x[:, 2] = 1
     with pytest.warns(dh.FitWarning, match="floor"):
         result = dh.fit(dh.GaussianMixture(3, 3, constraints=[constraint]), x, init="quick")
     covariances = result.model.covariances
-    held = covariances[:, 0, 0].diff() if isinstance(constraint, Tied) else covariances[OFF_DIAGONAL]
+    held = (
+        covariances[:, 0, 0].diff() if isinstance(constraint, Tied) else covariances[OFF_DIAGONAL]
+    )
     assert held.abs().max() < 1e-12 and covariances[:, 2, 2].min() > 1e-12
 
 
@@ -302,7 +335,7 @@ def test_they_win_over_the_floor_which_still_bounds_the_likelihood(constraint):
 @pytest.mark.parametrize("name", ["two covariances", "a covariance", "a distance"])
 def test_an_optimizer_keeps_them(name, dtype):
     family, constraints, residual = PROBLEMS[name]
-    model = CASES[family].build([*constraints, LessThan("means", 2.5, (1, 0))]).to(dtype)
+    model = CASES[family].build([*constraints, LessThan("means", 2.5, (ALL, 0))]).to(dtype)
     data = CASES[family].data(300)
     dh.initialize(model, data.to(dtype))
     optimizer = torch.optim.Adam(model.parameters(), lr=0.03)
@@ -313,7 +346,7 @@ def test_an_optimizer_keeps_them(name, dtype):
             model.loss(data.to(dtype)).backward()
             optimizer.step()
             _holds(model, residual, 1000 * torch.finfo(dtype).eps)
-            assert _mean_slack(model) > 0
+            assert _mean_slack(model).min() > 0
     wanted = _slsqp(CASES[family].build(()), data, residual, _mean_slack)
     assert model.log_prob(data.to(dtype)).sum().item() == pytest.approx(wanted, abs=0.1)
 
@@ -331,9 +364,9 @@ def test_a_file_keeps_a_tie_and_asks_for_an_equality(tmp_path):
 def test_those_of_a_block_see_the_block():
     blocks = {
         "size": (dh.GaussianMixture(2, 1, "diag", constraints=[Tied("covariances")]), [0]),
-        "visits": (dh.PoissonMixture(2, [Equality(lambda m: m.rates.sum() - 9)]), [2]),
+        "visits": (dh.PoissonMixture(2, [Equality(lambda m: m.rates.sum() - 9)]), [1]),
     }
-    result = dh.fit(dh.JointMixture(blocks), CASES["joint"].data(), init="quick")
+    result = dh.fit(dh.JointMixture(blocks), CASES["joint"].data()[:, [0, 2]], init="quick")
     found = result.model.estimates()
     assert found["size.covariances"].diff(dim=0) == 0 and result.n_parameters == 5
     assert found["visits.rates"].sum() == pytest.approx(9, abs=1e-12) and result.converged
@@ -345,7 +378,7 @@ def test_fit_many_and_a_stream_keep_them(name):
     data = torch.stack([CASES[family].data(100, seed) for seed in range(2)])
     for model in dh.fit_many(CASES[family].build(constraints), data):
         _holds(model, residual)
-    online = dh.OnlineDHEM(model := CASES[family].build(constraints))
+    online = dh.OnlineDHEM(model := CASES[family].build(constraints), 200)
     for batch in data:
         online.step(batch)
         _holds(model, residual)

@@ -161,12 +161,14 @@ class Space:
     def from_raw(self, raw: Values, batch: int | None = None) -> Theta:
         """θ for unconstrained tensors, as the model would store them, on its equalities."""
         raw = {name: raw[name].to(slot.raw.dtype) for name, slot in self.slots.items()}
-        return self._of(self.equalities.hold(raw, batch), batch)
+        theta = self._of(self.equalities.hold(raw, batch), batch)
+        theta.held_by = self.equalities
+        return theta
 
     def stored(self, theta: Theta) -> Theta:
         """θ as the model would give it back, where rounding could matter: a slack may be tiny."""
         exact = self.parts.fast_pass and self.resolution == EPS
-        lossless = exact and not self.feasible
+        lossless = exact and not self.feasible or theta.held_by is self.equalities
         return theta if lossless else self.from_raw(self.raw(theta), theta.batch)
 
     def raw(self, theta: Theta) -> Values:
@@ -194,6 +196,7 @@ class Space:
             if constraint is not None:
                 with self.model.at(theta):
                     changed = constraint.project(self.model)
+                changed = {n: v for n, v in changed.items() if n not in self.equalities.entangled}
             elif self.parts.safeguard is not None:
                 changed = self.parts.safeguard.confine(theta)
             # A derived property cannot be set, so its constraint is left to the barrier.

@@ -23,6 +23,8 @@ class Theta(dict[str, Tensor]):
         batch: B if every value has a leading axis of B starts or problems, and else None.
     """
 
+    held_by: object = None  # the equalities that the raw tensors are known to satisfy
+
     def __init__(
         self,
         values: Mapping[str, Tensor] | Iterable[tuple[str, Tensor]] = (),

@@ -1,6 +1,7 @@
 """All of a model's equalities, as they act on its raw parameters."""
 
 import copy
+import functools
 from collections.abc import Callable
 
 import torch
@@ -14,6 +15,8 @@ from torchdhem.engine.solver.surface import Surface
 from torchdhem.models.base import LatentModel
 from torchdhem.numerics import placed
 from torchdhem.ownership import ours
+from torchdhem.parameters.completion import separates_blocks
+from torchdhem.parameters.domains import PositiveDefinite
 from torchdhem.parameters.theta import Values
 
 _RETREATS = (1, 0.5, 0.1)  # shares of the way from a point on the surface, to return from
@@ -85,6 +88,16 @@ class Equalities:
     def __bool__(self) -> bool:
         return bool(self.fixed or self.ties or self.surface)
 
+    @functools.cached_property
+    def entangled(self) -> set[str]:
+        """The parameters in which a return to the equalities would undo any other projection."""
+        found = self.surface.involved if self.surface else set()
+        for name, (mask, held) in self.fixed.items():
+            if isinstance(domain := self.slots[name].domain, PositiveDefinite):
+                apart = mask.flatten(-2).all(-1) | separates_blocks(mask, domain.natural(held))
+                found |= set() if apart.all() else {name}
+        return found
+
     def holding(self, held: Values) -> "Equalities":
         """The same, with the fixed entries of these raw values."""
         other = copy.copy(self)
@@ -95,6 +108,7 @@ class Equalities:
     def without_surface(self) -> "Equalities":
         other = copy.copy(self)
         other.surface = None
+        vars(other).pop("entangled", None)
         return other
 
     def none(self) -> "Equalities":

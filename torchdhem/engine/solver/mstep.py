@@ -166,10 +166,11 @@ class OwnStep(QuasiNewton):
         """Iterate only in the parameters that have no exact step, between those of the rest."""
         space, region, information = q.space, own.region, q.space.parts.information
         assert information is not None, "a family with an exact step has Newton steps too"
-        unheld = own.unheld | region.residuals.involved(start)
+        unheld = own.unheld | region.holds.entangled
         iterated = region.beyond(own.terms).involved(start) | unheld | start.keys() - own.asked
         # Eigenvalues that meet on a bound have no gradient of their own, so they are projected.
-        projected = [n for n in iterated if (limits := region.merged.get(n)) and limits.spectral]
+        loose = iterated - region.holds.entangled
+        projected = [n for n in loose if (limits := region.merged.get(n)) and limits.spectral]
         rest = region.beyond([*own.terms.keys() - iterated, *projected])
         if own.exact and not rest.inequalities:
             return start  # only the barrier's rounding has stood against the exact step

@@ -48,6 +48,12 @@ class Surface:
         self._eps = ours(self.model).resolution
         slots = [self.slots[name] for name in self.moving]
         self._bounded = _flat([torch.full_like(raw, domain.bounded) for raw, domain in slots]) > 0
+        self._signs = {
+            name: placed(
+                torch.arange(1, raw.numel() + 1, device="cpu").square().sin(), raw.device, raw.dtype
+            ).view(raw.shape)
+            for name, (raw, _) in zip(self.moving, slots, strict=True)
+        }
         self._counts = [len(residual.slack(self.model)) for residual in residuals]
         if sum(self._counts) * len(self._bounded) > _MOST_CELLS:
             raise ValueError(
@@ -99,11 +105,20 @@ class Surface:
         except (ValueError, torch.linalg.LinAlgError):  # torch refuses a parameter that overflowed
             return torch.full((sum(self._counts),), math.nan, dtype=torch.float64, device="cpu")
 
+    def _is_rounding(self, raw: Values, residual: Tensor) -> bool:
+        """Whether a few ulps in the entries would explain it, as one probe with no gradient shows."""
+        share = self._eps**0.5
+        probe = {name: raw[name] + share * raw[name] * signs for name, signs in self._signs.items()}
+        change = (self._measured(raw | probe) - residual).abs()
+        return bool((residual.abs() <= _KEPT * share * change).all())
+
     def _newton(self, raw: Values) -> tuple[Values, Tensor]:
         """Where the iteration ends, and a mask of the residuals that are not 0 there."""
         residual = self._measured(raw)
         if not (residual.isfinite().all() and residual.any()):
             return raw, residual != 0
+        if self._is_rounding(raw, residual):
+            return raw, torch.zeros_like(residual, dtype=torch.bool)
         linear, fresh = self._linear(raw), True
         for turn in range(_ITERATIONS):
             if (residual.abs() <= (_SOUGHT if turn else _KEPT) * linear.rounding).all():
@@ -164,19 +179,28 @@ class Surface:
         )
 
     @functools.cached_property
-    def _at_anchor(self) -> tuple[int, Tensor]:
-        linear = self._linear(self.anchor)
-        return len(linear.values), linear.lengths.isfinite()
+    def _at_anchor(self) -> _Linear:
+        return self._linear(self.anchor)
 
     @property
     def rank(self) -> int:
         """The number of independent equalities."""
-        return self._at_anchor[0]
+        return len(self._at_anchor.values)
 
     @property
     def binding(self) -> Tensor:
         """A mask of the residuals that the domains, ties and fixed entries do not keep at 0."""
-        return self._at_anchor[1]
+        return self._at_anchor.lengths.isfinite()
+
+    @property
+    def involved(self) -> set[str]:
+        """The parameters that a return to the surface moves."""
+        parts = self._at_anchor.right.split([self.slots[n].raw.numel() for n in self.moving], 1)
+        return {
+            n
+            for n, part in zip(self.moving, parts, strict=True)
+            if (part.abs() > self._eps**0.75).any()
+        }
 
     def normals(self, raw: Values) -> Tensor:
         """An orthonormal basis (rank, P) of the directions that leave the surface, on the host."""
