@@ -21,7 +21,7 @@ from tests.support import (
     run_ranks,
     started,
 )
-from torchdhem.constraints import GreaterThan, LessThan, MeanSeparation
+from torchdhem.constraints import Equality, GreaterThan, LessThan, MeanSeparation, Tied
 
 RANKS = 3
 X = torch.tensor(blobs(400, gap=3.0)[0])
@@ -31,6 +31,13 @@ SHORT = {"init": "current", "scheduler": "barrier", "max_steps": 3}
 JOBS = {
     **{name: (lambda c=c: c.build([c.constraint()]), c.data(), SHORT) for name, c in CASES.items()},
     "adaptive": (lambda: started(X, constraints=[MeanSeparation(20.0)]), X, {}),
+    "equalities": (
+        lambda: started(
+            X, constraints=[Tied("covariances", [0, 1]), Equality(lambda m: m.means.sum())]
+        ),
+        X,
+        SHORT,
+    ),
     "search": (lambda: dh.GaussianMixture(3, 2), X, {}),
     "labels": (lambda: dh.GaussianMixture(3, 2), {"x": X, "label": FEW}, {"init": "quick"}),
     "large search": (lambda: dh.GaussianMixture(3, 2), LARGE[LABELS.argsort()], {}),
