@@ -106,7 +106,7 @@ class Surface:
             return torch.full((sum(self._counts),), math.nan, dtype=torch.float64, device="cpu")
 
     def _is_rounding(self, raw: Values, residual: Tensor) -> bool:
-        """Whether a few ulps in the entries would explain it, as one probe with no gradient shows."""
+        """Whether a few ulps in the entries would explain it, as a probe with no gradient shows."""
         share = self._eps**0.5
         probe = {name: raw[name] + share * raw[name] * signs for name, signs in self._signs.items()}
         change = (self._measured(raw | probe) - residual).abs()
