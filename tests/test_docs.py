@@ -85,5 +85,8 @@ def test_imports_point_down_the_table():
                 _, imported, *rest = node.module.split(".")
                 assert depth[imported] >= depth[layer], (path, node.module)
                 if layer == "engine" and imported == "models":
-                    assert rest[0] in ("base", "parts", "evaluation"), (path, node.module)
+                    assert rest[0] in ("base", "parts", "evaluation", "exact", "offsets"), (
+                        path,
+                        node.module,
+                    )
         assert layer in depth or layer == "__init__"

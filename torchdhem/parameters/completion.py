@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdhem.numerics import cholesky
+from torchdhem.numerics import cholesky, eigh
 
 _MARGINS = (0.3, 0.03, 1e-3, 1e-5)  # least eigenvalues of a correlation matrix, to try in turn
 _PROJECTIONS = 200  # at each
@@ -39,7 +39,7 @@ def completed(value: Tensor, fixed: Tensor) -> Tensor:
             wrong = cholesky(value - clear).isnan().flatten(-2).any(-1)[..., None, None] & ~fixed
             if not wrong.any() or not (unit > 0).all():
                 return value
-            eigenvalues, axes = torch.linalg.eigh(value / unit)
+            eigenvalues, axes = eigh(value / unit)
             clipped = (axes * eigenvalues.clamp_min(margin).unsqueeze(-2)) @ axes.mT * unit
             value = ((clipped + clipped.mT) / 2).where(wrong, value)
     return value
