@@ -1,6 +1,5 @@
 """Surveyed data, ready to be swept: the engine's only view of rows."""
 
-import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -135,15 +134,6 @@ class Source:
     def streamed(self) -> bool:
         """On any rank, so that all take the same kind of pass."""
         return self._reader.streamed or self._reader.beside_a_stream
-
-    def blocks(self, count: int) -> list["Source"]:
-        """Runs of rows that make up each shard, for sums alone: they keep the whole's survey."""
-        edges, blocks = [self._local_rows * i // count for i in range(count + 1)], []
-        for first, last in itertools.pairwise(edges):
-            reader, share = self._reader.part(slice(first, last)), self.share / count
-            rest = self.device, self.group, self._chunk_size, self.odometer, share
-            blocks.append(Source(reader, self.survey, last - first, *rest))
-        return blocks
 
     def collapsed(self, sample: Sample | None = None) -> "Source":
         """The same data with repeated rows merged into weights, if a sample holds them all."""

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from torchdhem.data.source import Source
 from torchdhem.engine.acceleration import Extrapolator
 from torchdhem.engine.estep import Expectation, Summarised, each, expect_finite, refuse_impossible
-from torchdhem.engine.passes.dense import DensePass
 from torchdhem.engine.solver.entry import make_startable
 from torchdhem.engine.solver.mstep import MakeOptimizer, OwnStep, QuasiNewton, choose_m_step
 from torchdhem.engine.solver.optimality import gradient_ratio
@@ -31,7 +30,6 @@ class Pace(NamedTuple):
     level_steps: int = LEVEL_STEPS  # the most on a level before the last
     patience: int = 0  # EM steps that come before any jump
     settled: Callable[[Theta, Step], bool] | None = None  # a test in place of `tol`
-    kind: type[DensePass] = DensePass  # of its passes, for a family with statistics
 
 
 def entered(space: Space, source: Source, theta: Theta, xi: float) -> Theta:
@@ -73,7 +71,7 @@ class Climb:
         """From a single θ, which is first moved inside the constraints that the path keeps."""
         chosen = choose_m_step(m_step, space, path.adaptive)
         here = expect_finite(
-            space, source, entered(space, source, theta, path.xi), path.r, pace.kind
+            space, source, entered(space, source, theta, path.xi), path.r
         )
         if not path.calibrated:
             path.calibrate(gradient_ratio(here))
@@ -215,7 +213,7 @@ class Climb:
         here = self.here
         if not (isinstance(here, Summarised) and self.path.at_end and here.space.is_sound(theta)):
             return None
-        log_likelihood, (statistics,), *_ = here.rows(theta, [here.r])
+        log_likelihood, (statistics,), _ = here.rows(theta, [here.r])
         if not log_likelihood.isfinite():
             return None
         tolerance = _M_STEP_SHARE * self.pace.tol * here.n
@@ -258,7 +256,7 @@ class Climb:
         space.hold_at(state["pins"])
         path.load_state_dict(state["scheduler"])
         theta = Theta(state["theta"]) if state.get("theta") else space.read()
-        here = expect_finite(space, source, theta, path.r, pace.kind)
+        here = expect_finite(space, source, theta, path.r)
         climb = cls(here, path, choose_m_step(m_step, space, path.adaptive), pace)
         climb.m_step.load_state_dict(state["m_step"])
         climb._extrapolator.load_state_dict(state["extrapolator"])

@@ -117,7 +117,7 @@ class Summarised(Expectation):
 
     def __init__(self, space: Space, rows: Pass, theta: Theta, r: float) -> None:
         super().__init__(space, rows.source, theta, r)
-        log_likelihood, statistics, kernel, self.part = rows(theta, [1.0] if r == 1 else [r, 1.0])
+        log_likelihood, statistics, kernel = rows(theta, [1.0] if r == 1 else [r, 1.0])
         self.rows, self.statistics, self.plain = rows, statistics[0], statistics[-1]
         self.log_likelihood = on_host(log_likelihood)
         self.q, self.q1 = self._q(theta, self.statistics), self._q(theta, self.plain)
@@ -152,10 +152,6 @@ class Summarised(Expectation):
         return self._but(
             statistics=statistics, plain=statistics, q=q, q1=q, n=n, resolution=resolution
         )
-
-    def continued_by(self, rows: Pass) -> Self:
-        """The same E-step at r = 1, whose candidates another pass judges."""
-        return self.tempered(1.0)._but(rows=rows, part=None)
 
     def _but(self, **attributes: Any) -> Self:
         other = copy.copy(self)
@@ -291,21 +287,21 @@ def _softmax(log_joint: Tensor, r: float) -> Tensor:
 
 
 def expect(
-    space: Space, source: Source, theta: Theta, r: float = 1.0, kind: type[DensePass] = DensePass
+    space: Space, source: Source, theta: Theta, r: float = 1.0
 ) -> Expectation:
     """The E-step at θ, on every row of the source. Its likelihood may not be finite."""
     if space.parts.closed_form is not None:
-        return Summarised(space, kind(space, source), theta, r)
+        return Summarised(space, DensePass(space, source), theta, r)
     expectation = Recomputed(space, source, theta, r)
     expectation.sweep()
     return expectation
 
 
 def expect_finite(
-    space: Space, source: Source, theta: Theta, r: float = 1.0, kind: type[DensePass] = DensePass
+    space: Space, source: Source, theta: Theta, r: float = 1.0
 ) -> Expectation:
     """The same, for a single θ under which every row must be possible."""
-    expectation = expect(space, source, theta, r, kind)
+    expectation = expect(space, source, theta, r)
     if not math.isfinite(expectation.log_likelihood):
         refuse_impossible(space, source, theta)
     return expectation

@@ -8,11 +8,10 @@ from torchdhem.data.source import Source
 from torchdhem.engine.climb import Climb, Pace
 from torchdhem.engine.context import open_space
 from torchdhem.engine.dhem import user_test
-from torchdhem.engine.shortcut import Shortcut
 from torchdhem.engine.solver.optimality import stationarity
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending, status_of
-from torchdhem.engine.step import Outcome, Step
+from torchdhem.engine.step import Step
 from torchdhem.engine.stopping import LEVEL_STEPS, default_tol, steps_are_cheap
 from torchdhem.fitting.options import Options, PathKind
 from torchdhem.homotopy import Homotopy
@@ -84,22 +83,11 @@ class Run:
             patience=_PLAIN_STEPS if kind == "plain" else 0,
             settled=user_test(options.converged_when, space),
         )
-        self._shortcut = None
-        if options.auto and options.accelerate and not options.user_stops:
-            self._shortcut = Shortcut.of(space, source, self.reserve)
-            pace = pace._replace(kind=self._shortcut.kind) if self._shortcut else pace
         if state is not None:
             self.climb = Climb.resume(space, source, state, path, options.m_step, pace)
-            if self._shortcut and state.get("shortcut"):
-                self._shortcut.load_state_dict(state["shortcut"])
         elif theta is not None:
             self.climb = Climb.start(space, source, theta, path, options.m_step, pace)
         self.first_log_likelihood = self.climb.here.log_likelihood  # on the present rows
-
-    def _advance(self) -> Steps[Outcome]:
-        if self._shortcut is None:
-            return self.climb.advance()
-        return (yield from self._shortcut.advance(self.climb))
 
     def reached_maximum(self) -> bool:
         """False if it has collapsed, or stalled where the likelihood has no bound."""
@@ -144,7 +132,7 @@ class Run:
                 outcome = better and self.climb.offer(better)
                 if not outcome or outcome.verdicts != [None]:
                     self.ending = self.climb.endings[0]
-                    outcome = None if self.ending else (yield from self._advance())
+                    outcome = None if self.ending else self.climb.advance()
                 if outcome:
                     history.append(outcome.record())
                     yield history[-1]
@@ -187,5 +175,4 @@ class Run:
         plan = self.plan._replace(rows=self.rows)._asdict() | {
             "theta": self.plan.theta.state_dict()
         }
-        shortcut = self._shortcut.state_dict() if self._shortcut else None
-        return {"engine": self.climb.state_dict() | {"shortcut": shortcut}, "plan": plan}
+        return {"engine": self.climb.state_dict(), "plan": plan}

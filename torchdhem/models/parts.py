@@ -4,7 +4,6 @@ A model makes its `Parts` anew for each run, so whatever they learn about the da
 run. Their methods are pure functions of θ.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -108,57 +107,6 @@ class FastPass(Protocol):
     def __call__(self, theta: Theta, source: Source, /) -> Kernel: ...
 
 
-class Pairs(NamedTuple):
-    """Some pairs of a row and a component, in order of row."""
-
-    row: Tensor
-    component: Tensor
-    order: Tensor  # that sorts them by component
-    sorted_row: Tensor  # row[order]
-    starts: Tensor  # (K,): where each component's pairs begin in that order
-    shape: tuple[int, int]  # the rows and the components that there are
-
-    @classmethod
-    def of(cls, found: Tensor, rows: int, k: int) -> "Pairs":
-        row, component = found.T.contiguous()
-        ascending, order = component.int().sort(stable=True)
-        starts = torch.searchsorted(ascending, torch.arange(k, device=found.device))
-        return cls(row, component, order, row[order], starts, (rows, k))
-
-    def pattern(self, dtype: torch.dtype) -> Tensor:
-        """As a sparse matrix of zeros."""
-        first = torch.searchsorted(
-            self.row, torch.arange(self.shape[0] + 1, device=self.row.device)
-        )
-        zeros = torch.zeros_like(self.row, dtype=dtype)
-        with warnings.catch_warnings(action="ignore"):  # torch calls this layout a beta
-            return torch.sparse_csr_tensor(
-                first, self.component, zeros, self.shape, check_invariants=False
-            )
-
-
-class PairKernel(Kernel):
-    """A kernel that can also work on pairs alone. Its sums over them are those of `collect`."""
-
-    components: int
-
-    def encode_pairs(self, batch: Batch, pairs: Pairs) -> Any:
-        """Work that does not depend on θ."""
-        raise NotImplementedError
-
-    def log_joint_of_pairs(self, coded: Any, pairs: Pairs) -> Tensor:
-        raise NotImplementedError
-
-    def collect_pairs(self, coded: Any, pairs: Pairs, z: Tensor) -> list[Tensor]:
-        raise NotImplementedError
-
-
-class SparsePass(Protocol):
-    """For large fits in which few components matter to a row."""
-
-    def __call__(self, theta: Theta, source: Source, /) -> PairKernel: ...
-
-
 class Safeguard(Protocol):
     """A limit that keeps the likelihood bounded."""
 
@@ -205,7 +153,6 @@ class Parts:
 
     closed_form: ClosedForm | None = None
     fast_pass: FastPass | None = None
-    sparse_pass: SparsePass | None = None
     derivatives: Derivatives | None = None
     information: Information | None = None
     # The maximum of Q + ξB from (statistics, ξ), where these constraints leave it a closed form.

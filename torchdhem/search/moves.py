@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchdhem.engine.space import Space
-from torchdhem.parameters.theta import Theta
 from torchdhem.search.partitions import draw, noise
 from torchdhem.search.pool import Pool
 
@@ -16,10 +14,6 @@ _APART = 30.0  # in log-joint, past which a component means nothing to a row
 _SURE = 4  # the first moves follow the evidence, and the rest are drawn
 _POWER_STEPS = 4  # of the power method: a cut needs only a rough axis
 _KINDS, _BIRTH, _ACROSS_AXIS, _ROUND_CORE = 5, 1, 2, 4  # of moves, in turn; the rest cut at random
-_MOST_MOVED = 4  # one in this many components may be moved at once
-_LOSS_KEPT = 0.7  # the share of a freed component's worth that its neighbours do not make up
-_LEAST_HALF = 8  # rows; a split of fewer only fits their noise
-_WORST = 50.0  # the most that a split is held to cost a row, which another component would take
 _MOST_WHITENED = 32  # columns, past which a cut at random ignores the correlations
 
 
@@ -66,56 +60,6 @@ def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Gener
     moved *= ~born.unsqueeze(1)
     moved[turns, freed] = taken + born
     return moved
-
-
-def rebalanced(
-    pool: Pool, other: Pool, space: Space, theta: Theta, log_joint: Tensor
-) -> Theta | None:
-    """Many moves at once, for a model too large to race them: each pairs a component that is worth
-    little with one that would gain more by a split. None if there is no such pair."""
-    weight = pool.weight.to(pool.raw.dtype)
-    z, k = posterior(log_joint).to(weight.dtype), len(log_joint)
-    loss, heirs = spare_components(pool, log_joint)
-    upper = main_axes(pool.raw, (z * weight + 1e-30).div_((z @ weight + 1e-20)[:, None])) > 0
-    # The gains of all K splits, from two models: one of each component's upper half, and the lower.
-    halves = torch.stack([z * upper, z * ~upper]).double()
-    fitted = pool.fitted(space, halves, theta, own_only=True)
-    shares = (halves @ pool.weight).sum(1) / pool.weight.sum()
-    children, gain = _split(pool, fitted, shares, log_joint)
-    # A split flatters the rows that it was fitted to by about as much as it fails others.
-    gain = (gain + _split(other, fitted, shares, other.log_joint(theta, relative=True))[1]) / 2
-    gain = gain.masked_fill((halves.sum(2) < _LEAST_HALF).any(0), -torch.inf)
-
-    gains, losses, heir_of = gain.tolist(), loss.tolist(), heirs.tolist()
-    targets, used, moves = iter(gain.argsort(descending=True).tolist()), set[int](), []
-    for freed in loss.argsort()[: max(k // _MOST_MOVED, 1)].tolist():
-        target = next((j for j in targets if j not in used and j != freed), None)
-        if target is None or gains[target] <= _LOSS_KEPT * losses[freed]:
-            break
-        if freed not in used:
-            moves.append((freed, target))
-            used |= {freed, target, heir_of[freed]}  # whose loss counted on the freed one
-    if not moves:
-        return None
-    freed_ones, split_ones = (list(column) for column in zip(*moves, strict=True))
-    log_joint = log_joint.clamp_min(torch.finfo(log_joint.dtype).min)
-    log_joint[freed_ones] = -torch.inf
-    z, side = posterior(log_joint).double(), children[0, split_ones] > children[1, split_ones]
-    z[freed_ones], z[split_ones] = z[split_ones] * side, z[split_ones] * ~side
-    return pool.fitted(space, z[None], theta)[0]
-
-
-def _split(
-    pool: Pool, halves: list[Theta], shares: Tensor, log_joint: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The (2, K, n) log-joints of each component's halves, and what each split gains."""
-    children = torch.stack([pool.log_joint(half, relative=True) for half in halves])
-    first, second = children + shares.log().to(children.dtype)[:, None, None]
-    split = (
-        first.maximum(second) + (first - second).abs_().clamp_max_(_APART).neg_().exp_().log1p_()
-    )
-    gains = posterior(log_joint) * (split - log_joint).nan_to_num(0).clamp_min(-_WORST)
-    return children, gains @ pool.weight.to(gains.dtype)
 
 
 def spare_components(pool: Pool, log_joint: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,9 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchdhem.data.reader import chunk_rows
 from torchdhem.search.pool import Pool
 
 _SEED_ROWS = 2048  # or 16 for each component: the rows among which k-means++ chooses
+_ROUNDS = 32  # the most in which it does so, since each has to wait for the last
 
 
 def draw(chances: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -25,10 +27,13 @@ def noise(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> T
 
 
 def seeds(points: Tensor, weight: Tensor, k: int, count: int, generator: torch.Generator) -> Tensor:
-    """(count, K, columns) centres, by greedy k-means++ (Arthur and Vassilvitskii, 2007)."""
+    """(count, K, columns) centres, by greedy k-means++ (Arthur and Vassilvitskii, 2007).
+
+    Where they are many, a round adds several, and passes over any that is near a better one.
+    """
     stride = max(len(points) // max(16 * k, _SEED_ROWS), 1)
     points, weight = points[::stride].contiguous(), weight[::stride].to(points.dtype)
-    norms, runs = points.square().sum(1), torch.arange(count, device=points.device)
+    norms, runs = points.square().sum(1), torch.arange(count, device=points.device)[:, None]
 
     def distances(rows: Tensor) -> Tensor:
         return (
@@ -40,14 +45,22 @@ def seeds(points: Tensor, weight: Tensor, k: int, count: int, generator: torch.G
         )
 
     chosen = [draw(weight, count, generator)]
-    nearest = distances(chosen[0])
-    for _ in range(1, k):
-        tried = draw(weight * nearest, 2 + int(math.log(k)), generator)
-        outcomes = distances(tried).minimum(nearest.unsqueeze(1))
-        best = (outcomes @ weight).argmin(1)
-        chosen.append(tried[runs, best])
-        nearest = outcomes[runs, best]
-    return points[torch.stack(chosen, dim=1)]
+    nearest, chosen[0] = distances(chosen[0]), chosen[0][:, None]
+    for left in range(min(k - 1, _ROUNDS), 0, -1):
+        more = math.ceil((k - sum(c.shape[1] for c in chosen)) / left)
+        tried = draw(weight * nearest, more * (2 + int(math.log(k))), generator)
+        outcomes = distances(tried).clamp_max_(nearest.unsqueeze(1))
+        costs = outcomes @ weight
+        if more > 1:
+            gains = (nearest @ weight).unsqueeze(1) - costs
+            apart = outcomes.gather(2, tried[:, None].expand(-1, tried.shape[1], -1))
+            apart /= nearest.gather(1, tried)[:, None].clamp_min(1e-30)
+            places = costs.argsort(stable=True).argsort()
+            costs = -gains * apart.masked_fill(places[:, :, None] >= places[:, None], 1).amin(1)
+        best = costs.argsort(stable=True)[:, :more]
+        chosen.append(tried.gather(1, best))
+        nearest = outcomes[runs, best].amin(1)
+    return points[torch.cat(chosen, dim=1)]
 
 
 def anchored(pool: Pool, points: Tensor, centres: Tensor) -> Tensor:
@@ -57,7 +70,7 @@ def anchored(pool: Pool, points: Tensor, centres: Tensor) -> Tensor:
     """
     if pool.label is None or not (counts := pool.known.sum(1, keepdim=True)).any():
         return centres
-    first, placed = (pool.known / counts.clamp_min(1)).to(points.dtype) @ points, counts[:, 0] > 0
+    first, placed = (pool.known / counts.clamp_min(1)).to(points) @ points, counts[:, 0].to(points.device) > 0
     for component in (~placed).nonzero()[:, 0].tolist():
         first[component] = centres[0, torch.cdist(centres[0], first[placed]).amin(1).argmax()]
         placed[component] = True
@@ -67,9 +80,20 @@ def anchored(pool: Pool, points: Tensor, centres: Tensor) -> Tensor:
 def nearest_centres(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
     """For (S, K, columns) centres, (S, n) each: the squared distance less ‖x‖², and the label."""
     flat = centres.flatten(0, 1)
-    distances = torch.addmm(flat.square().sum(1), points, flat.T, alpha=-2)
-    nearest, labels = distances.unflatten(1, centres.shape[:2]).min(2)
-    return nearest.T, labels.T
+    norms, found = flat.square().sum(1), []
+    for rows in points.split(chunk_rows(len(flat), points.device)):
+        distances = torch.addmm(norms, rows, flat.T, alpha=-2)
+        found.append(distances.unflatten(1, centres.shape[:2]).min(2))
+    nearest, labels = (torch.cat(parts).T for parts in zip(*found, strict=True))
+    return nearest, labels
+
+
+def sum_by(labels: Tensor, values: Tensor, k: int) -> Tensor:
+    """(K, ...) sums of (n, ...) values, in the way that repeats to the bit on their device."""
+    sums = values.new_zeros(k, *values.shape[1:])
+    if values.is_cpu:
+        return sums.index_add_(0, labels, values)
+    return sums.index_put_((labels,), values, accumulate=True)
 
 
 def k_means(
@@ -80,10 +104,16 @@ def k_means(
     weighted = torch.cat([points, torch.ones_like(points[:, :1])], dim=1) * weight[:, None]
     nearest, labels = nearest_centres(points, centres)
     for _ in range(iterations):
-        sums = one_hot(labels, centres.shape[1], points.dtype) @ weighted
+        sums = _sums(labels, weighted, centres.shape[1])
         centres = torch.where(sums[..., -1:] > 0, sums[..., :-1] / sums[..., -1:], centres)
         nearest, labels = nearest_centres(points, centres)
     return labels, nearest @ weight
+
+
+def _sums(labels: Tensor, values: Tensor, k: int) -> Tensor:
+    if len(labels) == 1:
+        return sum_by(labels[0], values, k)[None]
+    return one_hot(labels, k, values.dtype) @ values
 
 
 def one_hot(labels: Tensor, k: int, dtype: torch.dtype = torch.float64) -> Tensor:

@@ -19,7 +19,7 @@ from torchdhem.search.race import Race, Steps
 from torchdhem.search.ranking import Candidate, Start
 from torchdhem.search.relabel import relabelled
 from torchdhem.search.start import pool_start
-from torchdhem.search.stepwise import StepwiseEM
+from torchdhem.search.anneal import Annealing
 
 _MISSED = 16  # a pool of under this share of the rows is likely to miss a small cluster
 _CLOSE = 50.0  # in log-likelihood on the pool, which cannot tell such maxima apart
@@ -60,7 +60,7 @@ class Search:
         self.finished = self.widened = False
         self._standing = Standing(torch.Generator().manual_seed(seed).get_state())
         self._portfolio: Portfolio | None = None
-        self._stepwise_em: StepwiseEM | None = None
+        self._stepwise_em: Annealing | None = None
 
     def _new_pool(self) -> Pool:
         sample = self.reserve.sample(self.budget.rows)
@@ -125,8 +125,8 @@ class Search:
     def _pilot_fit(self) -> Steps[Theta]:
         generator = torch.Generator().manual_seed(self.seed)
         if self.budget.refined:
-            self._stepwise_em = StepwiseEM(self.space, self.source, self.pool, self.reserve)
-            theta = yield from self._stepwise_em.run(self.origin, self.budget.refined, generator)
+            self._stepwise_em = Annealing(self.space, self.source, self.reserve, generator)
+            theta = yield from self._stepwise_em.run(self.origin)
             self._stepwise_em = None
             return theta
         free = self.space.without_constraints()

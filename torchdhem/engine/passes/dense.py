@@ -1,7 +1,6 @@
 """The pass over the data of a model with sufficient statistics."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, cast
 
 import torch
@@ -17,17 +16,15 @@ from torchdhem.models.parts import ClosedForm, Kernel, Statistics
 from torchdhem.numerics import exp_in_place, wide, widest
 from torchdhem.parameters.theta import Theta
 
-Look = Callable[[Chunk, Tensor], None]  # at a chunk's log-joints, less each row's best
 _WORTH_FOLDING = 2**17  # working numbers in a chunk
 _LONGEST_SUM, _LONGEST_UNFOLDED = 2**15, 2**18  # rows in a float32 sum; whitened ones cancel less
 _BLOCK = 2**12  # rows, in a chunk that is longer
 
 
 class Sweep(NamedTuple):
-    log_likelihood: Tensor  # which is right if the last temperature was 1
+    log_likelihood: Tensor  # or Σ log Σₖ p(x, k)ʳ / r, if the last temperature was not 1
     statistics: list[Statistics]  # under the posterior at each temperature
     kernel: Kernel
-    part: "Pass | None" = None  # a cheaper pass that this one found on its way
 
 
 class Pass(Protocol):
@@ -45,11 +42,8 @@ class DensePass:
         self.space, self.source = space, source
 
     def __call__(self, theta: Theta, temperatures: list[float]) -> Sweep:
-        return self.sweep(theta, temperatures)
-
-    def sweep(self, theta: Theta, temperatures: list[float], look: Look | None = None) -> Sweep:
         kernel = kernel_at(self.space, self.source, theta)
-        log_likelihood, *sums = _total(kernel, self.source, temperatures, theta.batch or 1, look)
+        log_likelihood, *sums = _total(kernel, self.source, temperatures, theta.batch or 1)
         size = len(sums) // len(temperatures)
         each = [sums[first : first + size] for first in range(0, len(sums), size)]
         statistics = [kernel.finish(part) for part in each]
@@ -84,7 +78,7 @@ class _PlainKernel(Kernel):
 
 
 def _total(
-    kernel: Kernel, source: Source, temperatures: list[float], passes: int, look: Look | None
+    kernel: Kernel, source: Source, temperatures: list[float], passes: int
 ) -> list[Tensor]:
     """Chunks are folded into blocks of rows.
 
@@ -95,15 +89,14 @@ def _total(
     longest = threads * _LONGEST_SUM if kernel.folds else _LONGEST_UNFOLDED
 
     def in_blocks(chunk: Chunk, blocks: int) -> list[Tensor]:
-        seen = functools.partial(look, chunk) if look else None
         if blocks == 1:
             coded = chunk.remember(kernel.key, kernel.encode)
-            return _sums(kernel, coded, chunk.weight, chunk.label, temperatures, seen)
+            return _sums(kernel, coded, chunk.weight, chunk.label, temperatures)
         key = None if kernel.key is None else (kernel.key, blocks)
         coded = chunk.remember(key, lambda x: kernel.encode(x.unflatten(0, (blocks, -1))))
         weight = None if chunk.weight is None else chunk.weight.view(blocks, -1)
         label = None if chunk.label is None else chunk.label.view(blocks, -1)
-        sums = _sums(kernel, coded, weight, label, temperatures, seen)
+        sums = _sums(kernel, coded, weight, label, temperatures)
         if blocks == threads:
             return [functools.reduce(Tensor.add_, by_block) for by_block in sums]
         return [by_block.sum(0, dtype=widest(source.device)) for by_block in sums]
@@ -127,9 +120,8 @@ def _sums(
     weight: Tensor | None,
     label: Tensor | None,
     temperatures: list[float],
-    look: Callable[[Tensor], None] | None,
 ) -> list[Tensor]:
-    """The log-likelihood, if the last r is 1, and the sums at each r. It reads no value."""
+    """The log-likelihood at the last r, and the sums at each r. It reads no value."""
     logits, sums = kernel.log_joint(coded), []
     if weight is not None and weight.ndim == 2:
         weight = weight.view(len(weight), *[1] * (logits.ndim - 2), -1)
@@ -138,12 +130,11 @@ def _sums(
         logits = logits.masked_fill(ruled_out(label, logits.shape[-2]), -torch.inf)
     peak = logits.amax(-2, keepdim=True)
     logits -= peak
-    if look is not None:
-        look(logits)
-    for r in temperatures:
-        z, total = _softmax_(logits if r == 1 else logits * r, weight)
+    for i, r in enumerate(temperatures, start=1):
+        tempered = logits * r if i < len(temperatures) else logits if r == 1 else logits.mul_(r)
+        z, total = _softmax_(tempered, weight)
         sums += kernel.collect(coded, z)
-    rows = total.log_().add_(peak)
+    rows = peak.add_(total.log_(), alpha=1 / r)
     rows = rows if weight is None else rows * weight
     return [rows.sum((-2, -1), dtype=widest(rows.device)), *sums]
 

@@ -16,7 +16,7 @@ from torchdhem.models.gaussian.density import Components, components_at
 from torchdhem.models.gaussian.frame import Frame
 from torchdhem.models.gaussian.kernels import FeatureKernel, Features, WhitenedKernel, Work
 from torchdhem.models.gaussian.wide import DiagonalKernel, FullKernel, TiedKernel
-from torchdhem.models.parts import Kernel, PairKernel
+from torchdhem.models.parts import Kernel
 from torchdhem.numerics import readable, widest
 from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta
@@ -32,7 +32,7 @@ _UNSCALED = 1e-12, 1e12  # the extents of columns whose squares float32 holds wi
 
 
 class Kernels:
-    """The family's `FastPass`, and through `of_pairs` its `SparsePass`."""
+    """The family's `FastPass`."""
 
     def __init__(self, form: Form, frame: Frame) -> None:
         self.form, self.frame, self.features = form, frame, Features(frame, form)
@@ -91,15 +91,6 @@ class Kernels:
             kernel = FeatureKernel(components, self.features, work)
         kernel.magnitude = kappa
         return kernel
-
-    def of_pairs(self, theta: Theta, source: Source) -> PairKernel:
-        components = components_at(self.form, theta)
-        kernel = None if self.form.matrices else self(theta, source)
-        if isinstance(kernel, DiagonalKernel):
-            return kernel
-        whitened = WhitenedKernel(components, Work(source.work_dtype, source.device))
-        whitened.conditioning = self._sizes(theta, components, self.frame)[1]
-        return whitened
 
     def _sizes(self, theta: Theta, components: Components, frame: Frame) -> tuple[float, float]:
         """κ, and its part that the covariances' own shapes make."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdhem.models.gaussian.density import Components
 from torchdhem.models.gaussian.frame import Frame
-from torchdhem.models.parts import Kernel, PairKernel, Pairs, Statistics
+from torchdhem.models.parts import Kernel, Statistics
 from torchdhem.numerics import placed
 from torchdhem.parameters.covariance import Form
 
@@ -131,13 +131,13 @@ class FeatureKernel(Kernel):
         return ((self.exact - self.exact.to(self.dtype)) * self._table(sums)).sum((-2, -1))
 
 
-class WhitenedKernel(PairKernel):
+class WhitenedKernel(Kernel):
     """Takes each row to each component's own coordinates, where nothing cancels."""
 
     def __init__(self, components: Components, work: Work) -> None:
         self.form, self.means, self.whitening, log_peaks = components
         (dtype, device), inverse = work, self.whitening.inverse
-        self.dtype, self.width, self.components = dtype, 2 * self.means.numel(), log_peaks.shape[-1]
+        self.dtype, self.width = dtype, 2 * self.means.numel()
         self.inverse = placed(inverse, device, dtype).contiguous()
         self.constant = placed(log_peaks, device, dtype).unsqueeze(-1)
         # A mean is subtracted in two parts, so float32 loses nothing far from the origin.
@@ -160,26 +160,3 @@ class WhitenedKernel(PairKernel):
         root = self.whitening.root
         means = self.means + self.form.apply(root, means.unsqueeze(-1)).squeeze(-1)
         return {"counts": counts, "means": means, "scatter": self.form.sandwich(root, scatter)}
-
-    def encode_pairs(self, batch: Tensor, pairs: Pairs) -> tuple[Tensor, ...]:
-        """The rows of each component."""
-        return (
-            batch.index_select(0, pairs.sorted_row)
-            .to(self.dtype)
-            .tensor_split(pairs.starts[1:].cpu())
-        )
-
-    def log_joint_of_pairs(self, coded: tuple[Tensor, ...], pairs: Pairs) -> Tensor:
-        inverse = self.inverse.expand(self.components, *self.inverse.shape[1:])
-        parts = zip(coded, self.head, inverse, self.tail, strict=True)
-        self._white = [self.form.apply(i, (x - mean.T).T).add_(tail) for x, mean, i, tail in parts]
-        logits = torch.cat(
-            [c - 0.5 * w.square().sum(0) for c, w in zip(self.constant, self._white, strict=True)]
-        )
-        return torch.empty_like(logits).index_copy_(0, pairs.order, logits)
-
-    def collect_pairs(self, coded: tuple[Tensor, ...], pairs: Pairs, z: Tensor) -> list[Tensor]:
-        weights = z.index_select(0, pairs.order).split([len(rows) for rows in coded])
-        return [
-            torch.stack(sums) for sums in zip(*map(self.collect, self._white, weights), strict=True)
-        ]

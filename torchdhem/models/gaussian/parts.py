@@ -35,8 +35,6 @@ from torchdhem.parameters.theta import Theta, Values
 if TYPE_CHECKING:
     from torchdhem.models.gaussian.model import GaussianMixture
 
-_MANY_COMPONENTS = 32  # diagonal ones, from which a sparse pass can beat the matrix product
-
 
 def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Parts:
     form, frame = model.form, measure(survey).to(model.device)
@@ -52,10 +50,6 @@ def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Pa
         prior = ours(model)._prior_for(cast(Tensor, x), weight, weight.dtype)
         information = PosteriorInformation(information, prior)
 
-    # A tied pass already costs less than its M-step, and a diagonal one little more than reading.
-    light = form.shared or not form.matrices and model.n_components < _MANY_COMPONENTS
-    pairs_pay = not (light or model.missing)
-
     def with_gaps(theta: Theta, _: Source) -> Kernel:
         return MissingKernel(components_at(form, theta))
 
@@ -65,7 +59,6 @@ def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Pa
         closed_form=informed,
         exact_step=informed.exact_step,
         fast_pass=with_gaps if model.missing else kernels,
-        sparse_pass=kernels.of_pairs if pairs_pay else None,
         information=information,
         prior=(lambda theta: prior.log_density(components_at(form, theta))) if prior else None,
         safeguard=floor,

@@ -10,7 +10,7 @@ from torchdhem.data.source import Chunk, Source
 from torchdhem.models.gaussian.density import Components
 from torchdhem.models.gaussian.frame import Frame
 from torchdhem.models.gaussian.kernels import WhitenedKernel, Work
-from torchdhem.models.parts import Kernel, PairKernel, Pairs, Statistics
+from torchdhem.models.parts import Kernel, Statistics
 from torchdhem.numerics import placed, wide
 
 _NEGLIGIBLE = 0.01  # of a rounding error: a share of a component this small changes no sum
@@ -81,12 +81,12 @@ class _RowKernel(Kernel):
         return shifts.view(self.constant.shape).sum(-1)
 
 
-class DiagonalKernel(_RowKernel, PairKernel):
+class DiagonalKernel(_RowKernel):
     """φ(x) = (x, x²), of centred rows."""
 
     def __init__(self, components: Components, frame: Frame, work: Work) -> None:
         self.form, precision = components.form, components.whitening.precision
-        self.components, offsets = components.means.shape[-2], components.means - frame.centre
+        offsets = components.means - frame.centre
         linear = precision * offsets
         constant = components.log_peaks.add((linear * offsets).sum(-1), alpha=-0.5)
         super().__init__(frame, work, torch.cat([linear, -0.5 * precision], dim=-1), constant)
@@ -115,22 +115,6 @@ class DiagonalKernel(_RowKernel, PairKernel):
         means, second = moments.chunk(2, dim=-1)
         scatter = self.form.add_outer(second, means, -1)
         return {"counts": counts, "means": self.centre + means, "scatter": scatter}
-
-    def encode_pairs(self, batch: Tensor, pairs: Pairs) -> tuple[list[Tensor], Tensor]:
-        return self.encode(batch), pairs.pattern(self.dtype)
-
-    def log_joint_of_pairs(self, coded: tuple[list[Tensor], Tensor], pairs: Pairs) -> Tensor:
-        logits = self.offsets[:, 0].index_select(0, pairs.component)
-        for features, part in zip(coded[0], self.coefficients.chunk(2, dim=-1), strict=True):
-            logits += torch.sparse.sampled_addmm(coded[1], features, part.contiguous().T).values()
-        return logits
-
-    def collect_pairs(
-        self, coded: tuple[list[Tensor], Tensor], pairs: Pairs, z: Tensor
-    ) -> list[Tensor]:
-        counts = z.new_zeros(len(self.offsets), dtype=torch.float64)
-        sums = _bagged(coded[0], pairs.sorted_row, pairs.starts, z.index_select(0, pairs.order))
-        return [counts.index_add_(0, pairs.component, z.double()), *sums]
 
 
 class TiedKernel(_RowKernel):

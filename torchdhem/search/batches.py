@@ -1,0 +1,93 @@
+"""Mini-batches of a sample, and work on one that keeps no array of rows × components."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torchdhem.data.labelled import ruled_out
+from torchdhem.data.sampling import Sample
+from torchdhem.data.source import Chunk, Source
+from torchdhem.engine.passes.dense import kernel_at
+from torchdhem.engine.space import Space
+from torchdhem.models.parts import Partitions, Statistics
+from torchdhem.numerics import placed
+from torchdhem.parameters.theta import Theta
+from torchdhem.search.pool import Pool
+
+# (K, rows) responsibilities for some rows, from their log-joints, which it may overwrite.
+Assign = Callable[[slice, Tensor], Tensor]
+
+
+def mini_batches(space: Space, source: Source, sample: Sample, rows: int) -> list[Pool]:
+    """The sample in parts of at least so many rows, each of which stands for all the data.
+
+    A row that outweighs a part's share of a typical batch is in every one.
+    """
+    total = len(sample.weight)
+    count = total // rows
+    if count <= 1:
+        return [Pool(space, source, sample)]
+    heavy = sample.weight > source.survey.weight / rows * count
+    common, rest = heavy.nonzero()[:, 0], (~heavy).nonzero()[:, 0]
+    size = (len(rest) // count + len(common)) // 16 * 16 - len(common)  # which folds into blocks
+    pools = []
+    for part in rest[: count * size].view(count, size):
+        weight = sample.weight[part] * (sample.weight[rest].sum() / sample.weight[part].sum())
+        batch = sample.rows(torch.cat([common, part]))
+        weight = torch.cat([sample.weight[common], weight])
+        pools.append(Pool(space, source, Sample.of(batch, weight, complete=False)))
+    return pools
+
+
+def log_joints(pool: Pool, theta: Theta) -> Iterator[tuple[slice, Tensor]]:
+    """Chunk by chunk, (K, rows), on the device. They may lack a term that components share."""
+    kernel = kernel_at(pool.space, pool.source, theta)
+    for chunk in pool.source.chunks(kernel.width):
+        yield _labelled(chunk, kernel.log_joint(kernel.encode(chunk.batch)))
+
+
+def _labelled(chunk: Chunk, logits: Tensor) -> tuple[slice, Tensor]:
+    if chunk.label is not None:
+        logits = logits.masked_fill(ruled_out(chunk.label, len(logits)), -torch.inf)
+    return slice(chunk.first_row, chunk.first_row + logits.shape[1]), logits
+
+
+def summarised(pool: Pool, theta: Theta, *assigns: Assign) -> list[Statistics]:
+    """The statistics under each way to assign the rows, in one pass at θ."""
+    kernel, starts = kernel_at(pool.space, pool.source, theta), pool.space.parts.starts
+    softness = starts.softness if isinstance(starts, Partitions) else 0.0
+
+    def visit(chunk: Chunk) -> list[Tensor]:
+        coded, sums = kernel.encode(chunk.batch), []
+        rows, logits = _labelled(chunk, kernel.log_joint(coded))
+        for assign in assigns:
+            z = assign(rows, logits)
+            z = z.lerp_(z.mean(0), softness) if softness else z
+            sums += kernel.collect(coded, z if chunk.weight is None else z.mul_(chunk.weight.to(z)))
+        return sums
+
+    sums = pool.source.total(visit, kernel.width)
+    size = len(sums) // len(assigns)
+    return [kernel.finish(sums[first : first + size]) for first in range(0, len(sums), size)]
+
+
+def by_label(pool: Pool, labels: Tensor, share: Tensor | None = None) -> Assign:
+    """Each row, or a share of it, to one component."""
+    labels = placed(labels, pool.source.device)
+
+    def assign(rows: slice, logits: Tensor) -> Tensor:
+        z = torch.zeros_like(logits)
+        if share is None:
+            return z.scatter_(0, labels[None, rows], 1)
+        return z.scatter_(0, labels[None, rows], share[None, rows].to(z.dtype))
+
+    return assign
+
+
+def maximum(space: Space, theta: Theta, statistics: Statistics, own_only: bool = False) -> Theta:
+    """The M-step within the safeguard alone. With `own_only`, shared parameters stay as in θ."""
+    values = space.closed_form.maximize(theta, statistics)
+    names = space.model.component_parameters if own_only else values
+    values = {name: values[name].double() for name in names if name in values}
+    return space.confined(theta.replace(values), project=False)[0]
