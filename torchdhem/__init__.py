@@ -7,7 +7,7 @@ from torchdhem.engine.step import Step
 from torchdhem.errors import FitWarning, InfeasibleError
 from torchdhem.fitting.fit import fit, initialize
 from torchdhem.fitting.many.fit import fit_many
-from torchdhem.homotopy import AdaptiveHomotopy, FixedHomotopy
+from torchdhem.homotopy import AdaptiveHomotopy, Change, FixedHomotopy, Scheduler
 from torchdhem.inference.selection import Selection, select
 from torchdhem.inference.uncertainty import standard_errors
 from torchdhem.logger import TensorBoardLogger
@@ -38,6 +38,8 @@ __all__ = [
     "DHEM",
     "DINA",
     "AdaptiveHomotopy",
+    "Change",
+    "Scheduler",
     "ClosedFormModel",
     "FactorMixture",
     "FitResult",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 from torchdhem.errors import number_in, one_of, whole_number
 
@@ -12,13 +12,87 @@ _LAST_XI_DECAY = 0.01  # at the last r only the barrier is left to remove, which
 
 
 class Change(NamedTuple):
-    """What a candidate θ₁ changes, as sums over the rows."""
+    """What a candidate θ₁ changes, as sums over the rows.
+
+    A `Scheduler` judges it. With a prior, Δl and Q include the prior.
+
+    Attributes:
+        delta_l: Δl, the change in log-likelihood.
+        delta_kl: ΔD_KL(r) = Δl − ΔQ_r.
+        kl: D_KL = Δl − ΔQ₁, between the posteriors before and after.
+        delta_barrier: ΔB, the change in Σ log slack.
+        noise: the rounding error of the first three.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> fall = dh.Change(delta_l=-2.0, delta_kl=1.0, kl=1.0, delta_barrier=0.0, noise=1e-9)
+        >>> dh.AdaptiveHomotopy().judge(fall)
+        'likelihood'
+    """
 
     delta_l: float
-    delta_kl: float  # ΔD_KL(r) = Δl − ΔQ_r
-    kl: float  # D_KL = Δl − ΔQ₁
+    delta_kl: float
+    kl: float
     delta_barrier: float
-    noise: float  # the rounding error of the first three
+    noise: float
+
+
+@runtime_checkable
+class Scheduler(Protocol):
+    """What `fit` and `DHEM` need of a path in r and ξ. Any object with these members will do.
+
+    It may also have `calibrate(ratio)`, as `FixedHomotopy` has, which is called before the first
+    step. If ξ starts at 0, inequality constraints are ignored. Else they are kept to the end, and
+    a ξ of 0 counts as 1e-10.
+
+    Examples:
+        >>> import torchdhem as dh
+        >>> isinstance(dh.AdaptiveHomotopy(), dh.Scheduler)
+        True
+    """
+
+    @property
+    def r(self) -> float:
+        """The inverse temperature of the next E-step, in (0, 1]."""
+
+    @property
+    def xi(self) -> float:
+        """The weight of the barrier in the next M-step."""
+
+    @property
+    def at_end(self) -> bool:
+        """Whether the path is over, so that the fit may converge."""
+
+    def judge(self, change: Change) -> str | None:
+        """None to accept a candidate, or any text as the reason not to.
+
+        Args:
+            change: what the candidate would change.
+        """
+
+    def update(self, change: Change, verdict: str | None, settled: bool) -> None:
+        """Move along the path. It is called after every step, jumps included.
+
+        Args:
+            change: what the step's candidate changed, or would have.
+            verdict: None if it was accepted, and else the reason.
+            settled: whether the iteration has stopped gaining at this r and ξ.
+        """
+
+    def state_dict(self) -> dict[str, Any]:
+        """The position on the path, as numbers, text, tensors, and lists and dicts of those."""
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go to a position on the path.
+
+        Args:
+            state: what `state_dict` returned.
+        """
+
+
+def is_at(value: float, end: float) -> bool:
+    """Whether a path has come to the end of its r, to within rounding."""
+    return math.isclose(value, end, rel_tol=1e-12)
 
 
 class Homotopy:
@@ -66,7 +140,7 @@ class Homotopy:
     @property
     def at_end(self) -> bool:
         """Whether this is the end of the path, where alone a fit can converge."""
-        return self.r == self.r_end and self.xi <= self.xi_end
+        return is_at(self.r, self.r_end) and self.xi <= self.xi_end
 
     def _between(self, first: float, last: float) -> float:
         if self.level >= self.levels - 1 or first == last:
@@ -103,6 +177,19 @@ class Homotopy:
             levels: how many to go up, stopping at the last.
         """
         self.level = min(self.level + levels, self.levels - 1)
+
+    def update(self, change: Change, verdict: str | None, settled: bool) -> None:
+        """`relax` or `advance`, for a `Scheduler` of your own that wraps this one.
+
+        Args:
+            change: what the step's candidate changed, or would have.
+            verdict: what `judge` said of it.
+            settled: whether the iteration has stopped gaining at this r and ξ.
+        """
+        if verdict == RULE_2:
+            self.relax(change)
+        elif settled and not self.at_end:
+            self.advance()
 
     def finish(self) -> None:
         """Go straight to the end of the path."""
@@ -255,7 +342,7 @@ class AdaptiveHomotopy(Homotopy):
         """
         delta_l, delta_kl, kl, delta_b, noise = change
         delta = self.eta * max(kl, 0)
-        if self.r < 1 and delta_kl < delta - noise:
+        if not is_at(self.r, 1) and delta_kl < delta - noise:
             return RULE_1
         if self.xi > self.xi_end and delta < self.xi * abs(delta_b) - noise:
             return RULE_2
@@ -278,7 +365,7 @@ class AdaptiveHomotopy(Homotopy):
         Args:
             levels: how many levels of r to go up, stopping at the last.
         """
-        if self.r == self.r_end:
+        if is_at(self.r, self.r_end):
             self._xi *= _LAST_XI_DECAY
         super().advance(levels)
 
@@ -291,13 +378,26 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-def as_scheduler(scheduler: Homotopy | str) -> Homotopy:
+_MEMBERS = ("r", "xi", "at_end", "judge", "update", "state_dict", "load_state_dict")
+
+
+def as_scheduler(scheduler: Scheduler | str) -> Scheduler:
     """The scheduler itself, or a new one for the name of one of the five methods."""
-    if isinstance(scheduler, Homotopy):
-        return scheduler
     if not isinstance(scheduler, str):
-        raise TypeError(
-            f"scheduler must be a name, a FixedHomotopy or an AdaptiveHomotopy; got {scheduler!r}"
-        )
+        lacks = [name for name in _MEMBERS if not hasattr(scheduler, name)]
+        if lacks or isinstance(scheduler, type):
+            raise TypeError(
+                "scheduler must be a name, a FixedHomotopy, an AdaptiveHomotopy or another "
+                f"Scheduler; got {scheduler!r}, "
+                + (f"without {', '.join(lacks)}" if lacks else "a class")
+            )
+        return scheduler
     one_of("scheduler", scheduler, [*_PRESETS, "adaptive", "auto"])
     return FixedHomotopy(**_PRESETS[scheduler]) if scheduler in _PRESETS else AdaptiveHomotopy()
+
+
+def settings_of(scheduler: Scheduler) -> dict[str, Any]:
+    """What tells one scheduler's path from another's, as far as that can be known."""
+    if isinstance(scheduler, Homotopy):
+        return {"adaptive": scheduler.adaptive, **scheduler.settings()}
+    return {"class": type(scheduler).__name__}

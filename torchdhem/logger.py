@@ -12,7 +12,7 @@ from torchdhem.data.fields import each_field, to_work
 from torchdhem.data.layout import flat
 from torchdhem.data.reader import loader_item, whole_batch
 from torchdhem.engine.context import require_model, working
-from torchdhem.homotopy import Homotopy
+from torchdhem.homotopy import Scheduler
 from torchdhem.models.base import LatentModel
 from torchdhem.numerics import array
 from torchdhem.ownership import ours
@@ -54,14 +54,14 @@ class TensorBoardLogger:
         self._pictures, self._began, self._charted = Pictures(self._writer), time.monotonic(), False
         self._undrawn: tuple[Scored, int] | None = None
 
-    def log(self, global_step: int, batch: Any = None, scheduler: Homotopy | None = None) -> None:
+    def log(self, global_step: int, batch: Any = None, scheduler: Scheduler | None = None) -> None:
         """Write the parameters, the components' shares and the slacks. It waits for the device.
 
         Args:
             global_step: the step at which TensorBoard shows them.
             batch: rows as `loss` takes them, for the likelihood, the posterior and the picture.
                 What is not finite, as after an overflow, is left out.
-            scheduler: a `FixedHomotopy` or `AdaptiveHomotopy`, for r and ξ.
+            scheduler: any `Scheduler`, for r and ξ.
 
         Raises:
             ValueError: for a batch of the wrong form.

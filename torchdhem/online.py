@@ -15,6 +15,7 @@ from torchdhem.engine.context import open_space, require_model, share_model, sur
 from torchdhem.engine.dhem import warn_of_ignored
 from torchdhem.engine.estep import Summarised, expect_finite
 from torchdhem.engine.log import RULES, SEARCH, VALIDATION, StepLog
+from torchdhem.engine.path import path_of
 from torchdhem.engine.ranks import collective, require_same_options
 from torchdhem.engine.renaming import Renaming
 from torchdhem.engine.solver.entry import make_startable
@@ -107,7 +108,10 @@ class OnlineDHEM:
             )
         self.model, self.n_total = model, number_in("n_total", n_total, 0, math.inf)
         default = FixedHomotopy(r_init=0.9, levels=20, tau=0.01)
-        self.scheduler = default if scheduler is None else as_scheduler(scheduler)
+        chosen = default if scheduler is None else as_scheduler(scheduler)
+        if not isinstance(chosen, Homotopy):
+            raise TypeError(f"OnlineDHEM needs a FixedHomotopy, or a subclass; got {chosen!r}")
+        self.scheduler = chosen
         if self.scheduler.adaptive:
             raise ValueError("the adaptive rules need all rows; give OnlineDHEM a FixedHomotopy")
         self.rate = None if rate is None else number_in("rate", rate, 0, 1, "(]")
@@ -147,7 +151,7 @@ class OnlineDHEM:
                 path.calibrate(gradient_ratio(running))
             if self._seen + here.n >= min(2 * self._free, self.n_total):
                 theta = self._m_step(running, path.xi, 1e-9 * self.n_total)
-            outcome = step(here, path, lambda *_: theta, next_r=1.0)
+            outcome = step(here, path_of(path), lambda *_: theta, next_r=1.0)
             space.write(outcome.here.theta)
             self._statistics, self._last = running.statistics, (space, outcome.here.theta)
             self._batches, self._seen, record = index + 1, self._seen + here.n, outcome.record()

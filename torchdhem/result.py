@@ -11,8 +11,7 @@ from torch import Tensor
 from torchdhem.constraints import Constraint
 from torchdhem.data.names import Names
 from torchdhem.engine.climb import Climb
-from torchdhem.engine.solver.optimality import stationarity
-from torchdhem.engine.status import STATUSES, Ending, explained, status_of
+from torchdhem.engine.status import STATUSES, Ending, explained
 from torchdhem.engine.step import Step
 from torchdhem.errors import FitWarning
 from torchdhem.models.base import LatentModel, cautions_of
@@ -83,13 +82,9 @@ class FitResult:
     def _of(
         cls, climb: Climb, ending: Ending, history: list[Step], validation: float | None
     ) -> Self:
-        here, space, pace = climb.here, climb.here.space, climb.pace
-        kkt, p = (
-            stationarity(here, climb.path.xi, pace.tol * here.n, climb.m_step),
-            space.degrees_of_freedom,
-        )
+        here, space = climb.here, climb.here.space
+        (status, kkt), p = climb.conclusion(ending), space.degrees_of_freedom
         violated = _names(space.feasible.owners(~(space.feasible.slack(here.theta) > 0)))
-        status = status_of(ending, here, climb.path, kkt, None if pace.settled else pace.tol)
         active = _names(space.feasible.owners(kkt.active))
         cautions = cautions_of(space.model, here.theta, space.coordinates(here.theta))
         return cls(

@@ -20,6 +20,9 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture as Sklearn
 from torch.distributions.constraints import positive, simplex
 from torch.utils.data import DataLoader
+from torchdhem.engine.pairs import PairPass
+from torchdhem.engine.partial import PartialPass, RotatingPass
+from torchdhem.search.stepwise import StepwiseEM
 
 import torchdhem as dh
 from tests.support import assert_same, fit, leave_the_group, rows_of, run_ranks
@@ -31,10 +34,7 @@ from torchdhem.constraints import (
     MeanSeparation,
     Ordered,
 )
-from torchdhem.engine.pairs import PairPass
-from torchdhem.engine.partial import PartialPass, RotatingPass
 from torchdhem.models.gaussian.wide import DiagonalKernel, FullKernel, TiedKernel
-from torchdhem.search.stepwise import StepwiseEM
 
 SHORTCUTS = {
     "partial": (PartialPass, "__call__"),

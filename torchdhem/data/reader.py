@@ -148,11 +148,6 @@ class Reader:
             raise ValueError(_WEIGHTS_AS_FIELD)
         self._data = data if self.streamed else whole_batch(data, schema, matcher, sample_weight)
 
-    def part(self, rows: slice) -> "Reader":
-        """Some of the rows, which must not be streamed."""
-        batch, weight = self._data
-        return Reader(take(batch, rows), self.schema, None if weight is None else weight[rows])
-
     def fetch(self, rows: Tensor) -> Batch:
         """The rows with these numbers, as working tensors on the CPU. They must not be streamed."""
 

@@ -71,6 +71,10 @@ class Extrapolator:
         """The steps so far, since r or ξ has changed."""
         self.trail, self._anderson = [], Anderson()
 
+    def keep(self, members: list[int], count: int) -> None:
+        self.reach = np.broadcast_to(self.reach, count)[members]
+        self.trail = [x[members] for x in self.trail]
+
     def proposals(self, near: bool) -> Iterator[tuple[Tensor, list[bool]]]:
         """Ever shorter jumps from the last point, each with the members for which it is one.
 

@@ -3,19 +3,20 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from torchdhem.data.source import Source
 from torchdhem.engine.acceleration import Extrapolator
 from torchdhem.engine.estep import Expectation, Summarised, each, expect_finite, refuse_impossible
+from torchdhem.engine.path import path_of
 from torchdhem.engine.solver.entry import make_startable
 from torchdhem.engine.solver.mstep import MakeOptimizer, OwnStep, QuasiNewton, choose_m_step
-from torchdhem.engine.solver.optimality import gradient_ratio
+from torchdhem.engine.solver.optimality import Stationarity, gradient_ratio, stationarity
 from torchdhem.engine.space import Space
-from torchdhem.engine.status import Ending
+from torchdhem.engine.status import Ending, status_of
 from torchdhem.engine.step import Outcome, Step, jump, step
-from torchdhem.engine.stopping import LEVEL_STEPS, LEVEL_TOL, Level
-from torchdhem.homotopy import COLLAPSE, RULE_1, RULE_2, Homotopy
+from torchdhem.engine.stopping import LEVEL_STEPS, LEVEL_TOL, Creep, Level
+from torchdhem.homotopy import COLLAPSE, RULE_2, Scheduler
 from torchdhem.parameters.theta import Theta
 
 _M_STEP_SHARE = 0.01  # of the tolerance: what an iterative M-step may leave to gain
@@ -30,6 +31,7 @@ class Pace(NamedTuple):
     level_steps: int = LEVEL_STEPS  # the most on a level before the last
     patience: int = 0  # EM steps that come before any jump
     settled: Callable[[Theta, Step], bool] | None = None  # a test in place of `tol`
+    creep: Creep | None = None  # a further way to end
 
 
 def entered(space: Space, source: Source, theta: Theta, xi: float) -> Theta:
@@ -52,11 +54,14 @@ class Climb:
         endings: for each member, why it has come to an end, or None.
     """
 
-    def __init__(self, here: Expectation, path: Homotopy, m_step: QuasiNewton, pace: Pace) -> None:
-        self.here, self.path, self.m_step, self.pace = here, path, m_step, pace
+    def __init__(
+        self, here: Expectation, scheduler: Scheduler, m_step: QuasiNewton, pace: Pace
+    ) -> None:
+        self.here, self.m_step, self.pace = here, m_step, pace
+        strides = (pace.accelerate or self._passes_are_costly) and pace.level_steps > 1
+        self.path = path_of(scheduler, math.inf if pace.settled else pace.level_steps, strides)
         self.endings: list[Ending | None] = [None] * (here.theta.batch or 1)
         self._levels, self._extrapolator = [Level() for _ in self.endings], Extrapolator()
-        self._stride = 1
 
     @classmethod
     def start(
@@ -64,18 +69,17 @@ class Climb:
         space: Space,
         source: Source,
         theta: Theta,
-        path: Homotopy,
+        scheduler: Scheduler,
         m_step: str | MakeOptimizer,
         pace: Pace,
     ) -> "Climb":
         """From a single θ, which is first moved inside the constraints that the path keeps."""
+        path = path_of(scheduler)
         chosen = choose_m_step(m_step, space, path.adaptive)
-        here = expect_finite(
-            space, source, entered(space, source, theta, path.xi), path.r
-        )
-        if not path.calibrated:
-            path.calibrate(gradient_ratio(here))
-        return cls(here, path, chosen, pace)
+        here = expect_finite(space, source, entered(space, source, theta, path.xi), path.r)
+        if path.wants_calibration:
+            cast(Any, scheduler).calibrate(gradient_ratio(here))
+        return cls(here, scheduler, chosen, pace)
 
     @property
     def ended(self) -> bool:
@@ -83,7 +87,31 @@ class Climb:
 
     def advance(self) -> Outcome:
         """One candidate for each member: a jump if one is due, and else an EM step."""
-        return self._extrapolate() or self._step()
+        last = self.path.at_end
+        outcome = self._extrapolate() or self._step()
+        if last and self.pace.creep and self.pace.accelerate and self.pace.settled is None:
+            for i, (level, height) in enumerate(
+                zip(self._levels, each(self.here.objective), strict=True)
+            ):
+                if level.creeps(height, self.pace.creep) and not outcome.jumped:
+                    self.endings[i] = self.endings[i] or Ending.SETTLED
+        return outcome
+
+    def keep(self, members: list[int], here: Expectation) -> None:
+        """Go on with some members of a batch, whose E-step this is."""
+        self._extrapolator.keep(members, len(self.endings))
+        self.endings, self._levels = (
+            [of[i] for i in members] for of in (self.endings, self._levels)
+        )
+        self.here = here
+
+    def conclusion(self, ending: Ending) -> tuple[str, Stationarity]:
+        """The status of a single run that has ended so, and how near it is to a maximum."""
+        here, pace, tol = self.here, self.pace, self.pace.tol
+        if pace.creep and len(self._levels[0].heights) > pace.creep.steps:
+            tol = max(tol, pace.creep.gain / here.n)
+        kkt = stationarity(here, self.path.xi, pace.tol * here.n, self.m_step)
+        return status_of(ending, here, self.path, kkt, None if pace.settled else tol), kkt
 
     def offer(self, theta: Theta) -> Outcome | None:
         """Try a θ from elsewhere as a jump, and go on if it is kept. None if it is infeasible."""
@@ -95,7 +123,7 @@ class Climb:
 
     def _step(self) -> Outcome:
         path, here, steps = self.path, self.here, self._levels[0].steps
-        last, cap = path.at_end, path.steps_per_level
+        last = path.at_end
         tolerance = here.n * (self.pace.tol if last else max(self.pace.tol, LEVEL_TOL))
         if not self._extrapolator.trail:
             self._visit()
@@ -104,7 +132,7 @@ class Climb:
         candidates = []
 
         def maximise(q: Expectation, xi: float) -> Theta:
-            candidates.append(self.m_step(q, xi, _M_STEP_SHARE * tolerance))
+            candidates.append(self.m_step(q, xi, _M_STEP_SHARE * min(each(tolerance))))
             return candidates[0]
 
         outcome = step(here, path, maximise, next_r)
@@ -112,7 +140,7 @@ class Climb:
             refuse_impossible(here.space, here.source, candidates[0])
         self.here = outcome.here
         self._visit()
-        self._move_on(outcome, last, cap, tolerance)
+        self._move_on(outcome, last, each(tolerance))
         return outcome
 
     @property
@@ -123,34 +151,40 @@ class Climb:
         if self.pace.accelerate and self.here.space.moving:
             self._extrapolator.visit(self.here.space.flat(self.here.theta))
 
-    def _move_on(self, outcome: Outcome, last: bool, cap: int | None, tolerance: float) -> None:
-        """Lower ξ, go to the next level, or end, as the verdicts and the gains say."""
-        path, steps, over = self.path, self._levels[0].steps + 1, True
-        if not last and self.pace.settled is None:
-            cap = cap or self.pace.level_steps
+    def _move_on(self, outcome: Outcome, last: bool, tolerances: list[float]) -> None:
+        """End, or have the scheduler move, as the verdicts and the gains say."""
+        path, steps, verdicts = self.path, self._levels[0].steps + 1, outcome.verdicts
         reached, resolutions = each(self.here.objective), each(self.here.resolution)
-        for i, (verdict, level) in enumerate(zip(outcome.verdicts, self._levels, strict=True)):
+        settled, endings = True, list(self.endings)
+        for i, (verdict, level) in enumerate(zip(verdicts, self._levels, strict=True)):
             level.steps = steps
             if verdict is None:
                 gain = outcome.delta_bq(i)
                 level.record(gain, reached[i], outcome.r == 1 and gain <= outcome.changes[i].noise)
-            if verdict == COLLAPSE:
-                self.endings[i] = Ending.COLLAPSE
-            elif verdict == RULE_1 and path.r == path.r_end:
-                self.endings[i] = Ending.RULE_1
-            elif verdict == RULE_2:
-                path.relax(outcome.changes[i])
-                return self._next_level(steps)
-            elif self._settled(outcome, i, last, tolerance, resolutions[i]):
-                self.endings[i] = Ending.SETTLED if last else None
-            elif cap is None or steps < cap:
-                over = False
-            elif last:
-                self.endings[i] = Ending.OUT_OF_STEPS
-        if over and not last and not self.ended:
-            path.advance(self._next_stride(steps))
-            self._next_level(0)
-        return None
+            if verdict == COLLAPSE or path.is_stuck(verdict):
+                self.endings[i] = endings[i] = (
+                    Ending.COLLAPSE if verdict == COLLAPSE else Ending.RULE_1
+                )
+            elif self._settled(outcome, i, last, tolerances[i % len(tolerances)], resolutions[i]):
+                endings[i] = Ending.SETTLED if last else None
+            else:
+                settled = False
+                endings[i] = (
+                    Ending.OUT_OF_STEPS if last and steps >= (path.cap or math.inf) else endings[i]
+                )
+        worst = verdicts.index(RULE_2) if RULE_2 in verdicts else 0
+        if all(self.endings) and not last or not self._update(outcome, worst, settled, steps):
+            self.endings = endings
+
+    def _update(self, outcome: Outcome, member: int, settled: bool, steps: int) -> bool:
+        """Returns whether a new level has begun."""
+        counted = self.path.update(
+            outcome.changes[member], outcome.verdicts[member], settled, steps
+        )
+        if counted is not None:
+            self._levels = [Level(counted) for _ in self._levels]
+            self._extrapolator.forget()
+        return counted is not None
 
     def _settled(
         self, outcome: Outcome, i: int, last: bool, tolerance: float, resolution: float
@@ -164,24 +198,13 @@ class Climb:
             return pace.tol > 0 and self._levels[i].converged(tolerance, resolution)
         return outcome.delta_bq(i) <= max(tolerance, resolution)
 
-    def _next_stride(self, steps: int) -> int:
-        """Where passes count, levels that achieve nothing are skipped in ever longer strides."""
-        path, pace = self.path, self.pace
-        if path.adaptive and (pace.accelerate or self._passes_are_costly) and pace.level_steps > 1:
-            self._stride = min(
-                self._stride * 2 if steps <= 2 else max(self._stride // 2, 1), path.levels
-            )
-        return min(self._stride, max(path.levels // 4, 1))
-
-    def _next_level(self, steps: int) -> None:
-        self._levels = [Level(steps) for _ in self._levels]
-        self._extrapolator.forget()
-
     def _extrapolate(self) -> Outcome | None:
-        if self.path.r != self.path.r_end or self._levels[0].steps < self.pace.patience:
+        if not self.path.at_last_r or self._levels[0].steps < self.pace.patience:
             return None
         space, target, tried = self.here.space, self.here.theta, [False] * len(self.endings)
-        near = any(gain < _NEAR * self.here.n for gain in self._levels[0].gains[-1:])
+        near = not target.batch and any(
+            gain < _NEAR * self.here.n for gain in self._levels[0].gains[-1:]
+        )
         for flat, worthwhile in self._extrapolator.proposals(near):
             theta, usable = self._usable(space.from_flat(flat))
             if usable == [False] and (inside := self._led_inside(theta)):
@@ -196,6 +219,7 @@ class Climb:
         outcome = self._jump(target)
         kept = [verdict is None for verdict in outcome.verdicts]
         self._extrapolator.report(tried, kept, space.flat(self.here.theta))
+        self.path.note_jump(outcome.changes[0], outcome.verdicts[0])
         return outcome
 
     def _usable(self, theta: Theta) -> tuple[Theta, list[bool]]:
@@ -203,7 +227,8 @@ class Climb:
         space = self.here.space
         constrained = self.path.xi > 0 and bool(space.inequalities)
         if theta.batch and not constrained:  # its pass finds an overflow, and raises nothing
-            return space.settled(theta, False), [True] * theta.batch
+            # Raw values are not unique, and only a batch that jumps whole would keep them.
+            return space.settled(Theta(theta, batch=theta.batch), False), [True] * theta.batch
         members = [space.settled(member, constrained) for member in theta.members()]
         usable = [space.is_sound(m) and (not constrained or m in space.feasible) for m in members]
         return Theta.stack(members) if theta.batch else members[0], usable
@@ -234,11 +259,12 @@ class Climb:
         return {
             "theta": None if theta.raw else dict(theta),  # which storing it would round
             "pins": {name: entries.held for name, entries in self.here.space.fixed.items()},
-            "scheduler": self.path.state_dict(),
+            "scheduler": self.path.scheduler.state_dict(),
             "m_step": self.m_step.state_dict(),
             "extrapolator": self._extrapolator.state_dict(),
             "level": dataclasses.asdict(self._levels[0]),
-            "stride": self._stride,
+            "stride": self.path.stride,
+            "has_barrier": self.path.has_barrier,
             "status": ending and ending.value,
         }
 
@@ -248,18 +274,20 @@ class Climb:
         space: Space,
         source: Source,
         state: Mapping[str, Any],
-        path: Homotopy,
+        scheduler: Scheduler,
         m_step: str | MakeOptimizer,
         pace: Pace,
     ) -> "Climb":
         """From a `state_dict`, and the θ that the model holds."""
         space.hold_at(state["pins"])
-        path.load_state_dict(state["scheduler"])
+        scheduler.load_state_dict(state["scheduler"])
+        path = path_of(scheduler)
         theta = Theta(state["theta"]) if state.get("theta") else space.read()
         here = expect_finite(space, source, theta, path.r)
-        climb = cls(here, path, choose_m_step(m_step, space, path.adaptive), pace)
+        climb = cls(here, scheduler, choose_m_step(m_step, space, path.adaptive), pace)
         climb.m_step.load_state_dict(state["m_step"])
         climb._extrapolator.load_state_dict(state["extrapolator"])
-        climb._levels, climb._stride = [Level(**state["level"])], state["stride"]
+        climb._levels, climb.path.stride = [Level(**state["level"])], state["stride"]
+        climb.path.has_barrier = state.get("has_barrier", path.has_barrier)
         climb.endings = [state["status"] and Ending(state["status"])]
         return climb

@@ -13,16 +13,15 @@ from torchdhem.engine import legacy  # noqa: F401
 from torchdhem.engine.climb import Climb, Pace
 from torchdhem.engine.context import open_source, open_space, require_model, share_model, working
 from torchdhem.engine.log import StepLog
+from torchdhem.engine.path import path_of
 from torchdhem.engine.ranks import agreed_test, collective, require_same_options
 from torchdhem.engine.renaming import Renaming
 from torchdhem.engine.solver.mstep import MakeOptimizer, check_m_step
-from torchdhem.engine.solver.optimality import stationarity
 from torchdhem.engine.space import Space
-from torchdhem.engine.status import status_of
 from torchdhem.engine.step import Step
-from torchdhem.engine.stopping import default_tol
+from torchdhem.engine.stopping import Creep, default_tol
 from torchdhem.errors import FitWarning, number_in, one_of
-from torchdhem.homotopy import Homotopy, as_scheduler
+from torchdhem.homotopy import Scheduler, as_scheduler
 from torchdhem.models.base import LatentModel
 from torchdhem.numerics import on_device
 from torchdhem.parameters.theta import Theta
@@ -47,8 +46,8 @@ class DHEM:
     Args:
         model: any `LatentModel`, which is changed in place. `initialize` gives it a start.
         data: N rows, in any form that `fit` takes, without labels.
-        scheduler: "adaptive", "em", "daem", "barrier" or "dhem"; or an `AdaptiveHomotopy` or
-            `FixedHomotopy`, which is moved along in place.
+        scheduler: "adaptive", "em", "daem", "barrier" or "dhem"; or any `Scheduler`,
+            which is moved along in place.
         m_step: "auto" (the model's own, else L-BFGS), "lbfgs", or a function from parameters to
             a torch optimizer.
         accelerate: whether to try jumps at the last r. "auto" is on under the adaptive rules.
@@ -87,7 +86,7 @@ class DHEM:
         self,
         model: LatentModel,
         data: Any,
-        scheduler: Homotopy | str = "adaptive",
+        scheduler: Scheduler | str = "adaptive",
         m_step: str | MakeOptimizer = "auto",
         *,
         accelerate: bool | Literal["auto"] = "auto",
@@ -102,7 +101,9 @@ class DHEM:
         self.model, self.scheduler = model, as_scheduler(scheduler)
         check_options(m_step, accelerate, tol)
         check_log_dir(log_dir)
-        self.accelerate = self.scheduler.adaptive if accelerate == "auto" else bool(accelerate)
+        self.accelerate = (
+            path_of(self.scheduler).adaptive if accelerate == "auto" else bool(accelerate)
+        )
         method = {"scheduler": self.scheduler, "m_step": m_step, "accelerate": self.accelerate}
         require_same_options(process_group, **method, tol=tol)
         self.converged_when, self._m_step = agreed_test(process_group, converged_when), m_step
@@ -110,6 +111,7 @@ class DHEM:
             self.source = open_source(model, data, sample_weight, chunk_size, process_group)
             space = self._new_space()
             self.tol = default_tol(space, self.source) if tol is None else float(tol)
+            self._creep = Creep.of(space, self.source) if tol is None else None
             self._start(space)
         self._steps = 0
         self._log: StepLog | None = StepLog(log_dir, model, self.source.group)
@@ -119,7 +121,12 @@ class DHEM:
         return open_space(self.model, self.source)
 
     def _pace(self, space: Space) -> Pace:
-        return Pace(self.tol, self.accelerate, settled=user_test(self.converged_when, space))
+        return Pace(
+            self.tol,
+            self.accelerate,
+            settled=user_test(self.converged_when, space),
+            creep=self._creep,
+        )
 
     def _start(self, space: Space) -> None:
         pace = self._pace(space)
@@ -144,14 +151,7 @@ class DHEM:
         if ending is None or self._edited:
             return None
         with working(self.model):
-            kkt = here.theta.derived(
-                "kkt",
-                lambda: stationarity(
-                    here, self.scheduler.xi, self.tol * here.n, self._climb.m_step
-                ),
-            )
-            tol = None if self.converged_when else self.tol
-            return status_of(ending, here, self.scheduler, kkt, tol)
+            return here.theta.derived(ending, lambda: self._climb.conclusion(ending))[0]
 
     def step(self) -> Step:
         """Make one candidate, accept or reject it, and move r and ξ as the scheduler says.
@@ -172,7 +172,9 @@ class DHEM:
                 climb.here.space.write(climb.here.theta)
             index, self._steps = self._steps, self._steps + 1
             if self._log is not None:
-                self._log.write(index, step, climb.here, climb.path, step.log_likelihood - before)
+                self._log.write(
+                    index, step, climb.here, self.scheduler, step.log_likelihood - before
+                )
                 if running and climb.ended:
                     self._log.write_details(index, climb.here, last=True)
                 self._log.flush()
@@ -203,6 +205,7 @@ class DHEM:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state if "_climb" in state else _from_version_0_1(state), _log=None)
+        vars(self).setdefault("_creep", None)
         self.load_state_dict(vars(self)["_climb"])
 
 
@@ -244,9 +247,9 @@ def check_options(m_step: Any, accelerate: Any, tol: Any) -> None:
         number_in("tol", tol, 0, math.inf, "[)")
 
 
-def warn_of_ignored(model: LatentModel, scheduler: Homotopy) -> None:
+def warn_of_ignored(model: LatentModel, scheduler: Scheduler) -> None:
     ignored = [str(c) for c in model.all_constraints() if not isinstance(c, NoBarrier)]
-    if ignored and not scheduler.has_barrier:
+    if ignored and not path_of(scheduler).has_barrier:
         warnings.warn(
             f"EM and DAEM ignore inequality constraints, so the result may violate "
             f"{', '.join(ignored)}; the schedulers 'adaptive', 'dhem' and 'barrier' keep them",

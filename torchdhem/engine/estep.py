@@ -286,9 +286,7 @@ def _softmax(log_joint: Tensor, r: float) -> Tensor:
     return (log_joint.T if r == 1 else r * log_joint.T).softmax(0, dtype=widest(log_joint.device)).T
 
 
-def expect(
-    space: Space, source: Source, theta: Theta, r: float = 1.0
-) -> Expectation:
+def expect(space: Space, source: Source, theta: Theta, r: float = 1.0) -> Expectation:
     """The E-step at θ, on every row of the source. Its likelihood may not be finite."""
     if space.parts.closed_form is not None:
         return Summarised(space, DensePass(space, source), theta, r)
@@ -297,9 +295,7 @@ def expect(
     return expectation
 
 
-def expect_finite(
-    space: Space, source: Source, theta: Theta, r: float = 1.0
-) -> Expectation:
+def expect_finite(space: Space, source: Source, theta: Theta, r: float = 1.0) -> Expectation:
     """The same, for a single θ under which every row must be possible."""
     expectation = expect(space, source, theta, r)
     if not math.isfinite(expectation.log_likelihood):

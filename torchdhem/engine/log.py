@@ -11,14 +11,15 @@ from torchdhem.board.summaries import Scalars, Scored
 from torchdhem.board.writer import Writer
 from torchdhem.data.group import Group
 from torchdhem.engine.estep import Expectation
+from torchdhem.engine.space import Space
 from torchdhem.engine.step import Step
-from torchdhem.homotopy import RULE_1, RULE_2, Homotopy
+from torchdhem.homotopy import RULE_1, RULE_2, Scheduler
 from torchdhem.models.base import LatentModel
 from torchdhem.ownership import ours
 
 SEARCH, VALIDATION = "search/best_per_row", "likelihood/validation_per_row"
 RULES = (KL, BARRIER, "rejected/rule_1", "rejected/rule_2", "rejected/other")
-_LONGEST_GAP = 50  # steps between two looks at the parameters
+_SEARCH_GAP, _LONGEST_GAP = 8, 50  # steps between two looks at the parameters
 
 
 class StepLog:
@@ -28,7 +29,12 @@ class StepLog:
         unused: tags that will not be written, and so get no chart.
         purge_step: as in `Writer`.
         picture_after: the seconds before a picture is worth its cost, unless the run has ended.
+
+    Attributes:
+        offset: the steps of a search that come before step 0 on the axis.
     """
+
+    offset = 0
 
     def __init__(
         self,
@@ -48,22 +54,40 @@ class StepLog:
             self._slack_tags = [slack_tag(constraint) for constraint in model.inequalities()]
             self._pictures = picture.Pictures(self.writer, picture_after)
 
-    def write(self, index: int, step: Step, here: Expectation, path: Homotopy, gain: float) -> bool:
+    def write(
+        self, index: int, step: Step, here: Expectation, path: Scheduler, gain: float
+    ) -> bool:
         """Log a step that led to `here`. Returns whether the details were due as well."""
         if self.writer is not None:
             scalars = (
-                _of_step(step, path) | _of_state(here, self._slack_tags) | {"likelihood/gain": gain}
+                _of_step(step, path)
+                | _of_state(here, here.space, self._slack_tags)
+                | {"likelihood/gain": gain}
             )
-            self.writer.scalars(scalars | {"time/seconds": time.monotonic() - self._began}, index)
+            self.writer.scalars(
+                scalars | {"time/seconds": time.monotonic() - self._began}, self.offset + index
+            )
         if due := index >= self._due:  # ever more rarely, since they cost the most
             self._due = index + 1 + min(index // 4, _LONGEST_GAP)
             self.write_details(index, here)
         return due
 
+    def write_ahead(self, here: Expectation, space: Space, xi: float) -> None:
+        """Log a step of the search, which was taken on a sample. The slacks are those of `space`."""
+        if self.writer is not None:
+            scalars = summaries.of_path(here.r, xi) | _of_state(here, space, self._slack_tags)
+            self.writer.scalars(
+                scalars | {"time/seconds": time.monotonic() - self._began}, self.offset
+            )
+            if self.offset % _SEARCH_GAP == 0:
+                self.write_details(0, here)
+            self.offset += 1
+
     def write_details(self, index: int, here: Expectation, last: bool = False) -> None:
         """The parameters, and what only a sample of the rows can show."""
         if self.writer is None:
             return
+        index += self.offset
         space, model, new = here.space, here.space.model, index != self._detailed
         self._detailed = index
         if new:
@@ -83,7 +107,7 @@ class StepLog:
             self.writer.flush()
 
 
-def _of_step(step: Step, path: Homotopy) -> Scalars:
+def _of_step(step: Step, path: Scheduler) -> Scalars:
     scalars = summaries.of_path(step.r, step.xi) | {
         "rules/accepted": float(step.accepted),
         "rejected/rule_1": float(step.reason == RULE_1),
@@ -99,8 +123,8 @@ def _of_step(step: Step, path: Homotopy) -> Scalars:
     return scalars | rules if all(map(math.isfinite, rules.values())) else scalars
 
 
-def _of_state(here: Expectation, slack_tags: list[str]) -> Scalars:
-    space, theta = here.space, here.theta
+def _of_state(here: Expectation, space: Space, slack_tags: list[str]) -> Scalars:
+    theta = here.theta
     slacks = (slack for _, slack in space.feasible.by_constraint(space.feasible.slack(theta)))
     return {
         "likelihood/per_row": here.log_likelihood / here.n,

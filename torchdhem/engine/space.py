@@ -75,9 +75,13 @@ class Space:
         other._fix(self.equalities.without_surface())
         return other
 
-    def without_inequalities(self) -> "Space":
+    def without_inequalities(self, *kept: Constraint) -> "Space":
         other = copy.copy(self)
-        other.inequalities, other.feasible = [], self.feasible.equalities
+        other.inequalities = list(kept)
+        if kept:
+            other._fix(self.fixed)
+        else:
+            other.feasible = self.feasible.equalities
         return other
 
     def without_constraints(self) -> "Space":
@@ -259,13 +263,6 @@ class Space:
     def degrees_of_freedom(self) -> int:
         count = int(sum(mask.sum() for mask in self.coordinates(self.read()).values()))
         return count - (self.equalities.surface.rank if self.equalities.surface else 0)
-
-    @property
-    def own_share(self) -> float:
-        """The share of the parameters that belong to one component each."""
-        sizes = {name: slot.raw.numel() for name, slot in self.slots.items()}
-        own = sum(sizes[name] for name in self.model.component_parameters)
-        return own / sum(sizes.values()) or 1.0
 
     def flat(self, theta: Theta) -> Tensor:
         """The raw parameters that can move, as one float64 vector for each member."""

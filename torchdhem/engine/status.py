@@ -4,10 +4,10 @@ import enum
 import math
 
 from torchdhem.engine.estep import Expectation
+from torchdhem.engine.path import Path
 from torchdhem.engine.solver.optimality import SMALL_RESIDUAL, Stationarity
 from torchdhem.engine.space import Space
 from torchdhem.engine.stopping import LEVEL_TOL
-from torchdhem.homotopy import Homotopy
 from torchdhem.numerics import EPS
 from torchdhem.ownership import is_built_in
 
@@ -41,7 +41,7 @@ class Ending(enum.Enum):
 
 
 def status_of(
-    ending: Ending, here: Expectation, path: Homotopy, kkt: Stationarity, tol: float | None
+    ending: Ending, here: Expectation, path: Path, kkt: Stationarity, tol: float | None
 ) -> str:
     """Steps that gain nothing prove no maximum, so "converged" takes a small KKT residual too.
 

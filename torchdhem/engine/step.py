@@ -6,14 +6,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from torchdhem.engine.estep import Expectation
+from torchdhem.engine.path import Path
 from torchdhem.engine.solver.feasible_set import least
-from torchdhem.homotopy import COLLAPSE, LIKELIHOOD, Change, Homotopy
+from torchdhem.homotopy import COLLAPSE, LIKELIHOOD, Change
 from torchdhem.parameters.theta import Theta
 
 Maximise = Callable[[Expectation, float], Theta]
 
 
-def step(here: Expectation, path: Homotopy, maximise: Maximise, next_r: float) -> "Outcome":
+def step(here: Expectation, path: Path, maximise: Maximise, next_r: float) -> "Outcome":
     """From θ₀, or from each of a batch of them. It changes neither the model nor the path."""
     q = here.tempered(path.r)  # E-step: Q_r( · | θ₀)
     theta = maximise(q, path.xi)  # M-step: raises Q_r + ξB, strictly inside
@@ -22,7 +23,7 @@ def step(here: Expectation, path: Homotopy, maximise: Maximise, next_r: float) -
     return Outcome(there.undo_rejected(verdicts, q), path.r, path.xi, changes, verdicts)
 
 
-def jump(here: Expectation, path: Homotopy, theta: Theta) -> "Outcome":
+def jump(here: Expectation, path: Path, theta: Theta) -> "Outcome":
     """To a feasible θ from anywhere. It is exempt from the two rules, and must raise l."""
     q = here.tempered(path.r)
     there, changes = q.moved_to(theta, path.xi, path.r)
@@ -94,7 +95,8 @@ class Step:
         accelerated: whether it was a jump. A jump is exempt from the two rules, and is kept if it
             is feasible and raises l; under a `FixedHomotopy` it must raise l + ξB too.
         reason: why it was rejected: "rule 1", "rule 2", "likelihood" if that would have fallen,
-            or "collapse" if it was not finite. None if it was accepted.
+            "collapse" if it was not finite, or a scheduler's own text.
+            None if it was accepted.
         rows: the number that it was judged on. On a sample they are fewer than the data have, and
             the sums are scaled to all rows.
 

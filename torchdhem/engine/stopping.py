@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from torchdhem.data.source import Source
 from torchdhem.engine.space import Space
@@ -13,6 +14,8 @@ _STALLS = 10  # steps in a row that show no rise, after which the rest is roundi
 _CHEAP_CELLS = 100_000  # of data, up to which steps count as cheap
 _NOISE_SHARE = 0.1  # of the parameters: gaining this moves each by under half a standard error
 _LOOSEST = 0.05  # a row, however many parameters there are
+_DEAR_WINDOW, _DEAR_SHARE = 8, 0.15  # steps, and the share of the tolerance that they must gain
+_CHEAP_WINDOW, _CHEAP_SHARE = 50, 2e-4  # the same where steps are cheap, as a share of parameters
 
 
 def steps_are_cheap(source: Source) -> bool:
@@ -28,6 +31,28 @@ def default_tol(space: Space, source: Source) -> float:
     return min(max(_NOISE_SHARE * space.degrees_of_freedom / rows, DEFAULT_TOL), _LOOSEST)
 
 
+class Creep(NamedTuple):
+    """Steady gains never pass for convergence. But under the default tolerance, a fit ends once
+    so many steps together gain what is nothing beside sampling error."""
+
+    steps: int
+    gain: float  # in log-likelihood
+
+    @classmethod
+    def of(cls, space: Space, source: Source) -> "Creep":
+        if steps_are_cheap(source):
+            return cls.cheap(space, source.survey.unit)
+        return cls.dear(default_tol(space, source), source)
+
+    @classmethod
+    def dear(cls, tol: float, source: Source) -> "Creep":
+        return cls(_DEAR_WINDOW, _DEAR_SHARE * tol * source.survey.weight)
+
+    @classmethod
+    def cheap(cls, space: Space, unit: float = 1.0) -> "Creep":
+        return cls(_CHEAP_WINDOW, _CHEAP_SHARE * space.degrees_of_freedom * unit)
+
+
 @dataclass
 class Level:
     """The gains in BQ since r or ξ last moved on."""
@@ -39,6 +64,7 @@ class Level:
     after_jump: bool = False
     best: float = -math.inf  # the highest likelihood
     stalls: int = 0  # steps since then
+    heights: list[float] = field(default_factory=list)  # the likelihood after the last steps
 
     def record(self, gain: float, log_likelihood: float, hidden: bool) -> None:
         """Note an accepted step; it is `hidden` if rounding could hide it in the likelihood."""
@@ -50,6 +76,11 @@ class Level:
 
     def record_jump(self, gain: float) -> None:
         self.jump_gain, self.after_jump = gain, gain > 0
+
+    def creeps(self, log_likelihood: float, creep: Creep) -> bool:
+        """Note where any step has led, and say whether the last ones have gained next to nothing."""
+        self.heights = [*self.heights[-creep.steps :], log_likelihood]
+        return len(self.heights) > creep.steps and log_likelihood - self.heights[0] < creep.gain
 
     def converged(self, tolerance: float, resolution: float) -> bool:
         """Whether all that remains to gain is under `tolerance`.

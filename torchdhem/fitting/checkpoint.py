@@ -21,7 +21,7 @@ from torchdhem.search.search import Lead
 from torchdhem.storage import container
 from torchdhem.storage.files import content_of, require_match
 
-_REASONS = (None, RULE_1, RULE_2, LIKELIHOOD, COLLAPSE)  # stored by position
+_REASONS = (None, RULE_1, RULE_2, LIKELIHOOD, COLLAPSE)  # by position, before any others
 _FIELDS = [field.name for field in dataclasses.fields(Step)]
 _IDLE = 20  # a write is followed by this many times its own duration without one
 
@@ -84,11 +84,15 @@ class Checkpoint(Monitor):
     def _resume(self, saved: dict[str, Any]) -> None:
         job, run = self._job, saved["run"]
         if self._default_tol and "origin" not in run:  # version 0.1 had one default for all sizes
-            job.options = dataclasses.replace(job.options, tol=min(job.options.tol, run["tol"]))
+            job.options = dataclasses.replace(
+                job.options, tol=min(job.options.tol, run["tol"]), creep=None
+            )
         if run["tol"] != job.options.tol:
             run["engine"]["status"] = None
         job.space.owner.load_state_dict(saved["state"])
-        job.load_state_dict(run, _steps(run["history"], job.source.survey.rows))
+        job.load_state_dict(
+            run, _steps(run["history"], run.get("reasons", _REASONS), job.source.survey.rows)
+        )
         job.source.odometer.passes = run["passes"]
 
     def see(self, event: Lead | Step) -> None:
@@ -100,8 +104,10 @@ class Checkpoint(Monitor):
     def _remember(self) -> None:
         """An interrupt can come in the middle of a step, so the state between steps is kept."""
         job, state = self._job, self._job.state_dict()
-        if job.run is not None:  # an optimizer changes its own in place
-            state["engine"]["m_step"] = copy.deepcopy(state["engine"]["m_step"])
+        if job.run is not None:  # an optimizer or a scheduler may change its own in place
+            state["engine"] |= {
+                n: copy.deepcopy(state["engine"][n]) for n in ("m_step", "scheduler")
+            }
         state |= {"passes": job.source.odometer.passes, "tol": job.options.tol}
         self._latest = state, job.run and job.run.theta, list(job.run.history if job.run else [])
 
@@ -110,6 +116,7 @@ class Checkpoint(Monitor):
         self.before_write()
         space, shown = job.space, theta or job.best() or Theta(**state["origin"])
         shown = space.from_raw(space.raw(shown)) if theta is None else shown
+        reasons = list(dict.fromkeys([*_REASONS, *(step.reason for step in history)]))
         content = content_of(space.model)
         with space.model.at(ours(space.model).from_raw(space.raw(shown).values())):
             content["state"] = dict(space.model.state_dict())
@@ -117,7 +124,8 @@ class Checkpoint(Monitor):
             "data": job.source.survey.fingerprint,
             "options": job.options.method(),
             "slack": space.feasible.slack(shown),
-            "history": _table(history),
+            "history": _table(history, reasons),
+            "reasons": reasons,
         }
         container.write(self._path, content)
         self._due = time.monotonic() + _IDLE * (time.monotonic() - began)
@@ -128,17 +136,17 @@ class Checkpoint(Monitor):
                 self._write()
 
 
-def _table(history: list[Step]) -> Tensor:
-    rows = [[*(vars(s) | {"reason": _REASONS.index(s.reason)}).values()] for s in history]
+def _table(history: list[Step], reasons: list[str | None]) -> Tensor:
+    rows = [[*(vars(s) | {"reason": reasons.index(s.reason)}).values()] for s in history]
     return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
 
-def _steps(table: Tensor, rows: int) -> list[Step]:
+def _steps(table: Tensor, reasons: list[str | None], rows: int) -> list[Step]:
     steps = []
     for row in table.tolist():
         fields: dict[str, Any] = dict(zip(_FIELDS, row, strict=False))
         fields.update({name: bool(fields[name]) for name in ("accepted", "accelerated")})
-        fields["reason"] = _REASONS[int(fields["reason"])]
+        fields["reason"] = reasons[int(fields["reason"])]
         fields["rows"] = int(fields.get("rows", rows))  # version 0.1 stored none
         steps.append(Step(**fields))
     return steps

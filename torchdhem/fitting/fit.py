@@ -12,6 +12,7 @@ from torchdhem.data.group import Group
 from torchdhem.data.source import Source
 from torchdhem.engine.context import open_source, open_space, require_model, seeded, working
 from torchdhem.engine.dhem import ConvergedWhen, check_options, warn_of_ignored
+from torchdhem.engine.path import path_of
 from torchdhem.engine.ranks import (
     agreed_test,
     collective,
@@ -22,7 +23,7 @@ from torchdhem.engine.ranks import (
 from torchdhem.engine.renaming import Renaming
 from torchdhem.engine.solver.entry import make_startable
 from torchdhem.engine.solver.mstep import MakeOptimizer
-from torchdhem.engine.stopping import default_tol
+from torchdhem.engine.stopping import Creep, default_tol
 from torchdhem.errors import FitWarning, number_in, one_of, whole_number
 from torchdhem.fitting.checkpoint import Checkpoint
 from torchdhem.fitting.inputs import Inputs
@@ -32,7 +33,7 @@ from torchdhem.fitting.options import Options
 from torchdhem.fitting.progress import Progress
 from torchdhem.fitting.tensorboard import Logger, check_log_dir
 from torchdhem.fitting.validation import Validation
-from torchdhem.homotopy import AdaptiveHomotopy, Homotopy, as_scheduler
+from torchdhem.homotopy import AdaptiveHomotopy, Scheduler, as_scheduler
 from torchdhem.models.base import LatentModel
 from torchdhem.result import FitResult
 from torchdhem.search.start import INITS
@@ -100,7 +101,7 @@ def fit(
     model: LatentModel,
     data: Any,
     *,
-    scheduler: Homotopy | str = "auto",
+    scheduler: Scheduler | str = "auto",
     m_step: str | MakeOptimizer = "auto",
     init: str = "auto",
     accelerate: bool | Literal["auto"] = "auto",
@@ -134,19 +135,21 @@ def fit(
         data: N rows, as a tensor, array, memmap, sparse matrix, list, DataFrame, Series or
             `Dataset`; a tuple or dict of fields; or a `DataLoader` or other re-iterable of batches.
         scheduler: "auto" is the adaptive rules, from whichever start and first r do best; on a
-            large problem it steps on a growing sample, and sparsely. Else "em", "daem", "barrier",
-            "dhem", "adaptive", or a `FixedHomotopy` or `AdaptiveHomotopy`, which is copied.
+            large problem it anneals on mini-batches first. Else "em", "daem", "barrier", "dhem",
+            "adaptive", or any `Scheduler`, which is copied.
         m_step: "auto" (the model's own, else L-BFGS), "lbfgs", or a function from parameters to
             a torch optimizer.
         init: "current", "quick" (one start from the data) or "search" (many, at any size). "auto"
             searches, in proportion to the problem, if a built-in model still has its constructor's
             values. Else it keeps the assigned parameters and, under `scheduler="auto"`, starts the
-            rest from the data. A `FixedHomotopy` that anneals gets "quick" in place of that search.
+            rest from the data. A `FixedHomotopy` that anneals, or a `Scheduler` of your own, gets
+            "quick" in place of that search.
         accelerate: whether to try jumps at the last r. "auto" is on under the adaptive rules.
         sample_weight: (N,) frequency weights. A loader gives them as a field "sample_weight".
         tol: stop when less than this is left to gain in log-likelihood per row; 0 runs all of
             `max_steps`. By default 1e-10 on up to 100,000 cells. On more it is p / (10 n) for p
-            free parameters and n rows, kept between 1e-10 and 0.05.
+            free parameters and n rows, kept between 1e-10 and 0.05. The default also ends a fit
+            that only creeps.
         max_steps: the most steps of the returned run, rejected ones included; by default 20,000.
             It does not limit the search.
         chunk_size: rows worked on at once; by default what suits the device.
@@ -225,10 +228,21 @@ def fit(
                 field = labels if isinstance(labels, str) else None
                 inputs = {"labels": field, "transform": transform, "batch_size": chunk_size}
                 held_out = Validation(model, validation, process_group, **inputs)
-            accelerate = path.adaptive if accelerate == "auto" else accelerate
+            accelerate = path_of(path).adaptive if accelerate == "auto" else accelerate
             stop = default_tol(space, source) if tol is None else float(tol)
+            creep = Creep.of(space, source) if tol is None else None
             options = Options(
-                path, auto, m_step, init, accelerate, stop, max_steps, seed, converged_when, bar
+                path,
+                auto,
+                m_step,
+                init,
+                accelerate,
+                stop,
+                max_steps,
+                seed,
+                converged_when,
+                bar,
+                creep,
             )
             watched = bool(callbacks) or log_dir is not None or checkpoint is not None
             watched = any(source.group.gather(lambda: watched))

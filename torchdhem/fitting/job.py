@@ -1,11 +1,13 @@
 """All of a fit as one sequence of steps, with one state: choosing a run, and then that run."""
 
 import collections
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from torchdhem.data.source import Source
 from torchdhem.engine.estep import expect
+from torchdhem.engine.path import path_of
 from torchdhem.engine.solver.entry import make_startable
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending
@@ -14,9 +16,12 @@ from torchdhem.engine.stopping import steps_are_cheap
 from torchdhem.errors import InfeasibleError
 from torchdhem.fitting.options import Options
 from torchdhem.fitting.run import Plan, Run
+from torchdhem.homotopy import Homotopy
 from torchdhem.models.parts import Partitions
 from torchdhem.parameters.theta import Theta
+from torchdhem.search.budget import budget, with_a_race
 from torchdhem.search.first_rank import shared_theta
+from torchdhem.search.plan import missed_rows, plan
 from torchdhem.search.pool import count_components
 from torchdhem.search.race import Steps
 from torchdhem.search.ranking import Start, candidates
@@ -42,7 +47,7 @@ class Job:
         self._best_trial: Run | None = None  # the best before it, or the one that `run` replays
         self._origin = space.read()
         self._components = count_components(space, source)
-        self._constrained = options.scheduler.has_barrier
+        self._constrained = path_of(options.scheduler).has_barrier
         assigned = assigned_parameters(space)
         self._prepare(self._init(assigned), assigned if options.init == "auto" else [])
 
@@ -56,21 +61,35 @@ class Job:
             # Equal weights have no units, and favour no component, so they start any data well.
             rest = {*self.space.moving} - {*assigned, "weights"}
             return "quick" if self.options.auto and rest else "current"
-        undoes_a_search = scheduler.r < scheduler.r_end and not scheduler.adaptive
+        undoes_a_search = not isinstance(scheduler, Homotopy) or (
+            scheduler.r < scheduler.r_end and not scheduler.adaptive
+        )
         return "quick" if undoes_a_search or self._components == 1 else "auto"
 
     def _prepare(self, init: str, kept: list[str]) -> None:
         self.init, self._kept, self.search = init, kept, None
-        if init in ("auto", "search"):
-            space = self.space if self._constrained else self.space.without_inequalities()
-            self.search = Search(
-                space, self.source, self.options.seed, init == "search", self.options.to_beat
-            )
+        options, source = self.options, self.source
+        samples = options.auto and not options.user_stops
+        if init == "current" or kept:
+            return
+        space = self.space if self._constrained else self.space.without_inequalities()
+        limits = budget(space, source, self._components, init == "search")
+        limits = with_a_race(limits, self._components) if init == "wider" else limits
+        stages = plan(source, limits, init, samples)
+        if init == "quick" and len(stages) == 1:
+            return
+        self.search = search = Search(space, source, options.seed, limits, stages)
+        if init == "auto" and options.to_beat > -math.inf and not space.parts.prior:
+            if (pool := search.pool).complete:
+                bar = options.to_beat * pool.scale
+                search.budget = limits.with_bar(bar, pool.counts.sum().item())
 
     def steps(self) -> Iterator[Lead | Step]:
         if self.run is None:
+            best = -math.inf
             for per_row in self._choose():
-                yield self.search.lead(per_row) if self.search else Lead(per_row, 2)
+                best = max(best, per_row)
+                yield self.search.lead(best) if self.search else Lead(best, 2)
         assert self.run is not None
         for event in self.run.steps():
             yield event if isinstance(event, Step) else Lead(event, 1)
@@ -78,8 +97,8 @@ class Job:
     def _choose(self) -> Steps[None]:
         if self.search is not None:
             yield from self.search.steps()
-            if self.search.winner is not None:
-                return (yield from self._after_search(self.search, self.search.winner))
+            if self.search.theta is not None:
+                return (yield from self._after_search(self.search, self.search.theta))
         # If every start collapsed, so will the quick one, and it will say why.
         theta = self.start()
         if not self.options.auto:
@@ -87,16 +106,15 @@ class Job:
         elif self._has_rival_paths:
             yield from self._best_path(theta)
         else:
-            grows = self.init == "quick" and not self._kept
-            self.run = self._run(Plan(theta, "direct", rows=self._first_rows() if grows else None))
+            self.run = self._run(Plan(theta, "direct"))
         return None
 
     def start(self) -> Theta:
         """The start alone, which may not yet be feasible."""
-        if self.search is not None and not self.search.finished:
+        if self.search is not None:
             collections.deque(self.search.steps(), maxlen=0)
-        if self.search is not None and self.search.winner is not None:
-            return self.search.winner
+            if self.search.theta is not None:
+                return self.search.theta
         if self.init == "current":
             return self._origin
         return quick_start(
@@ -114,15 +132,8 @@ class Job:
         cheap = self._small and self.space.degrees_of_freedom <= _RACED_PARAMETERS
         return trading and cheap and not self.options.user_stops
 
-    def _first_rows(self, least: int = 0) -> int | None:
-        """The rows of a first sample, if one is allowed and would save much."""
-        rows = max(len(self.source.survey.sample.weight), least)
-        allowed = self.options.auto and not self.options.user_stops and not self._small
-        return rows if allowed and 4 * rows <= self.source.survey.rows else None
-
     def _run(self, plan: Plan, state: dict[str, Any] | None = None) -> Run:
-        reserve = self.search.reserve if self.search else self.source.survey.reserve
-        return Run(self.space, self.source, self.options, plan, reserve, state)
+        return Run(self.space, self.source, self.options, plan, state)
 
     def _try_out(self, run: Run, limit: int | None = None) -> Steps[Run]:
         """Let a run go on unseen, to its end or for so many steps."""
@@ -158,8 +169,8 @@ class Job:
 
     def _after_search(self, search: Search, theta: Theta) -> Steps[None]:
         """On a small problem, the returned run is the winner's whole climb, under the rules."""
-        options, pool, winner = self.options, search.pool, search.raced
-        retraces = options.auto and self._small and pool.complete and not options.user_stops
+        options, winner = self.options, search.raced
+        retraces = options.auto and self._small and search.pool.complete and not options.user_stops
         if winner and retraces and search.budget.is_worth(winner):
             plan = Plan(
                 winner.start.theta, "brief" if winner.start.annealed else "direct", searched=True
@@ -167,16 +178,17 @@ class Job:
             run = yield from self._try_out(self._run(plan), _RETRACE_STEPS)
 
             def retraced() -> bool:
+                pool = search.pool
                 here = expect(self.space, pool.source, run.theta)
                 return any(not winner.beats(c) for c in candidates(pool, here, [Start(run.theta)]))
 
             if run.ending is not Ending.OUT_OF_STEPS and self.source.from_first(retraced):
                 return self._adopt(run)
-        rows = self._first_rows(2 * search.budget.rows) if search.raced else None
-        rows = rows if rows and rows <= search.reserve.size else None
-        run = self._run(Plan(theta, at_end=True, searched=True, rows=rows))
-        if rows is None and search.missed_rows(run.climb.here):
-            search.widen(theta)
+        run = self._run(Plan(theta, at_end=True, searched=self.init != "quick"))
+        if self.init == "auto" and missed_rows(search, run.climb.here):
+            self._prepare("wider", [])
+            assert self.search is not None, "which goes on after its first stage"
+            self.search.theta, self.search.done, self.search.shown = theta, 1, search.shown
             return (yield from self._choose())
         self.run = run
         return None
@@ -190,6 +202,11 @@ class Job:
         if now is self.run:
             return before if len(now.history) < len(before.history) else now
         return max(before, now, key=lambda run: run.climb.here.objective)
+
+    @property
+    def shown(self) -> int:
+        """The steps of the search that a log has before those of the run."""
+        return self.search.shown if self.search else 0
 
     def best(self) -> Theta | None:
         """The best feasible θ so far, if any. In a search, only the first rank knows it."""
@@ -214,8 +231,7 @@ class Job:
         """All that it needs to go on, but for the history, once the model holds the run's θ."""
         state = {"init": self.init, "kept": self._kept, "origin": self._origin.state_dict()}
         if self.run is not None:
-            search = self.search and self.search.state_dict(with_leaders=False)
-            return state | self.run.state_dict() | {"searched": search}
+            return state | self.run.state_dict() | {"shown": self.shown}
         held = {name: entries.held for name, entries in self.space.fixed.items()}
         return state | {
             "engine": {"pins": held},
@@ -228,13 +244,13 @@ class Job:
         self._prepare(state.get("init", "current"), state.get("kept", []))
         if "search" in state:
             self.space.write(self._origin)
-            if self.search is not None:
+            if self.search is not None and state["search"]:
                 self.search.load_state_dict(state["search"])
             return
         # Version 0.1 had no plan: its run kept to the scheduler that was given, on all rows.
-        plan = state.get("plan", {"theta": self._origin.state_dict()})
-        if self.search is not None and state.get("searched"):
-            self.search.load_state_dict(state["searched"])
-            self.search.choose_rows()
-        self.run = self._run(Plan(**plan | {"theta": Theta(**plan["theta"])}), state["engine"])
+        saved = state.get("plan", {"theta": self._origin.state_dict()})
+        saved = {name: saved[name] for name in Plan._fields if name in saved}
+        if self.search is not None:
+            self.search.shown = state.get("shown", 0)
+        self.run = self._run(Plan(**saved | {"theta": Theta(**saved["theta"])}), state["engine"])
         self.run.history += history

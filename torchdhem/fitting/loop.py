@@ -44,8 +44,7 @@ class Deadline:
         self._since = began, before = self._since or (now, passes)
         # Small samples take longer for their share, so this errs toward stopping early.
         per_pass = (now - began) / (passes - before) if passes > before else 0.0
-        on_all_rows = job.run is not None and job.run.rows is None
-        left = 0.0 if on_all_rows else min(per_pass, (self.due - began) / 2)
+        left = 0.0 if job.run else min(per_pass, (self.due - began) / 2)
         return job.source.group.from_first(lambda: now + left >= self.due)
 
 
@@ -71,7 +70,6 @@ def follow(
                 break
         with working(model):
             run = job.cut_short()
-            run.leave_sample()
     except BaseException as error:
         if job.run is not None or isinstance(error, KeyboardInterrupt):
             with working(model):

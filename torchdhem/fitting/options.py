@@ -7,7 +7,8 @@ from typing import Any, Literal
 
 from torchdhem.engine.dhem import ConvergedWhen
 from torchdhem.engine.solver.mstep import MakeOptimizer
-from torchdhem.homotopy import AdaptiveHomotopy, Homotopy
+from torchdhem.engine.stopping import Creep
+from torchdhem.homotopy import AdaptiveHomotopy, Homotopy, Scheduler, settings_of
 from torchdhem.search.race import annealing
 
 # "given" is the scheduler as it was passed, and "brief" the annealing that the search uses.
@@ -17,7 +18,7 @@ PathKind = Literal["given", "brief", "direct", "plain"]
 
 @dataclass(frozen=True)
 class Options:
-    scheduler: Homotopy
+    scheduler: Scheduler
     auto: bool  # whether the fit may choose r_init, and take steps on a part of the rows
     m_step: str | MakeOptimizer
     init: str
@@ -27,13 +28,19 @@ class Options:
     seed: int
     converged_when: ConvergedWhen | None = None
     to_beat: float = -math.inf
+    creep: Creep | None = None
 
-    def path(self, kind: PathKind) -> Homotopy:
-        if kind == "given":
-            return copy.deepcopy(self.scheduler)
+    def path(self, kind: PathKind, at_end: bool = False) -> Scheduler:
+        path = copy.deepcopy(self.scheduler)
+        if not isinstance(path, Homotopy):  # a user's own runs its whole path
+            return path
         if kind == "brief":
-            return annealing()
-        return AdaptiveHomotopy(1.0, xi_init="auto" if kind == "direct" else self.scheduler.xi_end)
+            path = annealing()
+        elif kind != "given":
+            path = AdaptiveHomotopy(1.0, xi_init="auto" if kind == "direct" else path.xi_end)
+        if at_end:
+            path.finish()
+        return path
 
     @property
     def user_stops(self) -> bool:
@@ -43,7 +50,7 @@ class Options:
     def method(self) -> dict[str, Any]:
         """Those that a checkpoint's state belongs to."""
         return {
-            "scheduler": {"adaptive": self.scheduler.adaptive, **self.scheduler.settings()},
+            "scheduler": settings_of(self.scheduler),
             "m_step": self.m_step if isinstance(self.m_step, str) else "an optimizer",
             "accelerate": self.accelerate,
         }

@@ -1,7 +1,6 @@
 """The search on large data: annealing on mini-batches, within the constraints, with moves."""
 
 import itertools
-import math
 from dataclasses import dataclass
 
 import torch
@@ -18,13 +17,22 @@ from torchdhem.numerics import placed
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
 from torchdhem.search.batches import by_label, maximum, mini_batches, summarised
-from torchdhem.search.pool import Pool, count_components
-from torchdhem.search.race import Steps
+from torchdhem.search.pool import count_components
 from torchdhem.search.rebalance import rebalanced
 from torchdhem.search.relabel import relabelled
 
 ROWS, LEAST = 16, 4096
-STEPS, ENTROPY, COOL, RATE, EVERY, FIRST, AVERAGED, LEAST_R, LLOYD = 32, 0.5, 0.6, 0.5, 5, 4, 8, 0.1, 4
+STEPS, ENTROPY, COOL, RATE, EVERY, FIRST, AVERAGED, LEAST_R, LLOYD = (
+    32,
+    0.5,
+    0.6,
+    0.5,
+    5,
+    4,
+    8,
+    0.1,
+    4,
+)
 LAST = 4
 
 
@@ -56,21 +64,27 @@ class Annealing:
     def start(self, origin: Theta, metric: str) -> Theta:
         pool, k = self.pools[0], self.pools[0].components
         points = placed(getattr(pool, metric), pool.source.device)
-        weight, counts = (placed(w, points.device, points.dtype) for w in (pool.weight, pool.counts))
+        weight, counts = (
+            placed(w, points.device, points.dtype) for w in (pool.weight, pool.counts)
+        )
         centres = partitions.seeds(points, counts, k, 1, self.generator)
         centres = partitions.anchored(pool, points, centres)
         labels = partitions.k_means(points, weight, centres, LLOYD)[0][0]
         alike = origin
         return maximum(self.free, alike, summarised(pool, alike, by_label(pool, labels))[0])
 
-    def run(self, origin: Theta) -> Steps[Theta]:
+    def steps(self, origin: Theta):
         space, pools, path = self.space, self.pools, _Path()
         theta = relabelled(space, self.start(origin, "raw"))
-        rows = RunningPass(space, pools[0].source, itertools.cycle([p.source for p in pools[1:] + pools[:1]]))
+        rows = RunningPass(
+            space, pools[0].source, itertools.cycle([p.source for p in pools[1:] + pools[:1]])
+        )
         m_step = OwnStep(rough=True)
         here: Expectation = Summarised(space, rows, theta, path.r)
+
         def maximise(q, xi):
             return m_step(q, xi, 1e-4 * q.n)
+
         rounds = 0
         averaged = min(AVERAGED, len(pools) - 1)
         for t in range(STEPS + averaged):
@@ -78,7 +92,9 @@ class Annealing:
             rows.rate = 1 if len(pools) == 1 else RATE if t < STEPS else 1 / (t - STEPS + 3)
             if t >= FIRST and (t - FIRST) % EVERY == 0 and t < STEPS - LAST:
                 a, b = (pools[(t + i) % len(pools)] for i in (2, 3))
-                moved = rebalanced(self.free, a, b, maximise(here, path.xi), rounds % 3 == 2, self.generator)
+                moved = rebalanced(
+                    self.free, a, b, maximise(here, path.xi), rounds % 3 == 2, self.generator
+                )
                 rounds += 1
                 if moved is not None:
                     rows.rate, path.r = 1, r
@@ -86,6 +102,5 @@ class Annealing:
                     continue
             here = step(here, path, maximise, r).here
             path.r = here.r
-            self.latest = here.theta
-            yield here.objective / here.n
-        return maximise(here, path.xi)
+            yield here
+        self.result = maximise(here, path.xi)

@@ -17,14 +17,13 @@ _PASSES = 8  # over all rows: what the race on a large problem may cost
 _START_STEPS = 60  # what a start costs on average, with its share of the moves
 _LEAST_HOPE, _HOPE_A_ROW = 5.0, 0.02  # what moves may yet add to the best start's log-likelihood
 _STEPS_AHEAD = 20  # for which a leader is expected to keep its pace
-_MOST_REFINED = 4  # starts; each costs as much as the rest of the fit
 _HEATS, _SHORT_HEATS = (6, 12, 48), (4, 8, 16)  # steps; the short ones have a pilot fit to beat
 _FACTORING_ROWS = 40  # for each column: the rows that cost as much as factoring a covariance
 
 
 class Budget(NamedTuple):
     rows: int  # in the pool
-    refined: int  # starts that stepwise EM improves, each by itself
+    anneals: bool  # whether a start is annealed on mini-batches first
     starts: int  # that race; 0 for no race
     moves: int  # in each round of it
     rounds: int  # the most
@@ -52,9 +51,7 @@ def budget(space: Space, source: Source, components: int, thorough: bool) -> Bud
         work = (rows + _FACTORING_ROWS * source.row_width) * sum(sizes.values())
         starts = min(max(int(_THOROUGH_WORK / work), _LEAST_STARTS), most)
         rounds = min(6 + min(components, starts // 2), max(int(2 * _THOROUGH_WORK / work), 2))
-        return Budget(
-            rows, int(large and refines), starts, _moves(starts, components), rounds, _HEATS
-        )
+        return Budget(rows, large and refines, starts, _moves(starts, components), rounds, _HEATS)
     wanted = min(_ROWS_A_COMPONENT * components, _POOL_PAIRS // components)
     rows = min(max(_POOL_ROWS, wanted, _FEWEST_ROWS * components), source.survey.reserve.size)
     starts = min(_PASSES * source.distinct_rows // (rows * _START_STEPS), most)
@@ -62,9 +59,7 @@ def budget(space: Space, source: Source, components: int, thorough: bool) -> Bud
         starts = min(max(starts, _LEAST_STARTS), most)
     elif starts < _LEAST_STARTS or rows < sum(sizes.values()):  # a pool could not rank them
         starts = 0
-    # Parameters that the components share cost nothing a row, which leaves room for more starts.
-    refined = refines * min(int(1 / space.own_share), _MOST_REFINED)
-    return Budget(rows, refined, starts, _moves(starts, components), 1 + starts // 8, _SHORT_HEATS)
+    return Budget(rows, refines, starts, _moves(starts, components), 1 + starts // 8, _SHORT_HEATS)
 
 
 def with_a_race(limits: Budget, components: int) -> Budget:

@@ -70,7 +70,10 @@ def anchored(pool: Pool, points: Tensor, centres: Tensor) -> Tensor:
     """
     if pool.label is None or not (counts := pool.known.sum(1, keepdim=True)).any():
         return centres
-    first, placed = (pool.known / counts.clamp_min(1)).to(points) @ points, counts[:, 0].to(points.device) > 0
+    first, placed = (
+        (pool.known / counts.clamp_min(1)).to(points) @ points,
+        counts[:, 0].to(points.device) > 0,
+    )
     for component in (~placed).nonzero()[:, 0].tolist():
         first[component] = centres[0, torch.cdist(centres[0], first[placed]).amin(1).argmax()]
         placed[component] = True

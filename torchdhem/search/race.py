@@ -24,7 +24,7 @@ Steps = Generator[float, None, T]  # yields the highest log-likelihood per row a
 _BATCH_CELLS = 2**18  # parameters in one batch of starts
 _TOL = 1e-3  # over the square of a heat's steps: it only ranks, so it can be rough
 _SAMPLE_TOL = 2e-5  # the maximum on a sample is further than this from that on all rows
-_XI = 1e-8  # which keeps a start inside, and hardly moves its maximum
+XI = 1e-8  # which keeps a start inside, and hardly moves its maximum
 _FIRST_R, _ANNEALING_LEVELS = 0.6, 8  # from a lower r, components merge and are slow to part
 
 
@@ -82,7 +82,7 @@ class Race:
         if not (self.space.fixed or self.space.inequalities):
             return start
         try:
-            theta = entered(self.space, self.pool.source, start.theta, _XI)
+            theta = entered(self.space, self.pool.source, start.theta, XI)
         except InfeasibleError:
             self._refusals += 1
             if self._refusals >= 2 and not self._has_started:
@@ -109,7 +109,7 @@ class Race:
         self, starts: list[Start], theta: Theta, steps: int, annealed: bool
     ) -> Steps[list[Candidate]]:
         pool = self.pool
-        path: Homotopy = annealing(_XI) if annealed else FixedHomotopy(1.0, xi_init=_XI)
+        path: Homotopy = annealing(XI) if annealed else FixedHomotopy(1.0, xi_init=XI)
         tol = max(_TOL / steps**2, 0 if pool.complete else _SAMPLE_TOL)
         here = expect(self.space, pool.source, theta, path.r)
         climb = Climb(here, path, OwnStep(rough=True), Pace(tol, accelerate=True, level_steps=1))

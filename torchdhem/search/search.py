@@ -1,169 +1,111 @@
-"""The search for a start, on data of any size and any number of ranks."""
+"""The search for a start: a list of stages, each of which hands a θ to the next."""
 
-import math
-from dataclasses import replace
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
 from torchdhem.data.source import Source
-from torchdhem.engine.estep import Expectation, expect
+from torchdhem.engine.estep import Expectation
 from torchdhem.engine.space import Space
 from torchdhem.parameters.theta import Theta
-from torchdhem.search.budget import budget, with_a_race
-from torchdhem.search.first_rank import shared_search, shared_steps
+from torchdhem.search.budget import Budget
 from torchdhem.search.importance import important_rows
-from torchdhem.search.pool import Pool, count_components
+from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import Portfolio, Standing
-from torchdhem.search.race import Race, Steps
-from torchdhem.search.ranking import Candidate, Start
+from torchdhem.search.race import Steps
+from torchdhem.search.ranking import Candidate
 from torchdhem.search.relabel import relabelled
-from torchdhem.search.start import pool_start
-from torchdhem.search.anneal import Annealing
 
-_MISSED = 16  # a pool of under this share of the rows is likely to miss a small cluster
-_CLOSE = 50.0  # in log-likelihood on the pool, which cannot tell such maxima apart
-_FINALISTS, _FINAL_POOLS, _FINAL_STEPS = 3, 4, 6  # so many close ones race on so many pools' rows
-_PILOT_STEPS = 12  # enough to say which rows are explained badly
-_SAMPLING_ERRORS = 6  # by which the pool's mean log-likelihood may differ from that of all rows
+Stage = Callable[["Search"], Steps[Theta | None]]
 
 
 class Lead(NamedTuple):
     """What a step of the search has to show."""
 
-    per_row: float  # the leader's log-likelihood
+    per_row: float  # the highest log-likelihood so far
     candidates: int  # the starts and moves that have been tried
+    here: Expectation | None = None  # on the first rank, where a single start is climbing
 
 
 class Search:
-    """Iterating over `steps` finds the `winner`. A `state_dict` goes back to the last whole round.
+    """Iterating over `steps` runs the stages. A `state_dict` goes back to the start of one, or in
+    a race to its last whole round.
 
-    On large data a pilot fit comes first. It chooses the rows for a race, where one is affordable,
-    and is else the answer.
+    Attributes:
+        theta: what the last stage has handed on. It stays None if every start collapses.
+        here: where a stage that climbs from a single start stands.
+        shown: how many such steps the finished stages have taken.
     """
 
     def __init__(
-        self, space: Space, source: Source, seed: int, thorough: bool, to_beat: float
+        self, space: Space, source: Source, seed: int, budget: Budget, stages: Sequence[Stage]
     ) -> None:
         self.space, self.source, self.seed = space, source, seed
+        self.budget, self.stages, self.done, self.shown = budget, list(stages), 0, 0
         self.origin, self.reserve = space.stored(space.read()), source.survey.reserve
-        self.components = count_components(space, source)
-        self.budget = budget(space, source, self.components, thorough)
-        self.pool = self._new_pool()
-        if self.pool.complete and not (thorough or space.parts.prior):
-            self.budget = self.budget.with_bar(
-                to_beat * self.pool.scale, self.pool.counts.sum().item()
-            )
-        self.pilot: Theta | None = None
-        self.winner: Theta | None = None  # which stays None if every start collapses
-        self.raced: Candidate | None = None  # the winner, where it has won a race
-        self.finished = self.widened = False
-        self._standing = Standing(torch.Generator().manual_seed(seed).get_state())
-        self._portfolio: Portfolio | None = None
-        self._stepwise_em: Annealing | None = None
+        self.theta: Theta | None = None
+        self.guide: Theta | None = None  # by which the rows were chosen, if not at random
+        self.raced: Candidate | None = None  # the winner of the race
+        self.portfolio: Portfolio | None = None  # while it races
+        self.here: Expectation | None = None
+        self.standing = Standing(self.generator().get_state())
 
-    def _new_pool(self) -> Pool:
+    def generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(self.seed)
+
+    @functools.cached_property
+    def pool(self) -> Pool:
         sample = self.reserve.sample(self.budget.rows)
         return Pool(self.space, self.source, sample, max(self.budget.starts, 1))
 
+    def favour_rare_rows(self, guide: Theta) -> None:
+        """From now on, samples hold more of the rows that this θ explains badly."""
+        self.guide, self.reserve = guide, important_rows(self.space, self.source, guide)
+        vars(self).pop("pool", None)
+
+    def steps(self) -> Steps[None]:
+        while self.done < len(self.stages):
+            stage, shown = self.stages[self.done](self), self.shown
+            try:
+                while True:
+                    per_row = next(stage)
+                    shown += self.here is not None
+                    yield per_row
+            except StopIteration as end:
+                self.theta = end.value
+            self.done, self.shown, self.here, self.portfolio = self.done + 1, shown, None, None
+
     @property
-    def standing(self) -> Standing:
-        return self._standing if self._portfolio is None else self._portfolio.standing
+    def _standing(self) -> Standing:
+        return self.standing if self.portfolio is None else self.portfolio.standing
 
     def leader(self) -> Theta | None:
         """The best θ so far, on the first rank. It may not yet be feasible."""
-        climbing = self._stepwise_em and self._stepwise_em.latest
-        climbing = self._portfolio.climbing() if self._portfolio else climbing
-        theta = self.standing.leaders[0].theta if self.standing.leaders else self.pilot or climbing
+        theta = self.here.theta if self.here else self.theta
+        if self.portfolio is not None:
+            leaders = self.portfolio.standing.leaders
+            theta = leaders[0].theta if leaders else theta or self.portfolio.climbing()
         return relabelled(self.space, theta) if theta else None
 
     def lead(self, climbing: float) -> Lead:
-        """Until a round has ended, the leader is the highest of those that are `climbing`."""
-        leaders, rows = self.standing.leaders, self.pool.scale * self.source.survey.weight
-        tried = self.standing.tried or self.budget.starts or self.budget.refined
-        return Lead(leaders[0].objective / rows if leaders else climbing, tried)
+        return Lead(climbing, self._standing.tried or self.budget.starts or 1, self.here)
 
-    @property
-    def _resamples(self) -> bool:
-        survey = self.source.survey
-        heavy = survey.weight != survey.rows and not self.pool.complete
-        missing = heavy or survey.rows > _MISSED * self.budget.rows
-        return self.widened or missing and not self.pool.complete and self.budget.starts > 1
-
-    def missed_rows(self, here: Expectation) -> bool:
-        """Whether all rows together are so much less likely than the pool's that it lacks some,
-        such as far outliers, which would tear a component away from its cluster."""
-        if self._resamples or self.pool.complete or self.components == 1:
-            return False
-        rows, source = len(self.pool.weight), self.source
-        if self.space.degrees_of_freedom > rows and self.space.for_search().safeguards(here.theta):
-            return False  # any new row breaks some of so many ties, and a race would only add more
-        seen = source.from_first(lambda: expect(self.space, self.pool.source, here.theta).objective)
-        optimism = 2 * self.space.degrees_of_freedom / rows  # twice what Akaike expects of a fit
-        chance = optimism + _SAMPLING_ERRORS * math.sqrt(source.row_width / rows)
-        return seen - here.objective > chance * here.n
-
-    def widen(self, pilot: Theta) -> None:
-        """Prepare a further race, on rows that include those which `pilot` explains badly."""
-        self.pilot, self.widened, self._portfolio, self.finished = pilot, True, None, False
-        self.budget = with_a_race(self.budget, self.components)
-
-    def steps(self) -> Steps[None]:
-        source = self.source
-        if self.pilot is None and (self._resamples or self.budget.refined):
-            self.pilot = yield from shared_search(source, self._pilot_fit())
-        self.choose_rows()
-        found = yield from shared_steps(source, self._on_the_pool())
-        self.raced = Candidate.of(found) if found and "start" in found else None
-        self.winner, self.finished = Theta(**found["theta"]) if found else None, True
-
-    def choose_rows(self) -> None:
-        if self.pilot is not None and self._resamples:
-            self.reserve = important_rows(self.space, self.source, self.pilot)
-            self.pool = self._new_pool()
-
-    def _pilot_fit(self) -> Steps[Theta]:
-        generator = torch.Generator().manual_seed(self.seed)
-        if self.budget.refined:
-            self._stepwise_em = Annealing(self.space, self.source, self.reserve, generator)
-            theta = yield from self._stepwise_em.run(self.origin)
-            self._stepwise_em = None
-            return theta
-        free = self.space.without_constraints()
-        start = pool_start(free, self.pool, self.origin, generator)
-        found = yield from Race(free, self.pool).run([Start(start)], [_PILOT_STEPS])
-        return found[0].theta if found else start
-
-    def _on_the_pool(self) -> Steps[dict[str, Any] | None]:
-        space, limits = self.space, self.budget
-        if not limits.starts and self.pilot is not None:
-            return {"theta": relabelled(space, self.pilot).state_dict()}
-        self._portfolio = Portfolio(space, self.pool, limits, self.origin, self._standing)
-        found = yield from self._portfolio.run([self.pilot] if self.pilot else [])
-        alike = [c for c in found[:_FINALISTS] if c.flawed == found[0].flawed]
-        close = [c for c in alike if c.score > found[0].score - _CLOSE]
-        if self.pilot is not None and close:
-            # The race has fitted the pool's own noise, which the pilot had averaged out.
-            close.append(close[0]._replace(theta=relabelled(space, self.pilot)))
-        if len(close) > 1 and self.reserve.size >= 2 * limits.rows:
-            larger = Pool(space, self.source, self.reserve.sample(_FINAL_POOLS * limits.rows))
-            starts = [Start(c.theta) for c in close]
-            found = (yield from Race(space, larger).run(starts, [_FINAL_STEPS])) or found
-        return found[0].state_dict() if found else None
-
-    def state_dict(self, with_leaders: bool = True) -> dict[str, Any]:
-        pilot = self.pilot and self.pilot.state_dict()
-        standing = self.standing if with_leaders else replace(self.standing, leaders=[])
-        return {
-            "origin": self.origin.state_dict(),
-            "pilot": pilot,
-            "widened": self.widened,
-            "standing": standing.state_dict(),
+    def state_dict(self) -> dict[str, Any]:
+        thetas = {"origin": self.origin, "theta": self.theta, "guide": self.guide}
+        return {name: theta and theta.state_dict() for name, theta in thetas.items()} | {
+            "done": self.done,
+            "shown": self.shown,
+            "standing": self._standing.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.origin = Theta(**state["origin"])
-        self.pilot = state["pilot"] and Theta(**state["pilot"])
-        if self.pilot is not None and state["widened"]:
-            self.widen(self.pilot)
-        self._standing = Standing.of(state["standing"])
+        if state.get("pilot"):  # a large search of version 0.2, which starts again
+            return
+        self.done, self.shown = state.get("done", 0), state.get("shown", 0)
+        self.theta = Theta(**state["theta"]) if state.get("theta") else None
+        self.standing = Standing.of(state["standing"])
+        if state.get("guide"):
+            self.favour_rare_rows(Theta(**state["guide"]))

@@ -77,9 +77,7 @@ class _PlainKernel(Kernel):
         return dict(zip(self._names, sums, strict=True))
 
 
-def _total(
-    kernel: Kernel, source: Source, temperatures: list[float], passes: int
-) -> list[Tensor]:
+def _total(kernel: Kernel, source: Source, temperatures: list[float], passes: int) -> list[Tensor]:
     """Chunks are folded into blocks of rows.
 
     On the host each thread keeps to its own, and nothing crosses between the cores' caches,

@@ -11,12 +11,13 @@ from typing import Any
 import torch
 
 from torchdhem.data.source import Source
+from torchdhem.engine.climb import Pace
 from torchdhem.engine.context import open_source, open_space, require_model, seeded, working
 from torchdhem.engine.dhem import check_options
 from torchdhem.engine.solver.entry import make_startable
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending
-from torchdhem.engine.stopping import DEFAULT_TOL
+from torchdhem.engine.stopping import DEFAULT_TOL, Creep
 from torchdhem.engine.twin import host_twin
 from torchdhem.errors import FitWarning, whole_number
 from torchdhem.fitting.fit import MAX_STEPS
@@ -38,6 +39,7 @@ from torchdhem.search.relabel import relabelled
 from torchdhem.search.start import assigned_parameters, quick_start
 
 _STACK_NUMBERS = 2**23  # about the most working numbers of the problems that climb together
+_PLAIN_STEPS = 3  # before any jump: the fewest that can show a problem to have settled
 _NAMED = 8  # problems in a warning
 
 
@@ -64,7 +66,8 @@ def fit_many(
         model: the template, which is not changed. Its assigned parameters start every problem.
         data: (B, N, ...), or a tuple or dict of such fields. A field "sample_weight" is (B, N).
         mask: (B, N), and False for padding, whatever that holds.
-        tol: a problem stops when less than this is left to gain per row; by default 1e-10.
+        tol: a problem stops when less than this is left to gain per row; by default 1e-10, or
+            when it only creeps.
         max_steps: the most steps of a climb; by default 20,000.
         seed: decides the starts.
 
@@ -89,9 +92,12 @@ def fit_many(
     """
     require_model(model)
     check_options("auto", True, tol)
+    creep = Creep.cheap(Space(host_twin(model))) if tol is None else None
     tol = DEFAULT_TOL if tol is None else float(tol)
     max_steps = MAX_STEPS if max_steps is None else whole_number("max_steps", max_steps, least=0)
-    options = Options(AdaptiveHomotopy(), False, "auto", "quick", True, tol, max_steps, seed)
+    options = Options(
+        AdaptiveHomotopy(), False, "auto", "quick", True, tol, max_steps, seed, creep=creep
+    )
     with torch.inference_mode(False):
         template = copy.deepcopy(model)
     with seeded(seed), working(template):
@@ -159,6 +165,7 @@ class _Fits:
         width = space.model.work_width(source.survey.sample.batch) + source.row_width**2 // 2
         size = max(_STACK_NUMBERS // (width * self.problems.weight.shape[1]), 1)
         bare = bare_space(space, source)
+        pace = Pace(options.tol, accelerate=True, patience=_PLAIN_STEPS, creep=options.creep)
         for group in (ids[first : first + size] for first in range(0, len(ids), size)):
             problems = self.problems.select(group)
             try:
@@ -166,7 +173,7 @@ class _Fits:
                     theta = Theta.stack([Theta(self._start(*self._open(i), False)) for i in group])
                 else:
                     theta = stacked_start(bare, source, problems, options.seed, self.kept)
-                found = list(climb(bare, source, problems, theta, options.tol, options.max_steps))
+                found = list(climb(bare, source, problems, theta, pace, options.max_steps))
             except (RuntimeError, ValueError):  # as where `torch.vmap` meets a branch on a value
                 return
             for ends in found:
@@ -194,7 +201,7 @@ class _Fits:
             plan = Plan(self._start(space, source, True), "direct")
         else:
             plan = Plan(start, "direct", at_end=True, searched=True)
-        run = Run(space, source, self.options, plan, source.survey.reserve)
+        run = Run(space, source, self.options, plan)
         collections.deque(run.steps(), maxlen=0)
         converged = run.ending is Ending.SETTLED and run.reached_maximum()
         theta = Theta.stack([space.from_raw(space.raw(run.theta))])
