@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+import math
 from torchdhem.errors import number_in
 
 T = TypeVar("T")
@@ -233,7 +234,9 @@ def inverse_on(information: Tensor, free: Tensor | None = None) -> Tensor:
 
 def exp_in_place(logits: Tensor) -> Tensor:
     """Of logits from which each row's best has been taken."""
-    return logits.clamp_min_(_LEAST_LOGIT[logits.dtype]).exp_()
+    logits = logits.clamp_min_(_LEAST_LOGIT[logits.dtype])
+    # On some processors torch's exp is three times as slow as its exp2.
+    return logits.mul_(math.log2(math.e)).exp2_() if logits.is_cpu else logits.exp_()
 
 
 def array(values: Tensor) -> np.ndarray:

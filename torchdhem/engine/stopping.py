@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from torchdhem.data.fields import take
+from torchdhem.models.evaluation import evaluate
 from torchdhem.data.source import Source
 from torchdhem.engine.space import Space
 
@@ -11,21 +13,30 @@ DEFAULT_TOL = 1e-10  # in log-likelihood per row, at the end of the path, while 
 LEVEL_TOL = 1e-6  # and on the way there
 LEVEL_STEPS = 100  # the most on one level of the way
 _STALLS = 10  # steps in a row that show no rise, after which the rest is rounding
-_CHEAP_CELLS = 100_000  # of data, up to which steps count as cheap
+# Steps count as cheap up to so many cells of data, and so many rows × components × columns, of
+# which the first three cost the most.
+_CHEAP_CELLS, _CHEAP_WORK = 100_000, 800_000
 _NOISE_SHARE = 0.1  # of the parameters: gaining this moves each by under half a standard error
 _LOOSEST = 0.05  # a row, however many parameters there are
 _DEAR_WINDOW, _DEAR_SHARE = 8, 0.15  # steps, and the share of the tolerance that they must gain
 _CHEAP_WINDOW, _CHEAP_SHARE = 50, 2e-4  # the same where steps are cheap, as a share of parameters
 
 
-def steps_are_cheap(source: Source) -> bool:
-    return source.distinct_rows * source.row_width <= _CHEAP_CELLS
+def count_components(space: Space, source: Source) -> int:
+    return evaluate(space.model, take(source.survey.sample.batch, slice(2))).shape[1]
+
+
+def steps_are_cheap(space: Space, source: Source) -> bool:
+    rows, width = source.distinct_rows, source.row_width
+    if rows * width > _CHEAP_CELLS:
+        return False
+    return rows * min(width, 3) * count_components(space, source) <= _CHEAP_WORK
 
 
 def default_tol(space: Space, source: Source) -> float:
     """Per row. Where steps are dear, what is left need only be small against sampling error:
     with P free parameters, the maximum overstates the likelihood of new rows by about P / 2."""
-    if steps_are_cheap(source):
+    if steps_are_cheap(space, source):
         return DEFAULT_TOL
     rows = source.survey.weight / source.survey.unit
     return min(max(_NOISE_SHARE * space.degrees_of_freedom / rows, DEFAULT_TOL), _LOOSEST)
@@ -40,7 +51,7 @@ class Creep(NamedTuple):
 
     @classmethod
     def of(cls, space: Space, source: Source) -> "Creep":
-        if steps_are_cheap(source):
+        if steps_are_cheap(space, source):
             return cls.cheap(space, source.survey.unit)
         return cls.dear(default_tol(space, source), source)
 

@@ -12,7 +12,7 @@ from torchdhem.engine.solver.entry import make_startable
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending
 from torchdhem.engine.step import Step
-from torchdhem.engine.stopping import steps_are_cheap
+from torchdhem.engine.stopping import count_components, steps_are_cheap
 from torchdhem.errors import InfeasibleError
 from torchdhem.fitting.options import Options
 from torchdhem.fitting.run import Plan, Run
@@ -22,7 +22,6 @@ from torchdhem.parameters.theta import Theta
 from torchdhem.search.budget import budget, with_a_race
 from torchdhem.search.first_rank import shared_theta
 from torchdhem.search.plan import missed_rows, plan
-from torchdhem.search.pool import count_components
 from torchdhem.search.race import Steps
 from torchdhem.search.ranking import Start, candidates
 from torchdhem.search.search import Lead, Search
@@ -75,7 +74,7 @@ class Job:
         space = self.space if self._constrained else self.space.without_inequalities()
         limits = budget(space, source, self._components, init == "search")
         limits = with_a_race(limits, self._components) if init == "wider" else limits
-        stages = plan(source, limits, init, samples)
+        stages = plan(space, source, limits, init, samples)
         if init == "quick" and len(stages) == 1:
             return
         self.search = search = Search(space, source, options.seed, limits, stages)
@@ -123,7 +122,7 @@ class Job:
 
     @property
     def _small(self) -> bool:
-        return steps_are_cheap(self.source)
+        return steps_are_cheap(self.space, self.source)
 
     @property
     def _has_rival_paths(self) -> bool:

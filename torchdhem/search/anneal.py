@@ -17,8 +17,8 @@ from torchdhem.numerics import placed
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
 from torchdhem.search.batches import by_label, maximum, mini_batches, summarised
-from torchdhem.search.pool import count_components
-from torchdhem.search.rebalance import rebalanced
+from torchdhem.search.pool import Pool, count_components
+from torchdhem.search.rebalance import Allotment, rebalanced
 from torchdhem.search.relabel import relabelled
 
 ROWS, LEAST = 16, 4096
@@ -70,31 +70,41 @@ class Annealing:
         centres = partitions.seeds(points, counts, k, 1, self.generator)
         centres = partitions.anchored(pool, points, centres)
         labels = partitions.k_means(points, weight, centres, LLOYD)[0][0]
-        alike = origin
+        few = Pool(self.free, pool.source, pool.source.survey.reserve.sample(4 * pool.source.row_width + 64))
+        (alike,) = few.fitted(self.free, few.weight.new_full((1, k, len(few.weight)), 1 / k), origin)
         return maximum(self.free, alike, summarised(pool, alike, by_label(pool, labels))[0])
+
+    def _moved(self, theta, t, rounds, rows=None):
+        pools, generator = self.pools, self.generator
+        rows = rows or Allotment(pools[t % len(pools)], theta, generator)
+        other = Allotment(pools[(t + 1) % len(pools)], theta, generator) if len(pools) > 1 else None
+        return rebalanced(self.free, rows, other, rounds % CORE == CORE - 1, generator)
 
     def steps(self, origin: Theta):
         space, pools, path = self.space, self.pools, _Path()
-        theta = relabelled(space, self.start(origin, "raw"))
-        rows = RunningPass(
-            space, pools[0].source, itertools.cycle([p.source for p in pools[1:] + pools[:1]])
-        )
+        theta = self.start(origin, "raw")
+        first = Allotment(pools[1 % len(pools)], theta, self.generator)
+        if first.is_clear():
+            for t in range(1, 8):
+                moved = self._moved(theta, t, 0, first)
+                if moved is None:
+                    break
+                theta, first = moved, None
+            self.result = relabelled(space, theta)
+            return
+        theta = relabelled(space, self._moved(theta, 1, 0, first) or theta)
+        rows = RunningPass(space, pools[0].source, itertools.cycle([p.source for p in pools[2:] + pools[:2]]))
         m_step = OwnStep(rough=True)
         here: Expectation = Summarised(space, rows, theta, path.r)
-
         def maximise(q, xi):
             return m_step(q, xi, 1e-4 * q.n)
-
-        rounds = 0
+        rounds, base = 1, BASE * rows.entropy
         averaged = min(AVERAGED, len(pools) - 1)
-        for t in range(STEPS + averaged):
-            r = path.aim(rows.entropy, ENTROPY * (1 - t / (COOL * STEPS)))
+        for t in range(1, STEPS + averaged):
+            r = path.aim(rows.entropy, (base + ENTROPY * (1 - t / (COOL * STEPS))) * (t < COOL * STEPS))
             rows.rate = 1 if len(pools) == 1 else RATE if t < STEPS else 1 / (t - STEPS + 3)
-            if t >= FIRST and (t - FIRST) % EVERY == 0 and t < STEPS - LAST:
-                a, b = (pools[(t + i) % len(pools)] for i in (2, 3))
-                moved = rebalanced(
-                    self.free, a, b, maximise(here, path.xi), rounds % 3 == 2, self.generator
-                )
+            if t % EVERY == 0 and t <= STEPS - LAST:
+                moved = self._moved(maximise(here, path.xi), t + 3, rounds)
                 rounds += 1
                 if moved is not None:
                     rows.rate, path.r = 1, r
@@ -102,5 +112,10 @@ class Annealing:
                     continue
             here = step(here, path, maximise, r).here
             path.r = here.r
+            if VERB: print(t, round(here.r,3), round(rows.entropy,3), here.objective/here.n)
             yield here
         self.result = maximise(here, path.xi)
+
+VERB, CORE = 0, 3
+STEPS, EVERY = 24, 4
+BASE = 1

@@ -45,7 +45,7 @@ def budget(space: Space, source: Source, components: int, thorough: bool) -> Bud
     most = parts.starts.count if isinstance(parts.starts, Proposals) else most
     most = 1 if components == 1 else most
     refines = parts.closed_form is not None and not isinstance(parts.starts, Proposals) and most > 1
-    large = not steps_are_cheap(source)
+    large = not steps_are_cheap(space, source)
     if thorough or not large:
         rows = sample if thorough or source.survey.sample.complete else min(sample, 2 * _POOL_ROWS)
         work = (rows + _FACTORING_ROWS * source.row_width) * sum(sizes.values())

@@ -3,6 +3,7 @@
 import functools
 import math
 
+from torchdhem.engine.space import Space
 from torchdhem.data.source import Source
 from torchdhem.engine.estep import Expectation, expect
 from torchdhem.engine.stopping import steps_are_cheap
@@ -15,7 +16,7 @@ _SAVING = 3  # a sample is worth a climb of its own if the data have so many tim
 _SAMPLING_ERRORS = 6  # by which the pool's mean log-likelihood may differ from that of all rows
 
 
-def plan(source: Source, budget: Budget, init: str, samples: bool) -> list[Stage]:
+def plan(space: Space, source: Source, budget: Budget, init: str, samples: bool) -> list[Stage]:
     """It follows from the sizes alone.
 
     Args:
@@ -33,7 +34,7 @@ def plan(source: Source, budget: Budget, init: str, samples: bool) -> list[Stage
         chosen += [stages.anneal] if budget.anneals else [stages.pilot] * rare
         chosen += [stages.find_rare_rows] * rare
         chosen += [stages.race] * (budget.starts > 0)
-    if samples and not steps_are_cheap(source):
+    if samples and not steps_are_cheap(space, source):
         sizes = {len(survey.sample.weight), survey.reserve.size}
         sizes = {survey.reserve.size} if chosen == [stages.anneal] else sizes
         worthwhile = sorted(rows for rows in sizes if _SAVING * rows <= survey.rows)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchdhem.engine.stopping import count_components
 from torchdhem.data.fields import Batch, each_field, take, work_dtype
 from torchdhem.data.labelled import UNKNOWN, ruled_out
 from torchdhem.data.sampling import Sample
@@ -23,10 +24,6 @@ from torchdhem.parameters.theta import Theta
 
 _EXACT_CELLS = 2**17  # past this many, rows are clustered in float32
 _MOST_WHITENED = 512  # columns, past which the eigendecomposition costs more than it helps
-
-
-def count_components(space: Space, source: Source) -> int:
-    return evaluate(space.model, take(source.survey.sample.batch, slice(2))).shape[1]
 
 
 class Pool:

@@ -4,12 +4,14 @@ Each row is given to one component, drawn from its posterior. What a component i
 a split of it would gain, are then sums over its own rows.
 """
 
+import functools
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
+from torchdhem.data.sampling import Sample
 from torchdhem.engine.space import Space
 from torchdhem.numerics import exp_in_place, placed
 from torchdhem.parameters.theta import Theta
@@ -19,109 +21,170 @@ from torchdhem.search.pool import Pool
 
 _POWER_STEPS = 4  # of the power method: a cut needs only a rough axis
 _MOST_MOVED = 4  # one in this many components may be moved at once
-_LOSS_KEPT = 0.7  # the share of a freed component's worth that its neighbours do not make up
-_LEAST_HALF = 8  # rows; a split of fewer only fits their noise
+LOSS_KEPT = 0.7  # the share of a freed component's worth that its neighbours do not make up
+LEAST_HALF = 8  # rows; a split of fewer only fits their noise
+_GROUP_WORK = 5e7  # multiply-adds, beside which it costs little to set up a pass
+_FAR = 5.0  # standard deviations of a component's log-joint, by which it leads far-off rivals
 
 
-class Drawn(NamedTuple):
-    """For each row, on the device."""
+class Allotment:
+    """The rows of a mini-batch, each with its component. The arrays are on the device.
 
-    label: Tensor
-    own: Tensor  # the log-joint under that component
-    heir: Tensor  # another, drawn from the rest
-    rest: Tensor  # the log-likelihood under those
+    Attributes:
+        label: the component.
+        own: the log-joint under it.
+        heir: the likeliest other component.
+        rest: the log-likelihood under all others.
+    """
+
+    def __init__(self, pool: Pool, theta: Theta, generator: torch.Generator) -> None:
+        self.pool, self.theta, self.k, found = pool, theta, pool.components, []
+        device = pool.source.device
+        chance = placed(torch.rand(len(pool.weight), generator=generator, device="cpu"), device)
+        for rows, logits in log_joints(pool, theta):
+            peak = logits.amax(0)
+            sums = exp_in_place(logits - peak).cumsum_(0)
+            total = sums[-1].clone()
+            label = sums.lt_(chance[rows] * total).sum(0, keepdim=True).long()
+            own = logits.gather(0, label.clamp_max_(self.k - 1))[0]
+            second = logits.scatter_(0, label, -math.inf).amax(0)
+            rest = (total - (own - peak).exp()).clamp_min(0).log().add(peak).maximum(second)
+            places = torch.arange(self.k, dtype=logits.dtype, device=device)[:, None]
+            found.append((label[0], own, logits.eq_(second).mul_(places).amax(0).long(), rest))
+        self.label, self.own, self.heir, self.rest = map(torch.cat, zip(*found, strict=True))
+        self.weight = placed(pool.weight, device, self.own.dtype)
+        self.sizes = self.total(torch.ones_like(self.own))
+
+    def total(self, values: Tensor) -> Tensor:
+        """(K, ...) weighted sums of (n, ...) values."""
+        return sum_by(self.label, values * self.weight.view(-1, *[1] * (values.ndim - 1)), self.k)
+
+    def offsets(self, points: Tensor) -> Tensor:
+        """Those of (n, columns) points from the centre of their component."""
+        return points - (self.total(points) / self.sizes[:, None])[self.label]
+
+    def is_clear(self) -> bool:
+        """Whether the clusters are so far apart that annealing has nothing to decide."""
+        spread = self.offsets(self.own[:, None]).abs().median()
+        return bool((self.own - self.rest).median() > _FAR * 1.5 * spread)
+
+    def worth(self) -> Tensor:
+        """(K,): the likelihood that would be lost without each component."""
+        lead, n = (self.own - self.rest).clamp(-30, 1e6), self.weight.sum()
+        lost = self.total(softplus(lead) / lead.sigmoid())  # over the chance to be drawn
+        lost += n * (-(self.sizes / n).clamp_max(1 - 1e-6)).log1p()
+        return lost.masked_fill(self.sizes == 0, -math.inf)
+
+    def heirs(self) -> Tensor:
+        """(K,): the component that would take most of each one's rows."""
+        votes = sum_by(self.label * self.k + self.heir, self.weight, self.k**2)
+        return votes.view(self.k, self.k).argmax(1)
+
+    def main_axis(self, generator: torch.Generator) -> Tensor:
+        """Each row's place along that of its component."""
+        offsets = self.offsets(placed(self.pool.raw, self.own.device, self.own.dtype))
+        along = noise((len(offsets), 1), offsets, generator)
+        for _ in range(_POWER_STEPS):
+            axes = sum_by(self.label, offsets * (along * self.weight[:, None]), self.k)
+            axes = axes / axes.abs().amax(1, keepdim=True).clamp_min(1e-30)
+            along = axes[self.label].mul_(offsets).sum(1, keepdim=True)
+        return along[:, 0]
+
+    def group(self, components: slice) -> tuple[Tensor | slice, Pool, Tensor]:
+        """The rows of some components, as an index and as a pool, and their labels among those."""
+        if components == slice(0, self.k):
+            return slice(None), self.pool, self.label
+        rows = ((self.label >= components.start) & (self.label < components.stop)).nonzero()[:, 0]
+        rows, pool = rows if len(rows) else rows.new_zeros(1), self.pool
+        sample = Sample.of(pool.source.survey.sample.rows(rows), pool.weight[rows], False)
+        sample.label = None
+        label = (self.label[rows] - components.start).clamp(0, components.stop - components.start - 1)
+        return rows, Pool(pool.space, pool.source, sample), label
 
 
 def rebalanced(
-    space: Space, pool: Pool, other: Pool, theta: Theta, by_core: bool, generator: torch.Generator
+    space: Space, rows: Allotment, other: Allotment | None, by_core: bool, generator: torch.Generator
 ) -> Theta | None:
     """θ after each component that is worth little has taken half of one that gains more by a split.
 
     Args:
-        other: rows on which the splits are judged too.
+        other: further rows. A split flatters its own by about as much as it fails these.
         by_core: whether to part a component's core from its tails, or to cut across its main axis.
     """
-    k, rows = pool.components, _drawn(pool, theta, generator)
-    weight = placed(pool.weight, rows.own.device, rows.own.dtype)
-    place = rows.own[:, None] if by_core else placed(pool.raw, weight.device, weight.dtype)
-    upper = _along_main_axis(place, weight, rows.label, k, generator) > 0
-    sides = torch.stack([upper, ~upper], dim=1).to(weight.dtype)
-    halves = summarised(pool, theta, *(by_label(pool, rows.label, side) for side in sides.T))
-    children = [maximum(space, theta, half, own_only=True) for half in halves]
-    shares = (weight @ sides / weight.sum()).log()
-
-    gain, upper = _split(pool, rows, children, shares)
-    if other is not pool:  # a split flatters its own rows by about as much as it fails others
-        gain = (gain + _split(other, _drawn(other, theta, generator), children, shares)[0]) / 2
-    gain = gain.masked_fill(sum_by(rows.label, sides, k).amin(1) < _LEAST_HALF, -math.inf)
-    moves = _paired(gain, *_worth(rows, weight, k))
+    upper = (rows.offsets(rows.own[:, None])[:, 0] if by_core else rows.main_axis(generator)) > 0
+    sides = torch.stack([upper, ~upper], dim=1).to(rows.weight.dtype)
+    judges = [rows, other] if other else [rows]
+    children = _children(space, judges, sides)
+    gain = torch.stack([_gain(*pair) for pair in zip(judges, children, strict=True)]).mean(0)
+    doubt = functools.partial(_doubt, space, rows)
+    gain += doubt(rows.sizes) - doubt(rows.total(sides)).sum(1)
+    gain = gain.masked_fill(sum_by(rows.label, sides, rows.k).amin(1) < LEAST_HALF, -math.inf)
+    moves = _paired(gain, rows.worth() - doubt(rows.sizes), rows.heirs())
     if not moves:
         return None
-    freed, split = placed(torch.tensor(moves, device="cpu").T, weight.device)
+    freed, split = placed(torch.tensor(moves, device="cpu").T, upper.device)
+    leaving = torch.where(children[0][0] > children[0][1], rows.label, -1)
 
     def moved(part: slice, logits: Tensor) -> Tensor:
-        least = torch.finfo(logits.dtype).min
-        logits = logits.clamp_min_(least).index_fill_(0, freed, -math.inf)
+        logits = logits.clamp_min_(torch.finfo(logits.dtype).min).index_fill_(0, freed, -math.inf)
         z = exp_in_place(logits.sub_(logits.amax(0)))
         z = z.div_(z.sum(0))
-        taken = z[split] * (upper[part] & (rows.label[part] == split[:, None]))
-        return z.index_copy_(0, split, z[split] - taken).index_copy_(0, freed, taken)
+        stays = leaving[part] != split[:, None]
+        taken = (~stays).to(z.dtype)
+        z = z.mul_(1 - taken.sum(0))
+        return z.index_copy_(0, freed, taken)
 
-    return maximum(space, theta, summarised(pool, theta, moved)[0])
-
-
-def _drawn(pool: Pool, theta: Theta, generator: torch.Generator) -> Drawn:
-    chance = torch.rand(2, len(pool.weight), generator=generator, device="cpu")
-    chance, found = placed(chance, pool.source.device), []
-
-    def draw(logits: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        peak = logits.amax(0).nan_to_num_()
-        sums = exp_in_place(logits - peak).T.cumsum(1).contiguous()
-        label = torch.searchsorted(sums, (u * sums[:, -1])[:, None], right=True)[:, 0]
-        return label.clamp_max_(len(logits) - 1), peak + sums[:, -1].log()
-
-    for part, logits in log_joints(pool, theta):
-        label = draw(logits, chance[0, part])[0][None]
-        own = logits.gather(0, label)[0]
-        found.append((label[0], own, *draw(logits.scatter_(0, label, -math.inf), chance[1, part])))
-    return Drawn(*map(torch.cat, zip(*found, strict=True)))
+    return maximum(space, rows.theta, summarised(rows.pool, rows.theta, moved)[0])
 
 
-def _along_main_axis(
-    points: Tensor, weight: Tensor, label: Tensor, k: int, generator: torch.Generator
-) -> Tensor:
-    """Each row's place on the main axis of its component, from the centre."""
-    share = (weight / sum_by(label, weight, k)[label])[:, None]
-    offsets = points - sum_by(label, points * share, k)[label]
-    along = noise((len(points), 1), points, generator)
-    for _ in range(_POWER_STEPS):
-        axes = sum_by(label, offsets * (along * share), k)
-        axes = axes / axes.abs().amax(1, keepdim=True).clamp_min(1e-30)
-        along = axes[label].mul_(offsets).sum(1, keepdim=True)
-    return along[:, 0]
+def _doubt(space: Space, rows: Allotment, sizes: Tensor) -> Tensor:
+    """By how much more than a large one a small component overstates its likelihood on new rows.
+
+    With p parameters, which it takes m rows to determine, that is p · m / (n − m) for n rows
+    (Hurvich and Tsai, 1989).
+    """
+    survey, names = rows.pool.source.survey, space.model.component_parameters
+    masks = space.coordinates(rows.theta)
+    p = sum(int(masks[name].sum()) for name in names or masks) / rows.k
+    m = DM * p / rows.pool.source.row_width + DA
+    return DOUBT * survey.unit * p * m / (sizes / survey.unit - m).clamp_min(m / 16)
 
 
-def _split(pool: Pool, rows: Drawn, children: list[Theta], shares: Tensor) -> tuple[Tensor, Tensor]:
-    """What each component's split gains, and which rows its first child would take."""
-    first, second = (
-        torch.cat([z.gather(0, rows.label[None, part])[0] for part, z in log_joints(pool, child)])
-        + share
-        for child, share in zip(children, shares, strict=True)
-    )
-    # A row that both children fail would go to another component.
-    gains = (first.logaddexp(second) - rows.own).maximum((rows.rest - rows.own).clamp_max(0) - 3)
-    weight = placed(pool.weight, gains.device, gains.dtype)
-    return sum_by(rows.label, gains.nan_to_num(0) * weight, pool.components), first > second
+def _children(space: Space, judges: list[Allotment], sides: Tensor) -> list[Tensor]:
+    """For each judge, the (2, n) log-joints of its rows under the halves of their components,
+    which are fitted to the (n, 2) `sides` of the first."""
+    found = [judge.own.new_zeros(2, len(judge.own)) for judge in judges]
+    first, names = judges[0], space.model.component_parameters
+    for components in _groups(space, first):
+        groups = [judge.group(components) for judge in judges]
+        (rows, pool, label), theta = groups[0], first.theta
+        if pool is not first.pool:
+            theta = theta.replace({name: theta[name][components] for name in names})
+        halves = summarised(pool, theta, *(by_label(pool, label, side) for side in sides[rows].T))
+        shares = (first.weight[rows] @ sides[rows] / first.weight.sum()).log()
+        for i, half in enumerate(halves):
+            child = maximum(space, theta, half, own_only=True)
+            for into, (rows, pool, label) in zip(found, groups, strict=True):
+                own = [z.gather(0, label[None, part])[0] for part, z in log_joints(pool, child)]
+                into[i, rows] = (torch.cat(own) + shares[i]).to(into.dtype)
+    return found
 
 
-def _worth(rows: Drawn, weight: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """The likelihood that is lost without each component, and the one that would take its rows."""
-    lead = (rows.own - rows.rest).clamp(-30, 1e6)
-    cost = torch.nn.functional.softplus(lead) / lead.sigmoid()  # over the chance to be drawn
-    sizes, n = sum_by(rows.label, weight, k), weight.sum()
-    loss = sum_by(rows.label, cost * weight, k) + n * (-(sizes / n).clamp_max(1 - 1e-6)).log1p()
-    votes = sum_by(rows.label * k + rows.heir, weight, k * k).view(k, k)
-    return loss.masked_fill(sizes == 0, -math.inf), votes.argmax(1)
+def _groups(space: Space, rows: Allotment) -> list[slice]:
+    """A family's own pass takes any number of components, so on the host a few at a time are tried
+    on their own rows. A device does better with few launches."""
+    theta, k = rows.theta, rows.k
+    own = sum(theta[name].numel() for name in space.model.component_parameters)
+    work = len(rows.label) * (own + 32 * k) / (_GROUP_WORK + (space.size - own) ** 1.5)
+    count = min(math.ceil(math.sqrt(work)), k) if own and space.parts.fast_pass else 1
+    count = count if rows.label.is_cpu else 1
+    return [slice(k * i // count, k * (i + 1) // count) for i in range(count)]
+
+
+def _gain(rows: Allotment, children: Tensor) -> Tensor:
+    """A row that both halves fail would go to another component, which bounds its loss."""
+    gains = (children.logsumexp(0) - rows.own).maximum((rows.rest - rows.own).clamp_max(0) - 3)
+    return rows.total(gains.nan_to_num(0))
 
 
 def _paired(gain: Tensor, loss: Tensor, heir: Tensor) -> list[tuple[int, int]]:
@@ -133,8 +196,11 @@ def _paired(gain: Tensor, loss: Tensor, heir: Tensor) -> list[tuple[int, int]]:
         if freed in used:
             continue
         target = next((j for j in targets if j not in used and j != freed), None)
-        if target is None or gains[target] <= _LOSS_KEPT * losses[freed]:
+        if target is None or gains[target] <= LOSS_KEPT * losses[freed]:
             break
         moves.append((freed, target))
         used |= {freed, target, int(heirs[freed])}  # whose worth counted on the freed one
+    if VERBOSE: print('  moves', len(moves), [round(gains[b]) for a,b in moves[:4]], [round(max(losses[a],-1)) for a,b in moves[:4]])
     return moves
+VERBOSE = 0
+DM, DA, DOUBT = 2, 0, 1

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchdhem.models.gaussian.apart import ApartKernel
 from torchdhem.data.source import Source
 from torchdhem.data.survey import SAMPLE_ROWS
 from torchdhem.models.gaussian.density import Components, components_at
@@ -24,6 +25,7 @@ from torchdhem.parameters.theta import Theta
 _WIDE = 40  # from this many columns, building quadratic features costs more than whitening
 _ROW_MAJOR = 12  # from this many, a diagonal or tied pass does better to leave rows as they lie
 _LITTLE_WORK = 1e8  # multiply-adds in a pass that may as well be exact
+_WORTH_PARTING = 1e6  # and in one that is worth a second kernel for its narrow components
 # The κ up to which features serve: in float32, times √D; and in float64, for data of each dtype.
 _SINGLE, _DOUBLE_FOR_SINGLE, _DOUBLE = 4e3, 1e8, 1e5
 _SINGLE_WHITENED = 1e5  # the same for whitening in float32
@@ -51,10 +53,11 @@ class Kernels:
         single = bool(theta.batch) or (source.work_dtype == torch.float32 and not little)
         frame, narrow, root = self.frame, Work(torch.float32, source.device), math.sqrt(d)
         exact = Work(widest(source.device), source.device)
-        kappa, conditioning = self._sizes(theta, components, frame)
-        if self.row_major and not form.matrices and kappa >= _SINGLE * root:
+        sizes, conditioning = self._sizes(theta, components, frame)
+        if self.row_major and not form.matrices and _largest(sizes) >= _SINGLE * root:
             frame = _recentred(frame, components)
-            kappa = self._sizes(theta, components, frame)[0]
+            sizes = self._sizes(theta, components, frame)[0]
+        kappa = _largest(sizes)
         # On the host float64 features are the next best thing. A GPU's float64 is slow, or absent.
         double = _DOUBLE if not single else _DOUBLE_FOR_SINGLE * d * (source.device.type == "cpu")
         kernel: Kernel
@@ -69,6 +72,12 @@ class Kernels:
                 return kernel
         stacks = form.matrices and self.row_major  # where that is cheaper than float64 features
         featured = not (form.matrices and d >= _WIDE)
+        fastest = (_SINGLE if featured else _SINGLE_WHITENED) * root
+        for limit, most in ((fastest * single, k // 4), (double, k // 2)):
+            if kappa >= limit > 0 and cost >= _WORTH_PARTING and not form.shared:
+                apart = (sizes >= limit).view(-1, k).any(0)
+                if apart.sum() <= most:
+                    return ApartKernel(theta, apart, lambda part: self(part, source), source.device)
         if single and featured and kappa < _SINGLE * root:
             return self._featured(components, frame, narrow, kappa)
         if single and stacks and kappa < _SINGLE_WHITENED * root:
@@ -92,14 +101,14 @@ class Kernels:
         kernel.magnitude = kappa
         return kernel
 
-    def _sizes(self, theta: Theta, components: Components, frame: Frame) -> tuple[float, float]:
-        """κ, and its part that the covariances' own shapes make."""
+    def _sizes(self, theta: Theta, components: Components, frame: Frame) -> tuple[Tensor, float]:
+        """Each component's κ, and the largest part that the covariances' own shapes make."""
         form, offsets = self.form, components.means - frame.centre
         precision = form.variances(components.whitening.precision)
         own = (
             form.variances(form.expand(theta["covariances"], offsets.shape[-1])) * precision
         ).nansum(-1)
-        return _largest(own + (offsets.square() * precision).nansum(-1)), _largest(own)
+        return own + (offsets.square() * precision).nansum(-1), _largest(own)
 
     def _tied_size(self, theta: Theta, components: Components) -> float:
         """Its products with a row are linear, so only those cancel in the dtype of the work."""
