@@ -111,19 +111,26 @@ def rebalanced(
         other: further rows. A split flatters its own by about as much as it fails these.
         by_core: whether to part a component's core from its tails, or to cut across its main axis.
     """
-    upper = (rows.offsets(rows.own[:, None])[:, 0] if by_core else rows.main_axis(generator)) > 0
-    sides = torch.stack([upper, ~upper], dim=1).to(rows.weight.dtype)
-    judges = [rows, other] if other else [rows]
-    children = _children(space, judges, sides)
-    gain = torch.stack([_gain(*pair) for pair in zip(judges, children, strict=True)]).mean(0)
-    doubt = functools.partial(_doubt, space, rows)
-    gain += doubt(rows.sizes) - doubt(rows.total(sides)).sum(1)
-    gain = gain.masked_fill(sum_by(rows.label, sides, rows.k).amin(1) < LEAST_HALF, -math.inf)
+    judges, doubt = [rows, other] if other else [rows], functools.partial(_doubt, space, rows)
+    gains, uppers = [], []
+    for core in (False, True) if BOTH else (by_core,):
+        upper = (rows.offsets(rows.own[:, None])[:, 0] if core else rows.main_axis(generator)) > 0
+        for _ in range(REFINE):
+            (children,) = _children(space, [rows], _sides(upper, rows))
+            upper = children[0] > children[1]
+        children = _children(space, judges, _sides(upper, rows))
+        gain = torch.stack([_gain(*pair) for pair in zip(judges, children, strict=True)]).mean(0)
+        uppers.append(children[0][0] > children[0][1])
+        sides = _sides(uppers[-1], rows)
+        gain += doubt(rows.sizes) - doubt(rows.total(sides)).sum(1)
+        gains.append(gain.masked_fill(sum_by(rows.label, sides, rows.k).amin(1) < LEAST_HALF, -math.inf))
+    gain, cut = torch.stack(gains).max(0)
+    upper = torch.stack(uppers).gather(0, cut[rows.label][None])[0]
     moves = _paired(gain, rows.worth() - doubt(rows.sizes), rows.heirs())
     if not moves:
         return None
     freed, split = placed(torch.tensor(moves, device="cpu").T, upper.device)
-    leaving = torch.where(children[0][0] > children[0][1], rows.label, -1)
+    leaving = torch.where(upper, rows.label, -1)
 
     def moved(part: slice, logits: Tensor) -> Tensor:
         logits = logits.clamp_min_(torch.finfo(logits.dtype).min).index_fill_(0, freed, -math.inf)
@@ -135,6 +142,10 @@ def rebalanced(
         return z.index_copy_(0, freed, taken)
 
     return maximum(space, rows.theta, summarised(rows.pool, rows.theta, moved)[0])
+
+
+def _sides(upper: Tensor, rows: Allotment) -> Tensor:
+    return torch.stack([upper, ~upper], dim=1).to(rows.weight.dtype)
 
 
 def _doubt(space: Space, rows: Allotment, sizes: Tensor) -> Tensor:
@@ -204,3 +215,4 @@ def _paired(gain: Tensor, loss: Tensor, heir: Tensor) -> list[tuple[int, int]]:
     return moves
 VERBOSE = 0
 DM, DA, DOUBT = 2, 0, 1
+BOTH, REFINE = 0, 0

@@ -51,30 +51,42 @@ def offsets_from(means: Tensor, x: Tensor) -> Tensor:
     return offsets
 
 
-def complete_log_joint(components: Components, x: Tensor, expansion: torch.dtype | None) -> Tensor:
+class Expansion(NamedTuple):
+    """How diagonal distances are expanded into matrix products."""
+
+    dtype: torch.dtype
+    apart: int  # so many components, in which most would cancel, are left out of that
+
+
+def complete_log_joint(components: Components, x: Tensor, expansion: Expansion | None) -> Tensor:
     """(K, N) for rows with no missing cell, in their dtype."""
     form, means, whitening, log_peaks = components
+
+    def whitened(chosen: Tensor | slice) -> Tensor:
+        white = form.apply(whitening.inverse[chosen].to(x.dtype), offsets_from(means[chosen], x))
+        return (white * white).sum(-2)
+
     if expansion is None:
-        white = form.apply(whitening.inverse.to(x.dtype), offsets_from(means, x))
-        distances = (white * white).sum(-2)
+        distances = whitened(slice(None))
     else:
-        distances = _expanded_distances(x.to(expansion), means, whitening.precision)
+        distances = _expanded_distances(x.to(expansion.dtype), means, whitening.precision)
+        if expansion.apart:
+            narrow = cancellation(components).topk(expansion.apart).indices
+            distances = distances.index_copy(0, narrow, whitened(narrow).to(distances.dtype))
     return log_peaks.unsqueeze(-1).to(distances.dtype).add(distances, alpha=-0.5).to(x.dtype)
 
 
 def cancellation(components: Components) -> Tensor:
-    """The size of the terms that cancel if diagonal distances are expanded into products."""
-    means, precision = components.means, components.whitening.precision
-    return ((means - means.mean(0)).square() * precision).sum(-1).max()
+    """(K,): the size of the terms that cancel if diagonal distances are expanded into products."""
+    means, precision = components.means.detach(), components.whitening.precision.detach()
+    return ((means - means.mean(0)).square() * precision).sum(-1)
 
 
-def expansion_dtype(size: float | None, x: Tensor, device: torch.device) -> torch.dtype | None:
-    """That in which to expand, given the `cancellation`, or None where it would be inaccurate."""
-    if size is None:
-        return None
+def expansion_limit(x: Tensor, device: torch.device) -> tuple[torch.dtype, float]:
+    """The dtype in which to expand, and the `cancellation` up to which that is accurate."""
     if device.type == "cpu" or x.dtype == widest(device) == torch.float64:
-        return torch.float64 if size < _DOUBLE else None
-    return torch.float32 if size < _SINGLE * x.shape[1] else None
+        return torch.float64, _DOUBLE
+    return torch.float32, _SINGLE * x.shape[1]
 
 
 def _expanded_distances(x: Tensor, means: Tensor, precision: Tensor) -> Tensor:

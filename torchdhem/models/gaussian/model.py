@@ -24,7 +24,8 @@ from torchdhem.models.gaussian.density import (
     Components,
     cancellation,
     complete_log_joint,
-    expansion_dtype,
+    expansion_limit,
+    Expansion,
     factored,
 )
 from torchdhem.models.gaussian.given import Ellipses, spread_at
@@ -154,13 +155,17 @@ class GaussianMixture(ClosedFormModel):
             return form.from_root(form.expand(domain.factor(self.raw_covariances), self.n_features))
         return whitening_of(self)
 
-    def _expansion(self, x: Tensor, components: Components | None = None) -> torch.dtype | None:
+    def _expansion(self, x: Tensor, components: Components | None = None) -> Expansion | None:
         if self.form.matrices or self.n_components * self.n_features < WORTH_EXPANDING:
             return None
-        size = ours(self).measured(
-            "cancellation", lambda: cancellation(components or ours(self)._components())
+        dtype, limit = expansion_limit(x, self.device)
+        narrow = ours(self).measured(
+            f"narrow past {limit}",
+            lambda: (~(cancellation(components or ours(self)._components()) < limit)).sum(),
         )
-        return expansion_dtype(size, x, self.device)
+        if narrow is None or 2 * narrow > self.n_components:
+            return None
+        return Expansion(dtype, int(narrow))
 
     def log_joint(self, batch: Batch) -> Tensor:
         x = self.read_batch(batch)
@@ -257,7 +262,8 @@ class GaussianMixture(ClosedFormModel):
         k, d = self.n_components, self.n_features
         if self.missing:
             return 4 * k * d * (d if self.form.matrices else 1)
-        return k * (d + 1) if ours(self)._expansion(batch) is None else k + d
+        expansion = ours(self)._expansion(batch)
+        return k * (d + 1) if expansion is None else k + d * (1 + expansion.apart)
 
     def embed(self, batch: Tensor) -> Tensor:
         return torch.where(batch.isnan(), batch.nanmean(0), batch).nan_to_num(0)
