@@ -59,6 +59,7 @@ class Annealing:
         k = count_components(space, source)
         rows = max(int(ROWS * (space.degrees_of_freedom / source.row_width + k)), LEAST)
         self.pools = mini_batches(self.space, source, reserve.sample(reserve.size), rows)
+        self.large = mini_batches(self.space, source, reserve.sample(min(reserve.size, GROW * rows)), rows * GROW // 2 if reserve.size >= GROW * rows else 10**9)
         self.latest: Theta | None = None
 
     def start(self, origin: Theta, metric: str) -> Theta:
@@ -74,48 +75,50 @@ class Annealing:
         (alike,) = few.fitted(self.free, few.weight.new_full((1, k, len(few.weight)), 1 / k), origin)
         return maximum(self.free, alike, summarised(pool, alike, by_label(pool, labels))[0])
 
-    def _moved(self, theta, t, rounds, rows=None):
-        pools, generator = self.pools, self.generator
-        rows = rows or Allotment(pools[t % len(pools)], theta, generator)
-        other = Allotment(pools[(t + 1) % len(pools)], theta, generator) if len(pools) > 1 else None
-        return rebalanced(self.free, rows, other, rounds % CORE == CORE - 1, generator)
-
     def steps(self, origin: Theta):
-        space, pools, path = self.space, self.pools, _Path()
+        space, pools, path, generator = self.space, self.pools, _Path(), self.generator
         theta = self.start(origin, "raw")
-        first = Allotment(pools[1 % len(pools)], theta, self.generator)
-        if first.is_clear():
-            for t in range(1, 8):
-                moved = self._moved(theta, t, 0, first)
-                if moved is None:
-                    break
-                theta, first = moved, None
-            self.result = relabelled(space, theta)
-            return
-        theta = relabelled(space, self._moved(theta, 1, 0, first) or theta)
-        rows = RunningPass(space, pools[0].source, itertools.cycle([p.source for p in pools[2:] + pools[:2]]))
+        first = Allotment(pools[1 % len(pools)], theta, generator)
         m_step = OwnStep(rough=True)
-        here: Expectation = Summarised(space, rows, theta, path.r)
         def maximise(q, xi):
             return m_step(q, xi, 1e-4 * q.n)
-        rounds, base = 1, BASE * rows.entropy
-        averaged = min(AVERAGED, len(pools) - 1)
-        for t in range(1, STEPS + averaged):
-            r = path.aim(rows.entropy, (base + ENTROPY * (1 - t / (COOL * STEPS))) * (t < COOL * STEPS))
-            rows.rate = 1 if len(pools) == 1 else RATE if t < STEPS else 1 / (t - STEPS + 3)
-            if t % EVERY == 0 and t <= STEPS - LAST:
-                moved = self._moved(maximise(here, path.xi), t + 3, rounds)
-                rounds += 1
-                if moved is not None:
-                    rows.rate, path.r = 1, r
-                    here = Summarised(space, rows, relabelled(space, moved), r)
-                    continue
-            here = step(here, path, maximise, r).here
-            path.r = here.r
-            if VERB: print(t, round(here.r,3), round(rows.entropy,3), here.objective/here.n)
-            yield here
-        self.result = maximise(here, path.xi)
+        rounds, turn, base = 0, 1, None
+        running = RunningPass(space, pools[0].source, None)
+        def take():
+            nonlocal turn
+            turn += 1
+            return pools[(turn - 1) % len(pools)]
+        running._batches = iter(lambda: take().source, None)
+        clear = first.is_clear()
+        if clear:
+            program = [(pools, 0)] * 8
+        else:
+            program = [(pools, EVERY)] * ROUNDS + [(self.large, TAIL)] * LATE
+        t, total = 0, EVERY * ROUNDS
+        for pools, count in program:
+            judges = [first or Allotment(take(), theta, generator)]
+            turn += bool(first)
+            first = None
+            if len(pools) > 1:
+                judges.append(Allotment(take(), theta, generator))
+            moved = rebalanced(self.free, judges, rounds % CORE == CORE - 1, generator)
+            rounds += 1
+            if moved is not None:
+                theta = maximum(self.free, theta, moved)
+                running.statistics = moved
+            elif clear:
+                break
+            here = None
+            for i in range(count):
+                if base is None and t: base = BASE * running.entropy
+                r = path.aim(running.entropy, (base + ENTROPY * (1 - t / total)) * (t < total - 1)) if t else 1.0
+                running.rate = 1 if len(pools) == 1 else RATE
+                here = Summarised(space, running, theta, r) if here is None else step(here, path, maximise, r).here
+                path.r, t = r, t + 1
+                if VERB: print(t, round(here.r,3), round(running.entropy,2), round(here.objective/here.n,2), (here.theta["weights"]*here.n).quantile(torch.tensor([0,.05,.1,.25,.5,.9,1]).double()).round().int().tolist())
+                yield here
+            if here: theta = maximise(here, path.xi)
+        self.result = relabelled(space, theta)
 
-VERB, CORE = 0, 3
-STEPS, EVERY = 24, 4
-BASE = 1
+VERB, CORE, BASE, ENTROPY = 0, 3, 1, 0.7
+ROUNDS, EVERY, LATE, TAIL, GROW = 4, 4, 1, 2, 4

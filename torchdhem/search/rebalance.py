@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from collections.abc import Iterable
+from torchdhem.models.parts import Statistics
 from torchdhem.data.sampling import Sample
 from torchdhem.engine.space import Space
 from torchdhem.numerics import exp_in_place, placed
@@ -73,7 +75,7 @@ class Allotment:
         lead, n = (self.own - self.rest).clamp(-30, 1e6), self.weight.sum()
         lost = self.total(softplus(lead) / lead.sigmoid())  # over the chance to be drawn
         lost += n * (-(self.sizes / n).clamp_max(1 - 1e-6)).log1p()
-        return lost.masked_fill(self.sizes == 0, -math.inf)
+        return lost
 
     def heirs(self) -> Tensor:
         """(K,): the component that would take most of each one's rows."""
@@ -103,45 +105,48 @@ class Allotment:
 
 
 def rebalanced(
-    space: Space, rows: Allotment, other: Allotment | None, by_core: bool, generator: torch.Generator
-) -> Theta | None:
-    """θ after each component that is worth little has taken half of one that gains more by a split.
+    space: Space, judges: list[Allotment], by_core: bool, generator: torch.Generator
+) -> Statistics | None:
+    """The statistics of one or two batches, after each component that is worth little has taken
+    half of one that gains more by a split. None if there is no such pair.
+
+    A split is fitted to the first batch, and flatters it by about as much as it fails the second.
 
     Args:
-        other: further rows. A split flatters its own by about as much as it fails these.
         by_core: whether to part a component's core from its tails, or to cut across its main axis.
     """
-    judges, doubt = [rows, other] if other else [rows], functools.partial(_doubt, space, rows)
-    gains, uppers = [], []
-    for core in (False, True) if BOTH else (by_core,):
-        upper = (rows.offsets(rows.own[:, None])[:, 0] if core else rows.main_axis(generator)) > 0
-        for _ in range(REFINE):
-            (children,) = _children(space, [rows], _sides(upper, rows))
-            upper = children[0] > children[1]
-        children = _children(space, judges, _sides(upper, rows))
-        gain = torch.stack([_gain(*pair) for pair in zip(judges, children, strict=True)]).mean(0)
-        uppers.append(children[0][0] > children[0][1])
-        sides = _sides(uppers[-1], rows)
-        gain += doubt(rows.sizes) - doubt(rows.total(sides)).sum(1)
-        gains.append(gain.masked_fill(sum_by(rows.label, sides, rows.k).amin(1) < LEAST_HALF, -math.inf))
-    gain, cut = torch.stack(gains).max(0)
-    upper = torch.stack(uppers).gather(0, cut[rows.label][None])[0]
-    moves = _paired(gain, rows.worth() - doubt(rows.sizes), rows.heirs())
-    if not moves:
+    rows, doubt = judges[0], functools.partial(_doubt, space, judges[0])
+    upper = (rows.offsets(rows.own[:, None])[:, 0] if by_core else rows.main_axis(generator)) > 0
+    for _ in range(REFINE):
+        (children,) = _children(space, [rows], _sides(upper, rows))
+        upper = children[0] > children[1]
+    children = _children(space, judges, _sides(upper, rows))
+    uppers = [first > second for first, second in children]
+
+    def mean(values: Iterable[Tensor]) -> Tensor:
+        return torch.stack([*values]).mean(0)
+
+    halves = mean(j.total(_sides(upper, j)) for j, upper in zip(judges, uppers, strict=True))
+    gain = mean(map(_gain, judges, children)) + doubt(halves.sum(1)) - doubt(halves).sum(1)
+    gain = gain.masked_fill(sum_by(rows.label, _sides(uppers[0], rows), rows.k).amin(1) < LEAST_HALF, -math.inf)
+    loss = mean(judge.worth() for judge in judges) - doubt(halves.sum(1))
+    if not (moves := _paired(gain, loss, rows.heirs())):
         return None
     freed, split = placed(torch.tensor(moves, device="cpu").T, upper.device)
+    found = [_moved(judge, upper, freed, split) for judge, upper in zip(judges, uppers, strict=True)]
+    return space.closed_form.blend(*found, 0.5, 0.5) if len(found) > 1 else found[0]
+
+
+def _moved(rows: Allotment, upper: Tensor, freed: Tensor, split: Tensor) -> Statistics:
     leaving = torch.where(upper, rows.label, -1)
 
-    def moved(part: slice, logits: Tensor) -> Tensor:
+    def assign(part: slice, logits: Tensor) -> Tensor:
         logits = logits.clamp_min_(torch.finfo(logits.dtype).min).index_fill_(0, freed, -math.inf)
         z = exp_in_place(logits.sub_(logits.amax(0)))
-        z = z.div_(z.sum(0))
-        stays = leaving[part] != split[:, None]
-        taken = (~stays).to(z.dtype)
-        z = z.mul_(1 - taken.sum(0))
-        return z.index_copy_(0, freed, taken)
+        taken = (leaving[part] == split[:, None]).to(z.dtype)
+        return z.mul_((1 - taken.sum(0)) / z.sum(0)).index_copy_(0, freed, taken)
 
-    return maximum(space, rows.theta, summarised(rows.pool, rows.theta, moved)[0])
+    return summarised(rows.pool, rows.theta, assign)[0]
 
 
 def _sides(upper: Tensor, rows: Allotment) -> Tensor:

@@ -18,13 +18,14 @@ class RunningPass:
 
     Attributes:
         rate: the share of the statistics that a batch replaces.
+        statistics: the running ones, which stand for all rows.
         entropy: that of the last batch's tempered posterior, per row.
     """
 
     def __init__(self, space: Space, source: Source, batches: Iterator[Source]) -> None:
         self.space, self.source, self._batches = space, source, batches
         self.rate, self.entropy = 1.0, 0.0
-        self._running: Statistics | None = None
+        self.statistics: Statistics | None = None
 
     def __call__(self, theta: Theta, temperatures: list[float]) -> Sweep:
         """Its likelihood is the bound that the tempered posterior gives, and is exact at r = 1."""
@@ -33,7 +34,7 @@ class RunningPass:
         q = closed_form.expected(theta, statistics)
         entropy = r * (free_energy - q)
         self.entropy = entropy.item() / self.source.survey.weight
-        if self._running is not None and self.rate < 1:
-            statistics = closed_form.blend(self._running, statistics, 1 - self.rate, self.rate)
-        self._running = statistics
+        if self.statistics is not None and self.rate < 1:
+            statistics = closed_form.blend(self.statistics, statistics, 1 - self.rate, self.rate)
+        self.statistics = statistics
         return Sweep(q + entropy, [statistics], kernel)
