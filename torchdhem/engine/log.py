@@ -73,7 +73,7 @@ class StepLog:
         return due
 
     def write_ahead(self, here: Expectation, space: Space, xi: float) -> None:
-        """Log a step of the search, which was taken on a sample. The slacks are those of `space`."""
+        """Log a step that the search took on a sample. The slacks are those of `space`."""
         if self.writer is not None:
             scalars = summaries.of_path(here.r, xi) | _of_state(here, space, self._slack_tags)
             self.writer.scalars(

@@ -89,7 +89,7 @@ class Level:
         self.jump_gain, self.after_jump = gain, gain > 0
 
     def creeps(self, log_likelihood: float, creep: Creep) -> bool:
-        """Note where any step has led, and say whether the last ones have gained next to nothing."""
+        """Note where any step has led, and say whether the last ones gained next to nothing."""
         self.heights = [*self.heights[-creep.steps :], log_likelihood]
         return len(self.heights) > creep.steps and log_likelihood - self.heights[0] < creep.gain
 

@@ -78,10 +78,9 @@ class Job:
         if init == "quick" and len(stages) == 1:
             return
         self.search = search = Search(space, source, options.seed, limits, stages)
-        if init == "auto" and options.to_beat > -math.inf and not space.parts.prior:
-            if (pool := search.pool).complete:
-                bar = options.to_beat * pool.scale
-                search.budget = limits.with_bar(bar, pool.counts.sum().item())
+        hasty = init == "auto" and options.to_beat > -math.inf and not space.parts.prior
+        if hasty and (pool := search.pool).complete:
+            search.budget = limits.with_bar(options.to_beat * pool.scale, pool.counts.sum().item())
 
     def steps(self) -> Iterator[Lead | Step]:
         if self.run is None:

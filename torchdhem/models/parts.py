@@ -77,6 +77,7 @@ class Kernel:
     width = 1  # the working numbers of a row, which size the chunks
     key: Any = None  # kernels with equal keys encode alike, so may share the result
     folds = False  # whether it takes rows in blocks, on a leading axis that its outputs keep
+    rough = False  # whether responsibilities that are very small are cut off, which saves some sums
     magnitude = 0.0  # the size of the terms that cancel in a row's log-joint
     conditioning = 0.0  # how far the rounding of the parameters is magnified in it
 

@@ -1,124 +1,171 @@
-"""The search on large data: annealing on mini-batches, within the constraints, with moves."""
+"""The search on large data: annealing on mini-batches, within the constraints, with moves.
+
+Log-joints differ by amounts that grow with the columns, so no one r suits all data. Here r follows
+the posterior's entropy, which is raised by so much at first, and by ever less.
+"""
 
 import itertools
-from dataclasses import dataclass
+import math
+from collections.abc import Generator, Iterator
+from typing import TypeVar
 
 import torch
 
 from torchdhem.data.sampling import Reserve
 from torchdhem.data.source import Source
-from torchdhem.engine.estep import Expectation, Summarised
+from torchdhem.engine.estep import Expectation, Summarised, expect
 from torchdhem.engine.passes.running import RunningPass
+from torchdhem.engine.path import path_of
 from torchdhem.engine.solver.mstep import OwnStep
 from torchdhem.engine.space import Space
 from torchdhem.engine.step import step
-from torchdhem.homotopy import Change
-from torchdhem.numerics import placed
+from torchdhem.engine.stopping import count_components
+from torchdhem.homotopy import FixedHomotopy
 from torchdhem.parameters.theta import Theta
-from torchdhem.search import partitions
-from torchdhem.search.batches import by_label, maximum, mini_batches, summarised
-from torchdhem.search.pool import Pool, count_components
+from torchdhem.search.batches import k_means_start, maximum, metrics_of, mini_batches
+from torchdhem.search.pool import Pool
+from torchdhem.search.race import XI
+from torchdhem.search.ranking import Start, candidates, ranked
 from torchdhem.search.rebalance import Allotment, rebalanced
-from torchdhem.search.relabel import relabelled
+from torchdhem.search.relabel import relabelled, without_mere_names
 
-ROWS, LEAST = 16, 4096
-STEPS, ENTROPY, COOL, RATE, EVERY, FIRST, AVERAGED, LEAST_R, LLOYD = (
-    32,
-    0.5,
-    0.6,
-    0.5,
-    5,
-    4,
-    8,
-    0.1,
-    4,
-)
-LAST = 4
+T = TypeVar("T")
+Annealed = Generator[Expectation, None, T]  # yields where each step has led
 
-
-@dataclass
-class _Path:
-    r: float = 1.0
-    xi: float = 1e-8
-
-    def judge(self, change: Change) -> None:
-        return None
-
-    def aim(self, entropy: float, wanted: float) -> float:
-        if wanted <= 0:
-            return 1.0
-        return min(max(self.r * min(max(entropy / wanted, 0.25), 2) ** 0.7, LEAST_R), 1.0)
+_ROWS, _LEAST_ROWS = 16, 4096  # a batch has so many for each that the parameters need, and in all
+_ROUNDS, _STEPS = 4, 4  # of moves, and the steps after each, while r rises
+_LARGER, _LAST_STEPS = 2, 2  # a last round has batches so many times as large, at r = 1
+_CLEAR_ROUNDS = 8  # the most of moves alone, where clusters are far apart
+_ENTROPY = 0.7  # in nats a row: what annealing adds at first
+_LEAST_R, _DAMPING = 0.1, 0.7
+_RATE = 0.75  # the share of the running statistics that a batch replaces
+_MOST_STARTS, _START_COMPONENTS = 4, 128  # that are annealed, and the components of them all
+_TOLERANCE = 1e-4  # per row, of an M-step that iterates
 
 
 class Annealing:
+    """It works under the family's `search_safeguard`, and holds ξ at the end of its path."""
+
     def __init__(
         self, space: Space, source: Source, reserve: Reserve, generator: torch.Generator
     ) -> None:
         self.space, self.generator = space.for_search(), generator
-        self.free = self.space.without_constraints()
-        k = count_components(space, source)
-        rows = max(int(ROWS * (space.degrees_of_freedom / source.row_width + k)), LEAST)
-        self.pools = mini_batches(self.space, source, reserve.sample(reserve.size), rows)
-        self.large = mini_batches(self.space, source, reserve.sample(min(reserve.size, GROW * rows)), rows * GROW // 2 if reserve.size >= GROW * rows else 10**9)
-        self.latest: Theta | None = None
+        self.free, k = self.space.without_constraints(), count_components(space, source)
+        rows = max(int(_ROWS * (space.degrees_of_freedom / source.row_width + k)), _LEAST_ROWS)
+        self.batches = mini_batches(self.free, source, reserve.sample(reserve.size), rows)
+        self.larger = self.batches
+        if len(self.batches) > 1:
+            last = reserve.sample(2 * _LARGER * rows)
+            self.larger = mini_batches(self.free, source, last, _LARGER * rows)
+        # Further starts cost little where batches are small, and with many components differ little.
+        affordable = min(source.distinct_rows // (2 * rows), _START_COMPONENTS // k)
+        self.starts = min(max(affordable, 1), _MOST_STARTS)
 
-    def start(self, origin: Theta, metric: str) -> Theta:
-        pool, k = self.pools[0], self.pools[0].components
-        points = placed(getattr(pool, metric), pool.source.device)
-        weight, counts = (
-            placed(w, points.device, points.dtype) for w in (pool.weight, pool.counts)
-        )
-        centres = partitions.seeds(points, counts, k, 1, self.generator)
-        centres = partitions.anchored(pool, points, centres)
-        labels = partitions.k_means(points, weight, centres, LLOYD)[0][0]
-        few = Pool(self.free, pool.source, pool.source.survey.reserve.sample(4 * pool.source.row_width + 64))
-        (alike,) = few.fitted(self.free, few.weight.new_full((1, k, len(few.weight)), 1 / k), origin)
-        return maximum(self.free, alike, summarised(pool, alike, by_label(pool, labels))[0])
+    def run(self, origin: Theta) -> Annealed[Theta]:
+        metrics = metrics_of(self.batches[0])
+        starts = [self._start(origin, metric) for metric in metrics]
+        starts = self._ranked(starts, self.batches[-1])
+        first = Allotment(self.batches[-1], starts[0], self.generator)
+        if first.is_clear():
+            return relabelled(self.space, self._moves_alone(first))
+        more = itertools.islice(itertools.cycle(metrics), max(self.starts - len(starts), 0))
+        ends = []
+        for theta in [*starts[: self.starts], *(self._start(origin, metric) for metric in more)]:
+            ends.append((yield from self._anneal(theta, first if not ends else None)))
+        best = self._ranked(ends, self.larger[-1])[0]
+        last = _Climb(self, best, self.larger)
+        yield from last.round(_LAST_STEPS)
+        return relabelled(self.space, last.theta)
 
-    def steps(self, origin: Theta):
-        space, pools, path, generator = self.space, self.pools, _Path(), self.generator
-        theta = self.start(origin, "raw")
-        first = Allotment(pools[1 % len(pools)], theta, generator)
-        m_step = OwnStep(rough=True)
-        def maximise(q, xi):
-            return m_step(q, xi, 1e-4 * q.n)
-        rounds, turn, base = 0, 1, None
-        running = RunningPass(space, pools[0].source, None)
-        def take():
-            nonlocal turn
-            turn += 1
-            return pools[(turn - 1) % len(pools)]
-        running._batches = iter(lambda: take().source, None)
-        clear = first.is_clear()
-        if clear:
-            program = [(pools, 0)] * 8
-        else:
-            program = [(pools, EVERY)] * ROUNDS + [(self.large, TAIL)] * LATE
-        t, total = 0, EVERY * ROUNDS
-        for pools, count in program:
-            judges = [first or Allotment(take(), theta, generator)]
-            turn += bool(first)
-            first = None
-            if len(pools) > 1:
-                judges.append(Allotment(take(), theta, generator))
-            moved = rebalanced(self.free, judges, rounds % CORE == CORE - 1, generator)
-            rounds += 1
-            if moved is not None:
-                theta = maximum(self.free, theta, moved)
-                running.statistics = moved
-            elif clear:
+    def _start(self, origin: Theta, metric: str) -> Theta:
+        return k_means_start(self.batches[0], origin, metric, self.generator)
+
+    def _ranked(self, thetas: list[Theta], pool: Pool) -> list[Theta]:
+        if len(thetas) == 1:
+            return thetas
+        heres = (expect(self.free, pool.source, theta) for theta in thetas)
+        field = [c for here in heres for c in candidates(pool, here, [Start(here.theta)])]
+        return [candidate.theta for candidate in ranked(field)] or thetas
+
+    def _moves_alone(self, rows: Allotment) -> Theta:
+        climb = _Climb(self, rows.theta, self.batches)
+        for turn in range(_CLEAR_ROUNDS):
+            if not climb.move(None if turn else rows):
                 break
-            here = None
-            for i in range(count):
-                if base is None and t: base = BASE * running.entropy
-                r = path.aim(running.entropy, (base + ENTROPY * (1 - t / total)) * (t < total - 1)) if t else 1.0
-                running.rate = 1 if len(pools) == 1 else RATE
-                here = Summarised(space, running, theta, r) if here is None else step(here, path, maximise, r).here
-                path.r, t = r, t + 1
-                if VERB: print(t, round(here.r,3), round(running.entropy,2), round(here.objective/here.n,2), (here.theta["weights"]*here.n).quantile(torch.tensor([0,.05,.1,.25,.5,.9,1]).double()).round().int().tolist())
-                yield here
-            if here: theta = maximise(here, path.xi)
-        self.result = relabelled(space, theta)
+        return climb.theta
 
-VERB, CORE, BASE, ENTROPY = 0, 3, 1, 0.7
-ROUNDS, EVERY, LATE, TAIL, GROW = 4, 4, 1, 2, 4
+    def _anneal(self, theta: Theta, rows: Allotment | None) -> Annealed[Theta]:
+        climb = _Climb(self, theta, self.batches, cooling=_ROUNDS * _STEPS - 1)
+        for turn in range(_ROUNDS):
+            yield from climb.round(_STEPS, None if turn else rows, by_core=turn % 2 == 1)
+        return climb.theta
+
+
+class _Climb:
+    """Rounds of moves and steps from one start.
+
+    Moves are judged free of the constraints, as the halves of a split are fitted so. The step
+    after them leads back inside.
+
+    Args:
+        cooling: the steps in which r comes back to 1.
+    """
+
+    def __init__(self, job: Annealing, theta: Theta, batches: list[Pool], cooling: int = 0) -> None:
+        self.free, self.generator, self._alone = job.free, job.generator, len(batches) == 1
+        self.theta = self._unbound = theta  # the second is its maximum without constraints
+        self.space = without_mere_names(job.space, theta)
+        self._turns: Iterator[Pool] = itertools.cycle([*batches[-1:], *batches[:-1]])
+        self._rows = RunningPass(self.space, batches[0].source, (p.source for p in self._turns))
+        self._rows.rate = 1.0 if self._alone else _RATE
+        self._m_step, self._cooling, self._steps = OwnStep(rough=True), cooling, 0
+        self._r, self._plain_entropy = 1.0, 0.0
+
+    def move(self, rows: Allotment | None = None, by_core: bool = False) -> bool:
+        """Returns whether any were made. `rows` are those of the next batch, if they are known."""
+        pools = itertools.islice(self._turns, 1 if self._alone else 2)
+        judges = [
+            rows if rows and not i else Allotment(pool, self._unbound, self.generator)
+            for i, pool in enumerate(pools)
+        ]
+        statistics = rebalanced(self.free, judges, by_core, self.generator)
+        if statistics is not None:
+            self.theta = self._unbound = maximum(self.free, self._unbound, statistics)
+            self._rows.statistics = statistics
+        return statistics is not None
+
+    def round(
+        self, steps: int, rows: Allotment | None = None, by_core: bool = False
+    ) -> Annealed[None]:
+        if self.move(rows, by_core) or not self._steps:
+            named = relabelled(self.space, self.theta)
+            self._rows.statistics = self._rows.statistics if named is self.theta else None
+            self.theta = named
+        here = Summarised(self.space, self._rows, self.theta, self._next_r())
+        for _ in range(steps - 1):
+            path = path_of(FixedHomotopy(here.r, here.r, XI, XI))
+            outcome = step(here, path, self._maximise, self._next_r())
+            if outcome.verdicts != [None] or not math.isfinite(here.objective):
+                self._rows.statistics = None
+                return
+            assert isinstance(outcome.here, Summarised), "as the step began"
+            here, self.theta = outcome.here, outcome.here.theta
+            here.entropy = self._rows.entropy * here.n
+            yield here
+        self.theta = self._unbound = self._maximise(here, XI)
+        if self.space.fixed or self.space.inequalities:
+            self._unbound = maximum(self.free, self.theta, here.statistics)
+
+    def _maximise(self, q: Expectation, xi: float) -> Theta:
+        return self._m_step(q, xi, _TOLERANCE * q.n)
+
+    def _next_r(self) -> float:
+        """The first step measures the entropy at r = 1. Each later one corrects the last r."""
+        done, entropy, self._steps = self._steps, self._rows.entropy, self._steps + 1
+        self._plain_entropy = entropy if done == 1 else self._plain_entropy
+        if not 0 < done < self._cooling or not math.isfinite(entropy):
+            return 1.0
+        wanted = self._plain_entropy + _ENTROPY * (1 - done / self._cooling)
+        factor = min(max(entropy / wanted, 0.25), 2) ** _DAMPING
+        self._r = min(max(self._r * factor, _LEAST_R), 1.0)
+        return self._r

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchdhem.data.labelled import ruled_out
+from torchdhem.search import partitions
+from torchdhem.data.labelled import UNKNOWN, ruled_out
 from torchdhem.data.sampling import Sample
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.passes.dense import kernel_at
@@ -15,6 +16,12 @@ from torchdhem.numerics import placed
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.pool import Pool
 
+_HEAVY = 4  # times the weight of a batch's typical row
+_TRACE = 1e-25  # of each row in every component, so that none has no statistics
+_LLOYD_STEPS = 6
+_ALIKE = 4.0  # columns whose ranges differ by less than this factor need no scaling
+_MOST_WHITENED = 16  # columns; in more, whitening hides clusters among the noise
+
 # (K, rows) responsibilities for some rows, from their log-joints, which it may overwrite.
 Assign = Callable[[slice, Tensor], Tensor]
 
@@ -22,13 +29,15 @@ Assign = Callable[[slice, Tensor], Tensor]
 def mini_batches(space: Space, source: Source, sample: Sample, rows: int) -> list[Pool]:
     """The sample in parts of at least so many rows, each of which stands for all the data.
 
-    A row that outweighs a part's share of a typical batch is in every one.
+    Heavy rows are in every one, and so are labelled rows if they are few.
     """
     total = len(sample.weight)
     count = total // rows
     if count <= 1:
         return [Pool(space, source, sample)]
-    heavy = sample.weight > source.survey.weight / rows * count
+    heavy = sample.weight > _HEAVY * source.survey.weight / rows
+    if sample.label is not None and (sample.label != UNKNOWN).sum() <= rows // _HEAVY:
+        heavy |= sample.label != UNKNOWN
     common, rest = heavy.nonzero()[:, 0], (~heavy).nonzero()[:, 0]
     size = (len(rest) // count + len(common)) // 16 * 16 - len(common)  # which folds into blocks
     pools = []
@@ -77,10 +86,10 @@ def by_label(pool: Pool, labels: Tensor, share: Tensor | None = None) -> Assign:
     labels = placed(labels, pool.source.device)
 
     def assign(rows: slice, logits: Tensor) -> Tensor:
-        z = torch.zeros_like(logits)
+        z = torch.full_like(logits, _TRACE)
         if share is None:
             return z.scatter_(0, labels[None, rows], 1)
-        return z.scatter_(0, labels[None, rows], share[None, rows].to(z.dtype))
+        return z.scatter_(0, labels[None, rows], share[None, rows].to(z.dtype) + _TRACE)
 
     return assign
 
@@ -88,6 +97,29 @@ def by_label(pool: Pool, labels: Tensor, share: Tensor | None = None) -> Assign:
 def maximum(space: Space, theta: Theta, statistics: Statistics, own_only: bool = False) -> Theta:
     """The M-step within the safeguard alone. With `own_only`, shared parameters stay as in θ."""
     values = space.closed_form.maximize(theta, statistics)
-    names = space.model.component_parameters if own_only else values
+    names = own_only and space.model.component_parameters or values
     values = {name: values[name].double() for name in names if name in values}
     return space.confined(theta.replace(values), project=False)[0]
+
+
+def metrics_of(pool: Pool) -> list[str]:
+    """The coordinates of the pool that are worth a clustering each."""
+    extent = pool.extent[pool.extent > 0]
+    unlike = len(extent) > 0 and bool(extent.max() > _ALIKE * extent.quantile(0.1))
+    return ["raw", *["scaled"] * unlike, *["whitened"] * (1 < len(extent) <= _MOST_WHITENED)]
+
+
+def k_means_start(pool: Pool, origin: Theta, metric: str, generator: torch.Generator) -> Theta:
+    """The M-step for a clustering, all of which is done on the device."""
+    space, source, k = pool.space, pool.source, pool.components
+    points = placed(getattr(pool, metric), source.device)
+    weight, counts = (placed(w, source.device, points.dtype) for w in (pool.weight, pool.counts))
+    centres = partitions.anchored(pool, points, partitions.seeds(points, counts, k, 1, generator))
+    labels = partitions.k_means(points, weight, centres, _LLOYD_STEPS)[0][0]
+    if pool.label is not None:
+        known = placed(pool.label, source.device)
+        labels = torch.where(known == UNKNOWN, labels, known)
+    # A pass is accurate at a θ that suits the rows, as one does whose components are all alike.
+    few = Pool(space, source, source.survey.reserve.sample(4 * source.row_width + 64))
+    (alike,) = few.fitted(space, few.weight.new_full((1, k, len(few.weight)), 1 / k), origin, False)
+    return maximum(space, alike, summarised(pool, alike, by_label(pool, labels))[0])

@@ -43,8 +43,8 @@ def plan(space: Space, source: Source, budget: Budget, init: str, samples: bool)
 
 
 def missed_rows(search: Search, here: Expectation) -> bool:
-    """Whether all rows together are so much less likely than the pool's that it lacks some, such
-    as far outliers, which would tear a component away from its cluster, and a race could mend it."""
+    """Whether all rows together are so much less likely than the pool's that it lacks some, and a
+    race could mend that. Far outliers would tear a component away from its cluster."""
     space, rows = search.space, search.budget.rows
     if search.guide is not None or space.size > rows or search.pool.complete:
         return False

@@ -50,12 +50,9 @@ class Pool:
         assert self.label is not None, "only labelled data gets here"
         return (~ruled_out(self.label, self.components) & (self.label != UNKNOWN)).double()
 
-    def log_joint(self, theta: Theta, relative: bool = False) -> Tensor:
-        """(K, n), at a single θ. If `relative`, it may lack a term that all components share."""
+    def log_joint(self, theta: Theta) -> Tensor:
+        """(K, n), at a single θ."""
         source, model = self.source, self.space.working_on(self.source)
-        if self.space.parts.fast_pass is not None and relative:
-            kernel = kernel_at(self.space, source, theta)
-            return self._by_chunk(lambda rows: kernel.log_joint(kernel.encode(rows)), kernel.width)
         with model.at(theta.to(source.device)):
             width = self.model.work_width(self.batch)
             return self._by_chunk(lambda rows: evaluate(model, rows).T, width)
@@ -85,26 +82,22 @@ class Pool:
 
         return self.source.total(visit, kernel.width, passes=0)[0]
 
-    def fitted(self, space: Space, z: Tensor, origin: Theta, own_only: bool = False) -> list[Theta]:
+    def fitted(self, space: Space, z: Tensor, origin: Theta, labelled: bool = True) -> list[Theta]:
         """The M-step for each of (S, K, n) responsibilities, whatever the constraints.
 
-        Where that takes an iteration, it starts from `origin`. With `own_only`, parameters that
-        the components share stay as they are there.
+        Where that takes an iteration, it starts from `origin`. Unless `labelled`, labels are ignored.
         """
         parts = space.parts
         starts = parts.starts if isinstance(parts.starts, Partitions) else Partitions()
-        z = z if own_only or self.label is None else _agreeing(z, self.known)
+        z = _agreeing(z, self.known) if labelled and self.label is not None else z
         z = z * (1 - starts.softness) + starts.softness / z.shape[1] if starts.softness else z
         z = (z + 1e-6 * (z.sum(2, keepdim=True) == 0)).mul_(self.weight).mT  # none stays empty
 
         def maximum(z: Tensor, start: Theta) -> Theta:
             statistics = space.closed_form.statistics(start, self.batch, z)
             values = space.closed_form.maximize(start, statistics)
-            own = space.model.component_parameters if own_only else values
-            values = {name: values[name] for name in own if name in values}
-            return space.confined(start.replace({n: v.double() for n, v in values.items()}), False)[
-                0
-            ]
+            theta = start.replace({name: value.double() for name, value in values.items()})
+            return space.confined(theta, False)[0]
 
         if parts.fast_pass is not None:
             return maximum(z, Theta.stack([origin] * len(z))).members()

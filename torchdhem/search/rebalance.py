@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from collections.abc import Iterable
+from torchdhem.data.labelled import UNKNOWN
 from torchdhem.models.parts import Statistics
 from torchdhem.data.sampling import Sample
 from torchdhem.engine.space import Space
@@ -23,10 +24,12 @@ from torchdhem.search.pool import Pool
 
 _POWER_STEPS = 4  # of the power method: a cut needs only a rough axis
 _MOST_MOVED = 4  # one in this many components may be moved at once
-LOSS_KEPT = 0.7  # the share of a freed component's worth that its neighbours do not make up
-LEAST_HALF = 8  # rows; a split of fewer only fits their noise
+_LOSS_KEPT = 0.7  # the share of a freed component's worth that its neighbours do not make up
+_LEAST_HALF = 8  # rows; a split of fewer only fits their noise
 _GROUP_WORK = 5e7  # multiply-adds, beside which it costs little to set up a pass
-_FAR = 5.0  # standard deviations of a component's log-joint, by which it leads far-off rivals
+_FAR = 7.5  # typical deviations of a row's log-joint, by which its component leads far-off rivals
+_CORE = 0.7  # standard deviations of the log-joint, above which a row is in its component's core
+_WORST = 3.0  # nats: the most that a split costs a row, beyond the loss of its component
 
 
 class Allotment:
@@ -68,7 +71,7 @@ class Allotment:
     def is_clear(self) -> bool:
         """Whether the clusters are so far apart that annealing has nothing to decide."""
         spread = self.offsets(self.own[:, None]).abs().median()
-        return bool((self.own - self.rest).median() > _FAR * 1.5 * spread)
+        return bool((self.own - self.rest).median() > _FAR * spread)
 
     def worth(self) -> Tensor:
         """(K,): the likelihood that would be lost without each component."""
@@ -116,11 +119,10 @@ def rebalanced(
         by_core: whether to part a component's core from its tails, or to cut across its main axis.
     """
     rows, doubt = judges[0], functools.partial(_doubt, space, judges[0])
-    upper = (rows.offsets(rows.own[:, None])[:, 0] if by_core else rows.main_axis(generator)) > 0
-    for _ in range(REFINE):
-        (children,) = _children(space, [rows], _sides(upper, rows))
-        upper = children[0] > children[1]
-    children = _children(space, judges, _sides(upper, rows))
+    place = rows.offsets(rows.own[:, None])[:, 0] if by_core else rows.main_axis(generator)
+    upper = place > by_core * _CORE * (rows.total(place.square()) / rows.sizes).sqrt()[rows.label]
+    (rough,) = _children(space, [rows], _sides(upper, rows))
+    children = _children(space, judges, _sides(rough[0] > rough[1], rows))
     uppers = [first > second for first, second in children]
 
     def mean(values: Iterable[Tensor]) -> Tensor:
@@ -128,7 +130,7 @@ def rebalanced(
 
     halves = mean(j.total(_sides(upper, j)) for j, upper in zip(judges, uppers, strict=True))
     gain = mean(map(_gain, judges, children)) + doubt(halves.sum(1)) - doubt(halves).sum(1)
-    gain = gain.masked_fill(sum_by(rows.label, _sides(uppers[0], rows), rows.k).amin(1) < LEAST_HALF, -math.inf)
+    gain = gain.masked_fill(sum_by(rows.label, _sides(uppers[0], rows), rows.k).amin(1) < _LEAST_HALF, -math.inf)
     loss = mean(judge.worth() for judge in judges) - doubt(halves.sum(1))
     if not (moves := _paired(gain, loss, rows.heirs())):
         return None
@@ -138,6 +140,8 @@ def rebalanced(
 
 
 def _moved(rows: Allotment, upper: Tensor, freed: Tensor, split: Tensor) -> Statistics:
+    if rows.pool.label is not None:
+        upper = upper & (placed(rows.pool.label, upper.device) == UNKNOWN)
     leaving = torch.where(upper, rows.label, -1)
 
     def assign(part: slice, logits: Tensor) -> Tensor:
@@ -159,11 +163,14 @@ def _doubt(space: Space, rows: Allotment, sizes: Tensor) -> Tensor:
     With p parameters, which it takes m rows to determine, that is p · m / (n − m) for n rows
     (Hurvich and Tsai, 1989).
     """
-    survey, names = rows.pool.source.survey, space.model.component_parameters
-    masks = space.coordinates(rows.theta)
-    p = sum(int(masks[name].sum()) for name in names or masks) / rows.k
-    m = DM * p / rows.pool.source.row_width + DA
-    return DOUBT * survey.unit * p * m / (sizes / survey.unit - m).clamp_min(m / 16)
+    survey = rows.pool.source.survey
+    p = space.degrees_of_freedom * (_own_size(space) or space.size) / space.size / rows.k
+    m = 2 * p / rows.pool.source.row_width
+    return survey.unit * p * m / (sizes / survey.unit - m).clamp_min(m / 16)
+
+
+def _own_size(space: Space) -> int:
+    return sum(space.slots[name].raw.numel() for name in space.model.component_parameters)
 
 
 def _children(space: Space, judges: list[Allotment], sides: Tensor) -> list[Tensor]:
@@ -189,8 +196,7 @@ def _children(space: Space, judges: list[Allotment], sides: Tensor) -> list[Tens
 def _groups(space: Space, rows: Allotment) -> list[slice]:
     """A family's own pass takes any number of components, so on the host a few at a time are tried
     on their own rows. A device does better with few launches."""
-    theta, k = rows.theta, rows.k
-    own = sum(theta[name].numel() for name in space.model.component_parameters)
+    k, own = rows.k, _own_size(space)
     work = len(rows.label) * (own + 32 * k) / (_GROUP_WORK + (space.size - own) ** 1.5)
     count = min(math.ceil(math.sqrt(work)), k) if own and space.parts.fast_pass else 1
     count = count if rows.label.is_cpu else 1
@@ -199,7 +205,7 @@ def _groups(space: Space, rows: Allotment) -> list[slice]:
 
 def _gain(rows: Allotment, children: Tensor) -> Tensor:
     """A row that both halves fail would go to another component, which bounds its loss."""
-    gains = (children.logsumexp(0) - rows.own).maximum((rows.rest - rows.own).clamp_max(0) - 3)
+    gains = (children.logsumexp(0) - rows.own).maximum((rows.rest - rows.own).clamp_max(0) - _WORST)
     return rows.total(gains.nan_to_num(0))
 
 
@@ -212,12 +218,8 @@ def _paired(gain: Tensor, loss: Tensor, heir: Tensor) -> list[tuple[int, int]]:
         if freed in used:
             continue
         target = next((j for j in targets if j not in used and j != freed), None)
-        if target is None or gains[target] <= LOSS_KEPT * losses[freed]:
+        if target is None or not gains[target] > _LOSS_KEPT * losses[freed]:
             break
         moves.append((freed, target))
         used |= {freed, target, int(heirs[freed])}  # whose worth counted on the freed one
-    if VERBOSE: print('  moves', len(moves), [round(gains[b]) for a,b in moves[:4]], [round(max(losses[a],-1)) for a,b in moves[:4]])
     return moves
-VERBOSE = 0
-DM, DA, DOUBT = 2, 0, 1
-BOTH, REFINE = 0, 0

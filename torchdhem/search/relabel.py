@@ -38,6 +38,17 @@ def relabelled(space: Space, theta: Theta) -> Theta:
     return permuted(space, theta, best_orders(space, theta)[0])
 
 
+def without_mere_names(space: Space, theta: Theta) -> Space:
+    """Without an order that renaming the components can meet, and that would only hinder them."""
+    for order in space.inequalities:
+        if isinstance(order, Ordered) and order.name in space.model.component_parameters:
+            alone = space.without_inequalities(order)
+            rest = space.without_inequalities(*(c for c in space.inequalities if c is not order))
+            if misfit(alone, relabelled(alone, theta)) == 0 and len(best_orders(rest, theta)) == 1:
+                return rest
+    return space
+
+
 def best_orders(space: Space, theta: Theta) -> list[Order]:
     """Orders of the components that the constraints tell apart, those that fit best first.
 

@@ -45,9 +45,13 @@ def start_quickly(search: Search) -> Steps[Theta | None]:
 def anneal(search: Search) -> Steps[Theta | None]:
     """From k-means, on mini-batches, with moves."""
     annealing = Annealing(search.space, search.source, search.reserve, search.generator())
-    for search.here in annealing.steps(search.origin):
-        yield search.here.objective / search.here.n
-    return annealing.result
+    steps = annealing.run(search.origin)
+    try:
+        while True:
+            search.here = here = next(steps)
+            yield here.objective / here.n
+    except StopIteration as end:
+        return end.value if search.space.is_sound(end.value) else None
 
 
 @_on_first_rank

@@ -18,6 +18,7 @@ from torchdhem.parameters.theta import Theta
 
 _WORTH_FOLDING = 2**17  # working numbers in a chunk
 _LONGEST_SUM, _LONGEST_UNFOLDED = 2**15, 2**18  # rows in a float32 sum; whitened ones cancel less
+_ROUGH_LOGIT = -7.0  # below a row's best
 _BLOCK = 2**12  # rows, in a chunk that is longer
 
 
@@ -36,13 +37,18 @@ class Pass(Protocol):
 
 
 class DensePass:
-    """Every row of a source, under every component."""
+    """Every row of a source, under every component.
 
-    def __init__(self, space: Space, source: Source) -> None:
-        self.space, self.source = space, source
+    Args:
+        rough: whether a row's share in a component may be left out where it is very small.
+    """
+
+    def __init__(self, space: Space, source: Source, rough: bool = False) -> None:
+        self.space, self.source, self.rough = space, source, rough
 
     def __call__(self, theta: Theta, temperatures: list[float]) -> Sweep:
         kernel = kernel_at(self.space, self.source, theta)
+        kernel.rough = self.rough
         log_likelihood, *sums = _total(kernel, self.source, temperatures, theta.batch or 1)
         size = len(sums) // len(temperatures)
         each = [sums[first : first + size] for first in range(0, len(sums), size)]
@@ -130,6 +136,8 @@ def _sums(
     logits -= peak
     for i, r in enumerate(temperatures, start=1):
         tempered = logits * r if i < len(temperatures) else logits if r == 1 else logits.mul_(r)
+        if kernel.rough:
+            torch.threshold_(tempered, _ROUGH_LOGIT, -torch.inf)
         z, total = _softmax_(tempered, weight)
         sums += kernel.collect(coded, z)
     rows = peak.add_(total.log_(), alpha=1 / r)
