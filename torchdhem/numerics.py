@@ -1,5 +1,6 @@
 """Arithmetic that every layer shares."""
 
+import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
@@ -9,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import math
 from torchdhem.errors import number_in
 
 T = TypeVar("T")

@@ -20,9 +20,6 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture as Sklearn
 from torch.distributions.constraints import positive, simplex
 from torch.utils.data import DataLoader
-from torchdhem.engine.pairs import PairPass
-from torchdhem.engine.partial import PartialPass, RotatingPass
-from torchdhem.search.stepwise import StepwiseEM
 
 import torchdhem as dh
 from tests.support import assert_same, fit, leave_the_group, rows_of, run_ranks
@@ -35,12 +32,10 @@ from torchdhem.constraints import (
     Ordered,
 )
 from torchdhem.models.gaussian.wide import DiagonalKernel, FullKernel, TiedKernel
+from torchdhem.search.anneal import Annealing
 
 SHORTCUTS = {
-    "partial": (PartialPass, "__call__"),
-    "rotating": (RotatingPass, "__call__"),
-    "sparse": (PairPass, "__call__"),
-    "stepwise": (StepwiseEM, "run"),
+    "annealing": (Annealing, "run"),
     "tied": (TiedKernel, "finish"),
     "diagonal": (DiagonalKernel, "finish"),
     "full": (FullKernel, "collect"),
@@ -234,8 +229,6 @@ def fitted(name):
     problem = problem_of(name)
     with shortcuts_taken() as taken:
         result = fit(problem.build(), problem.data, sample_weight=problem.weight)
-    if min(step.rows for step in result.history) < len(problem.labels) / 2:
-        taken.add("sample")
     return problem, result, taken
 
 
@@ -251,8 +244,7 @@ def assert_never_falls(history):
 
 @pytest.mark.parametrize("names", [FREE, BOUND], ids=["free", "bound"])
 def test_these_problems_take_every_shortcut(names):
-    free_only = {"rotating"} if names is BOUND else set()
-    assert set().union(*(fitted(name)[2] for name in names)) | free_only == {*SHORTCUTS, "sample"}
+    assert set().union(*(fitted(name)[2] for name in names)) == {*SHORTCUTS}
 
 
 @every_problem
@@ -263,11 +255,11 @@ def test_the_likelihood_is_that_of_the_returned_parameters_on_all_rows(name):
 
 
 @every_problem
-def test_samples_only_grow_and_the_likelihood_never_falls_on_one(name):
+def test_the_history_is_of_all_rows_and_never_falls(name):
     problem, result, _ = fitted(name)
     rows = [step.rows for step in result.history]
     everything = len(problem.labels) if problem.weight is None else (problem.weight > 0).sum()
-    assert rows == sorted(rows) and rows[-1] == everything
+    assert set(rows) == {everything}
     assert_never_falls(result.history)
     assert result.history[0].log_likelihood == pytest.approx(result.log_likelihood, rel=0.05)
 
@@ -430,7 +422,7 @@ def test_other_schedulers_and_tol_0_step_on_all_rows(name, options):
     with shortcuts_taken() as taken:
         result = fit(problem.build(), problem.data, init="quick", max_steps=4, **options)
     assert {step.rows for step in result.history} == {len(problem.data)}
-    assert not taken & {"partial", "rotating", "sparse"}
+    assert "annealing" not in taken
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -455,25 +447,6 @@ def test_a_wide_kernel_takes_the_steps_of_scikit_learn(name):
     ours = numpy_of(fit(start, x, scheduler="em", tol=0, max_steps=2).model)
     for parameter, value in ours.items():
         np.testing.assert_allclose(value, getattr(peer, f"{parameter}_"), atol=1e-4)
-
-
-def test_sparse_steps_count_a_weight_as_that_many_rows():
-    problem = gaussians(7000, 16, 32, "diag", 9.0)
-    x, ends = problem.data, []
-    for weight in (1, 5):
-        model = problem.build().assign(**problem.truth.estimates())
-        with shortcuts_taken() as taken:
-            fit(model, x, sample_weight=np.full(len(x), weight), tol=1e-9, max_steps=2)
-        ends.append(model)
-        assert "sparse" in taken
-    assert_same(*ends, 1e-5)
-
-
-def test_a_run_that_ends_on_a_sample_reports_all_rows():
-    problem = problem_of("long")
-    result = fit(problem.build(), problem.data, init="quick", max_steps=2)
-    assert result.status == "max_steps" and result.history[-1].rows < len(problem.data)
-    assert result.log_likelihood == pytest.approx(problem.log_likelihood(result.model), rel=1e-10)
 
 
 def test_a_tolerance_that_is_given_means_the_same_at_this_size():

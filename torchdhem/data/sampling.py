@@ -81,7 +81,7 @@ class Sample(_Weighted):
         sample.label = label
         return sample
 
-    def rows(self, part: slice) -> Batch:
+    def rows(self, part: slice | Tensor) -> Batch:
         """Some of them, with their labels."""
         return take(with_label(self.batch, self.label), part)
 

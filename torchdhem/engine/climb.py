@@ -100,9 +100,8 @@ class Climb:
     def keep(self, members: list[int], here: Expectation) -> None:
         """Go on with some members of a batch, whose E-step this is."""
         self._extrapolator.keep(members, len(self.endings))
-        self.endings, self._levels = (
-            [of[i] for i in members] for of in (self.endings, self._levels)
-        )
+        self.endings = [self.endings[i] for i in members]
+        self._levels = [self._levels[i] for i in members]
         self.here = here
 
     def conclusion(self, ending: Ending) -> tuple[str, Stationarity]:

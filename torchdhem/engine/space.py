@@ -79,7 +79,7 @@ class Space:
         other = copy.copy(self)
         other.inequalities = list(kept)
         if kept:
-            other._fix(self.fixed)
+            other._fix(self.equalities)
         else:
             other.feasible = self.feasible.equalities
         return other

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from torchdhem.data.fields import take
-from torchdhem.models.evaluation import evaluate
 from torchdhem.data.source import Source
 from torchdhem.engine.space import Space
+from torchdhem.models.evaluation import evaluate
 
 DEFAULT_TOL = 1e-10  # in log-likelihood per row, at the end of the path, while steps are cheap
 LEVEL_TOL = 1e-6  # and on the way there

@@ -247,8 +247,8 @@ class Job:
             return
         # Version 0.1 had no plan: its run kept to the scheduler that was given, on all rows.
         saved = state.get("plan", {"theta": self._origin.state_dict()})
-        saved = {name: saved[name] for name in Plan._fields if name in saved}
+        given = {name: saved[name] for name in Plan._fields[1:] if name in saved}
         if self.search is not None:
             self.search.shown = state.get("shown", 0)
-        self.run = self._run(Plan(**saved | {"theta": Theta(**saved["theta"])}), state["engine"])
+        self.run = self._run(Plan(Theta(**saved["theta"]), **given), state["engine"])
         self.run.history += history

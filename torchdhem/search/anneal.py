@@ -57,7 +57,7 @@ class Annealing:
         if len(self.batches) > 1:
             last = reserve.sample(2 * _LARGER * rows)
             self.larger = mini_batches(self.free, source, last, _LARGER * rows)
-        # Further starts cost little where batches are small, and with many components differ little.
+        # More starts cost little where batches are small, and gain little with many components.
         affordable = min(source.distinct_rows // (2 * rows), _START_COMPONENTS // k)
         self.starts = min(max(affordable, 1), _MOST_STARTS)
 
@@ -69,7 +69,7 @@ class Annealing:
         if first.is_clear():
             return relabelled(self.space, self._moves_alone(first))
         more = itertools.islice(itertools.cycle(metrics), max(self.starts - len(starts), 0))
-        ends = []
+        ends = list[Theta]()
         for theta in [*starts[: self.starts], *(self._start(origin, metric) for metric in more)]:
             ends.append((yield from self._anneal(theta, first if not ends else None)))
         best = self._ranked(ends, self.larger[-1])[0]
@@ -153,7 +153,7 @@ class _Climb:
             here.entropy = self._rows.entropy * here.n
             yield here
         self.theta = self._unbound = self._maximise(here, XI)
-        if self.space.fixed or self.space.inequalities:
+        if self.space.feasible:
             self._unbound = maximum(self.free, self.theta, here.statistics)
 
     def _maximise(self, q: Expectation, xi: float) -> Theta:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchdhem.search import partitions
 from torchdhem.data.labelled import UNKNOWN, ruled_out
 from torchdhem.data.sampling import Sample
 from torchdhem.data.source import Chunk, Source
@@ -14,6 +13,7 @@ from torchdhem.engine.space import Space
 from torchdhem.models.parts import Partitions, Statistics
 from torchdhem.numerics import placed
 from torchdhem.parameters.theta import Theta
+from torchdhem.search import partitions
 from torchdhem.search.pool import Pool
 
 _HEAVY = 4  # times the weight of a batch's typical row

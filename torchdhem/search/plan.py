@@ -3,9 +3,9 @@
 import functools
 import math
 
-from torchdhem.engine.space import Space
 from torchdhem.data.source import Source
 from torchdhem.engine.estep import Expectation, expect
+from torchdhem.engine.space import Space
 from torchdhem.engine.stopping import steps_are_cheap
 from torchdhem.search import stages
 from torchdhem.search.budget import Budget

@@ -7,8 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchdhem.engine.stopping import count_components
-from torchdhem.data.fields import Batch, each_field, take, work_dtype
+from torchdhem.data.fields import Batch, each_field, work_dtype
 from torchdhem.data.labelled import UNKNOWN, ruled_out
 from torchdhem.data.sampling import Sample
 from torchdhem.data.source import Chunk, Source
@@ -16,6 +15,7 @@ from torchdhem.engine.estep import Recomputed
 from torchdhem.engine.passes.dense import kernel_at
 from torchdhem.engine.solver.mstep import QuasiNewton
 from torchdhem.engine.space import Space
+from torchdhem.engine.stopping import count_components
 from torchdhem.models.evaluation import evaluate
 from torchdhem.models.parts import Partitions
 from torchdhem.numerics import exp_in_place, placed
@@ -85,7 +85,8 @@ class Pool:
     def fitted(self, space: Space, z: Tensor, origin: Theta, labelled: bool = True) -> list[Theta]:
         """The M-step for each of (S, K, n) responsibilities, whatever the constraints.
 
-        Where that takes an iteration, it starts from `origin`. Unless `labelled`, labels are ignored.
+        Where that takes an iteration, it starts from `origin`. The rows' labels count only
+        if `labelled`.
         """
         parts = space.parts
         starts = parts.starts if isinstance(parts.starts, Partitions) else Partitions()

@@ -79,7 +79,7 @@ class Race:
         return self._highest and self._highest[2].members()[self._highest[1]]
 
     def _inside(self, start: Start) -> Start | None:
-        if not (self.space.fixed or self.space.inequalities):
+        if not self.space.feasible:
             return start
         try:
             theta = entered(self.space, self.pool.source, start.theta, XI)

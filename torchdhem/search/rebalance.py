@@ -6,16 +6,16 @@ a split of it would gain, are then sums over its own rows.
 
 import functools
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from collections.abc import Iterable
 from torchdhem.data.labelled import UNKNOWN
-from torchdhem.models.parts import Statistics
 from torchdhem.data.sampling import Sample
 from torchdhem.engine.space import Space
+from torchdhem.models.parts import Statistics
 from torchdhem.numerics import exp_in_place, placed
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.batches import by_label, log_joints, maximum, summarised
@@ -103,7 +103,9 @@ class Allotment:
         rows, pool = rows if len(rows) else rows.new_zeros(1), self.pool
         sample = Sample.of(pool.source.survey.sample.rows(rows), pool.weight[rows], False)
         sample.label = None
-        label = (self.label[rows] - components.start).clamp(0, components.stop - components.start - 1)
+        label = (self.label[rows] - components.start).clamp(
+            0, components.stop - components.start - 1
+        )
         return rows, Pool(pool.space, pool.source, sample), label
 
 
@@ -130,13 +132,17 @@ def rebalanced(
 
     halves = mean(j.total(_sides(upper, j)) for j, upper in zip(judges, uppers, strict=True))
     gain = mean(map(_gain, judges, children)) + doubt(halves.sum(1)) - doubt(halves).sum(1)
-    gain = gain.masked_fill(sum_by(rows.label, _sides(uppers[0], rows), rows.k).amin(1) < _LEAST_HALF, -math.inf)
+    gain = gain.masked_fill(
+        sum_by(rows.label, _sides(uppers[0], rows), rows.k).amin(1) < _LEAST_HALF, -math.inf
+    )
     loss = mean(judge.worth() for judge in judges) - doubt(halves.sum(1))
     if not (moves := _paired(gain, loss, rows.heirs())):
         return None
     freed, split = placed(torch.tensor(moves, device="cpu").T, upper.device)
-    found = [_moved(judge, upper, freed, split) for judge, upper in zip(judges, uppers, strict=True)]
-    return space.closed_form.blend(*found, 0.5, 0.5) if len(found) > 1 else found[0]
+    found = [
+        _moved(judge, upper, freed, split) for judge, upper in zip(judges, uppers, strict=True)
+    ]
+    return space.closed_form.blend(found[0], found[1], 0.5, 0.5) if len(found) > 1 else found[0]
 
 
 def _moved(rows: Allotment, upper: Tensor, freed: Tensor, split: Tensor) -> Statistics:

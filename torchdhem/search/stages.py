@@ -74,7 +74,7 @@ def find_rare_rows(search: Search) -> Steps[Theta | None]:
 def race(search: Search) -> Steps[Theta | None]:
     """Varied starts and moves, beside the θ that it is handed."""
     found = yield from shared_steps(search.source, _race(search))
-    search.raced = found and Candidate.of(found)
+    search.raced = Candidate.of(found) if found else None
     search.standing = search.portfolio.standing if search.portfolio else search.standing
     return search.raced.theta if search.raced else search.theta
 

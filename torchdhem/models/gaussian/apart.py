@@ -26,7 +26,11 @@ class ApartKernel(Kernel):
         broad = torch.arange(len(narrow), device=narrow.device)
         broad[self.places] = (~narrow).nonzero()[0, 0]
         self.main, self.apart = both = [
-            make(Theta({n: v.index_select(self.axis, i) for n, v in theta.items()}, batch=theta.batch))
+            make(
+                Theta(
+                    {n: v.index_select(self.axis, i) for n, v in theta.items()}, batch=theta.batch
+                )
+            )
             for i in (broad, self.places)
         ]
         self._places, self.dtype = placed(self.places, device), self.main.dtype

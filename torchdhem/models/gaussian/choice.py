@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchdhem.models.gaussian.apart import ApartKernel
 from torchdhem.data.source import Source
 from torchdhem.data.survey import SAMPLE_ROWS
+from torchdhem.models.gaussian.apart import ApartKernel
 from torchdhem.models.gaussian.density import Components, components_at
 from torchdhem.models.gaussian.frame import Frame
 from torchdhem.models.gaussian.kernels import FeatureKernel, Features, WhitenedKernel, Work

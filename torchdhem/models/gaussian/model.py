@@ -22,10 +22,10 @@ from torchdhem.models.columns import chosen
 from torchdhem.models.gaussian.density import (
     WORTH_EXPANDING,
     Components,
+    Expansion,
     cancellation,
     complete_log_joint,
     expansion_limit,
-    Expansion,
     factored,
 )
 from torchdhem.models.gaussian.given import Ellipses, spread_at
