@@ -6,15 +6,20 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, cast
 
+import torch
+from torch import Tensor
+
 from torchdhem.board.writer import check_log_dir
+from torchdhem.constraints.sizes import SizeBounds
 from torchdhem.data.group import Group
 from torchdhem.data.names import Names
 from torchdhem.data.reader import loader_item
 from torchdhem.data.source import Source
 from torchdhem.engine.context import open_space, require_model, share_model, survey_source, working
 from torchdhem.engine.dhem import warn_of_ignored
-from torchdhem.engine.estep import Summarised, expect_finite
+from torchdhem.engine.estep import Summarised, expect_finite, log_joints_at
 from torchdhem.engine.log import RULES, SEARCH, VALIDATION, StepLog
+from torchdhem.engine.passes.sizes import carry
 from torchdhem.engine.path import path_of
 from torchdhem.engine.ranks import collective, require_same_options
 from torchdhem.engine.renaming import Renaming
@@ -27,6 +32,7 @@ from torchdhem.errors import number_in, whole_number
 from torchdhem.homotopy import FixedHomotopy, Homotopy, as_scheduler
 from torchdhem.models.base import LatentModel, has_statistics
 from torchdhem.models.closed_form import ClosedFormModel
+from torchdhem.models.offsets import kept_offsets
 from torchdhem.models.parts import Statistics
 from torchdhem.numerics import on_device
 from torchdhem.ownership import ours
@@ -142,9 +148,12 @@ class OnlineDHEM:
             InfeasibleError: if nothing satisfies the constraints.
         """
         model, path, index = self.model, self.scheduler, self._batches
+        training = model.training
         with Group(self._process_group).together(), working(model), Renaming(model, anew=False):
             source = survey_source(model, loader_item(batch), 1, process_group=self._process_group)
             space, theta = self._ready(source)
+            if space.sizes is not None:
+                theta.held_offsets = self._offsets(space, source, theta, training)
             here = cast(Summarised, expect_finite(space, source, theta, path.r))
             running = here.with_statistics(self._blend(here), self.n_total)
             if not path.calibrated:
@@ -185,6 +194,18 @@ class OnlineDHEM:
             theta = quick_start(space, source, self._seed, constrained)
         self._free = space.degrees_of_freedom
         return space, make_startable(space, theta, constrained)
+
+    def _offsets(
+        self, space: Space, source: Source, theta: Theta, training: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Those of `ClusterSizes` for this batch, and for the model to keep."""
+        bounds, held = cast(SizeBounds, space.sizes), kept_offsets(self.model)
+        offsets = (
+            torch.zeros_like(bounds.low) if held is None else held.to("cpu", copy=True).double()
+        )
+        if not training:
+            return offsets, offsets
+        return carry(bounds, log_joints_at(space, source, theta), offsets, self.scheduler.r)
 
     def _blend(self, here: Summarised) -> Statistics:
         seen = self._seen + here.n

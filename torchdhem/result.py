@@ -86,6 +86,9 @@ class FitResult:
         (status, kkt), p = climb.conclusion(ending), space.degrees_of_freedom
         violated = _names(space.feasible.owners(~(space.feasible.slack(here.theta) > 0)))
         active = _names(space.feasible.owners(kkt.active))
+        if space.sizes is not None and here.balance is not None:
+            active += space.sizes.names * bool(here.balance.offsets.any())
+            violated += space.sizes.names * (not here.balance.met)
         cautions = cautions_of(space.model, here.theta, space.coordinates(here.theta))
         return cls(
             model=space.owner,

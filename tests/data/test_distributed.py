@@ -21,7 +21,14 @@ from tests.support import (
     run_ranks,
     started,
 )
-from torchdhem.constraints import Equality, GreaterThan, LessThan, MeanSeparation, Tied
+from torchdhem.constraints import (
+    ClusterSizes,
+    Equality,
+    GreaterThan,
+    LessThan,
+    MeanSeparation,
+    Tied,
+)
 
 RANKS = 3
 X = torch.tensor(blobs(400, gap=3.0)[0])
@@ -31,6 +38,7 @@ SHORT = {"init": "current", "scheduler": "barrier", "max_steps": 3}
 JOBS = {
     **{name: (lambda c=c: c.build([c.constraint()]), c.data(), SHORT) for name, c in CASES.items()},
     "adaptive": (lambda: started(X, constraints=[MeanSeparation(20.0)]), X, {}),
+    "sizes": (lambda: started(X, constraints=[ClusterSizes([0.5, 0.1, 0.1])]), X, SHORT),
     "equalities": (
         lambda: started(
             X, constraints=[Tied("covariances", [0, 1]), Equality(lambda m: m.means.sum())]

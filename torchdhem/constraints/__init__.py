@@ -6,14 +6,15 @@ barrier is the sum over the slacks of all the model's inequalities:
     B(θ) = Σⱼ log sⱼ(θ)
 
 Every accepted step of a fit is strictly inside, except under the `"em"` and `"daem"` schedulers,
-which ignore inequalities. `Fixed`, `Tied` and `Equality` have no barrier, and every method honours
-them.
+which ignore inequalities. `Fixed`, `Tied`, `Equality` and `ClusterSizes` have no barrier, and every
+method honours them.
 
 | Constraint | Acts on |
 |---|---|
 | `GreaterThan`, `LessThan`, `Interval`, `Ordered`, `Fixed`, `Tied` | entries of one parameter |
 | `MeanSeparation` | means, in the metric of the covariances |
 | `EigenvalueFloor`, `EigenvalueRatio` | the eigenvalues of the covariances |
+| `ClusterSizes` | each component's share of the rows |
 | `Inequality`, `Equality`, or a subclass of `Constraint` | any differentiable function |
 
 Examples:
@@ -35,8 +36,10 @@ from torchdhem.constraints.eigenvalues import EigenvalueFloor, EigenvalueRatio
 from torchdhem.constraints.equalities import Equality, Tied
 from torchdhem.constraints.fixed import Fixed
 from torchdhem.constraints.separation import MeanSeparation
+from torchdhem.constraints.sizes import ClusterSizes
 
 __all__ = [
+    "ClusterSizes",
     "Constraint",
     "EigenvalueFloor",
     "EigenvalueRatio",

@@ -13,13 +13,14 @@ from torch import Tensor
 from torchdhem.data.labelled import given_label
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.gradients import gradients_of
-from torchdhem.engine.passes.dense import DensePass, Pass
+from torchdhem.engine.passes.dense import DensePass, Pass, kernel_at, log_joints
+from torchdhem.engine.passes.sizes import LogJoints, balanced
 from torchdhem.engine.space import Space
 from torchdhem.homotopy import Change
 from torchdhem.models.evaluation import log_joint_of, refuse_nan
 from torchdhem.models.parts import Statistics
-from torchdhem.numerics import EPS, expected_log_joint, wide, widest
-from torchdhem.parameters.theta import Theta, choose
+from torchdhem.numerics import EPS, expected_log_joint, placed, wide, widest
+from torchdhem.parameters.theta import Balance, Theta, choose
 
 Numbers: TypeAlias = Any  # a float for a single θ, and a NumPy vector for a batch
 # Allowances for rounding, which decide what counts as a fall and what as no gain.
@@ -51,6 +52,9 @@ class Expectation:
     entropy: Numbers  # of the posterior at r = 1
     noise: Numbers  # the rounding error of the log-likelihood
     resolution: Numbers  # the smallest change in Q that means anything
+    # Under `ClusterSizes`: the offsets at r = 1, and what the objective lacks of the likelihood.
+    balance: Balance | None = None
+    divergence: Numbers = 0.0
 
     def __init__(self, space: Space, source: Source, theta: Theta, r: float) -> None:
         self.space, self.source, self.theta, self.r = space, source, theta, r
@@ -63,7 +67,7 @@ class Expectation:
 
     @property
     def objective(self) -> Numbers:
-        return self.log_likelihood + self.log_prior
+        return self.log_likelihood - self.divergence + self.log_prior
 
     def out_of_time(self) -> bool:
         """On all ranks alike."""
@@ -88,6 +92,9 @@ class Expectation:
 
     def moved_to(self, theta: Theta, xi: float, r: float) -> tuple[Self, list[Change]]:
         """One pass that is the E-step at a candidate and r, and shows what each member changes."""
+        if self.space.sizes is not None:
+            theta.guesses = theta.guesses or self.theta.guesses
+            theta.held_offsets = self.theta.held_offsets
         there, delta_q, delta_q1 = self._measure(theta, r)
         delta_l, barrier = there.objective - self.objective, self.space.feasible.barrier
         delta_b = [0.0] * (theta.batch or 1)
@@ -113,13 +120,26 @@ class Expectation:
 class Summarised(Expectation):
     """With sufficient statistics, Q costs nothing in N. θ₀ may be a batch."""
 
-    _NUMBERS = ("log_likelihood", "log_prior", "entropy", "noise", "resolution", "q", "q1")
+    _NUMBERS = (
+        "log_likelihood",
+        "divergence",
+        "log_prior",
+        "entropy",
+        "noise",
+        "resolution",
+        "q",
+        "q1",
+    )
 
     def __init__(self, space: Space, rows: Pass, theta: Theta, r: float) -> None:
         super().__init__(space, rows.source, theta, r)
         log_likelihood, statistics, kernel = rows(theta, [1.0] if r == 1 else [r, 1.0])
         self.rows, self.statistics, self.plain = rows, statistics[0], statistics[-1]
         self.log_likelihood = on_host(log_likelihood)
+        self.balance = theta.latest if space.sizes else None
+        if self.balance is not None and self.balance.divergence is not None:
+            self.divergence = on_host(self.balance.divergence)
+            self.log_likelihood = self.log_likelihood + self.divergence
         self.q, self.q1 = self._q(theta, self.statistics), self._q(theta, self.plain)
         self.entropy = self.objective - self.q1
         size, eps = abs(self.log_likelihood) + self.n, torch.finfo(kernel.dtype).eps
@@ -128,6 +148,8 @@ class Summarised(Expectation):
         )
         count, magnitude = self.source.survey.rows, kernel.magnitude
         self.noise = stored + rounding_error(eps, size + self.n * magnitude, count)
+        if self.balance is not None:
+            self.noise = self.noise + on_host(self.balance.error)
         # Q is read from the statistics in float64, and their errors reach a gain only as squares.
         squared = (_STATISTIC_ERROR * eps * magnitude) ** 2 + (0 if eps == EPS else _FLOAT32_GAIN)
         exact = rounding_error(EPS, size + self.n * min(magnitude, _MOST_CANCELLED), count)
@@ -211,6 +233,7 @@ class Recomputed(Expectation):
         self.width = space.model.work_width(source.survey.sample.batch)
         self.model = space.working_on(source)
         self._log_joints: dict[Chunk, Tensor] = {}
+        self._offsets: dict[float, Tensor] = {}  # by temperature, under `ClusterSizes`
 
     def log_joint(self, chunk: Chunk, theta: Theta) -> Tensor:
         if theta is self.theta and chunk in self._log_joints:
@@ -219,10 +242,24 @@ class Recomputed(Expectation):
             return given_label(log_joint_of(self.model, chunk.batch), chunk.label)
 
     def posterior(self, chunk: Chunk) -> Tensor:
-        return chunk.weighted(_softmax(self.log_joint(chunk, self.theta), self.r))
+        return chunk.weighted(self._softmax(self.log_joint(chunk, self.theta), self.r))
+
+    def _softmax(self, log_joint: Tensor, r: float) -> Tensor:
+        return _softmax(log_joint + self._offsets[r] if self._offsets else log_joint, r)
+
+    def _find_offsets(self, *temperatures: float) -> None:
+        wanted = [r for r in dict.fromkeys(temperatures) if r not in self._offsets]
+        if self.space.sizes is None or not wanted:
+            return
+        rows = log_joints_at(self.space, self.source, self.theta)
+        for r in wanted:
+            found, device = balanced(self.space.sizes, rows, self.theta, r), self.source.device
+            self._offsets[r] = placed(found.offsets, device, widest(device))
+            self.balance = found if r == 1 else self.balance
 
     def sweep(self, before: "Recomputed | None" = None) -> list[float]:
         """One pass at θ₀. Returns ΔQ_r and ΔQ₁ of the E-step `before`, without the prior."""
+        self._find_offsets(1, self.r)
 
         def visit(chunk: Chunk) -> list[Tensor]:
             raw = self.log_joint(chunk, self.theta)
@@ -231,22 +268,29 @@ class Recomputed(Expectation):
             if chunk.memo is not None:
                 self._log_joints[chunk] = log_joint
             rows = log_joint.T.logsumexp(0)
-            q1 = expected_log_joint(chunk.weighted(_softmax(log_joint, 1)), log_joint)
+            q1 = expected_log_joint(chunk.weighted(self._softmax(log_joint, 1)), log_joint)
             size = chunk.total(rows.abs() + 1)
             sums = [chunk.total(rows), q1, rounding_error(eps, 1, self.source.survey.rows) * size]
+            if self._offsets:
+                sums.append(chunk.total(rows - (log_joint + self._offsets[1]).T.logsumexp(0)))
             if before is not None:
                 old = wide(before.log_joint(chunk, before.theta))
                 for r in dict.fromkeys((before.r, 1)):
-                    z = chunk.weighted(_softmax(old, r))
+                    z = chunk.weighted(before._softmax(old, r))
                     sums.append(expected_log_joint(z, log_joint - old))
             return [torch.stack(sums)]
 
         sums = self.source.total(visit, self.width)[0].tolist()
         self.log_likelihood, q1, self.noise = sums[:3]
-        self.entropy, self.resolution = self.log_likelihood - q1, self.noise
+        self.resolution = self.noise
+        if self.balance is not None:
+            self.divergence = sums.pop(3) + self.balance.penalty.item()
+            self.noise += self.balance.error.item()
+        self.entropy = self.log_likelihood - self.divergence - q1
         return sums[3:]
 
     def tempered(self, r: float) -> Self:
+        self._find_offsets(r)
         other = copy.copy(self)
         other.r = r
         return other
@@ -284,6 +328,21 @@ class Recomputed(Expectation):
 def _softmax(log_joint: Tensor, r: float) -> Tensor:
     """Over the components, in the layout that is fast when they are few."""
     return (log_joint.T if r == 1 else r * log_joint.T).softmax(0, dtype=widest(log_joint.device)).T
+
+
+def log_joints_at(space: Space, source: Source, theta: Theta) -> LogJoints:
+    """For a space that has sizes."""
+    assert space.sizes is not None
+    k = len(space.sizes.low)
+    if space.parts.closed_form is not None:
+        return log_joints(kernel_at(space, source, theta), source, theta, k)
+    rows = Recomputed(space, source, theta, 1.0)
+
+    def compute(chunk: Chunk) -> Tensor:
+        log_joint = rows.log_joint(chunk, theta).T
+        return log_joint.to(torch.promote_types(log_joint.dtype, torch.float32), copy=True)
+
+    return LogJoints(source, theta, k, compute, rows.width)
 
 
 def expect(space: Space, source: Source, theta: Theta, r: float = 1.0) -> Expectation:

@@ -12,11 +12,15 @@ from torch import Tensor
 
 from torchdhem.constraints import Constraint
 from torchdhem.constraints.equalities import Residual
+from torchdhem.constraints.sizes import SizeBounds
+from torchdhem.data.fields import take
 from torchdhem.data.source import Source
 from torchdhem.engine.solver.equalities import Equalities
 from torchdhem.engine.solver.feasible_set import FeasibleSet
 from torchdhem.engine.twin import for_twin
 from torchdhem.models.base import LatentModel, parts_of
+from torchdhem.models.evaluation import evaluate
+from torchdhem.models.offsets import has_sizes, keep_offsets, kept_offsets
 from torchdhem.models.parts import ClosedForm, Parts
 from torchdhem.numerics import EPS, placed, wide
 from torchdhem.ownership import ours
@@ -33,6 +37,7 @@ class Space:
     """
 
     labelled_components: frozenset[int] = frozenset()  # those that the labels name
+    sizes: SizeBounds | None = None  # known once it has a source
     due = math.inf  # the `time.monotonic` at which an M-step is to stop where it stands
 
     def __init__(
@@ -75,6 +80,10 @@ class Space:
         other._fix(self.equalities.without_surface())
         return other
 
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.feasible or self.sizes)
+
     def without_inequalities(self, *kept: Constraint) -> "Space":
         other = copy.copy(self)
         other.inequalities = list(kept)
@@ -86,10 +95,11 @@ class Space:
 
     def without_constraints(self) -> "Space":
         """Without equalities too, for starts that have yet to be named to suit them."""
-        if not self.feasible:
+        if not self.is_constrained:
             return self
         other = self.without_inequalities()
         other._fix(self.equalities.none())
+        other.sizes = None
         return other
 
     def for_search(self) -> "Space":
@@ -110,6 +120,9 @@ class Space:
         """Have a source take its passes where the user's model is."""
         source.move(self.owner.device, self.owner is not self.model, self.size)
         self.labelled_components = source.survey.labelled_components
+        if has_sizes(self.model) and self.sizes is None:
+            k = evaluate(self.model, take(source.survey.sample.batch, slice(2))).shape[1]
+            self.sizes = SizeBounds.of(self.model.constraints, k).checked()
 
     def working_on(self, source: Source) -> LatentModel:
         """The model that is on the source's device."""
@@ -137,12 +150,17 @@ class Space:
 
     def read(self) -> Theta:
         """What the model holds, whether or not its fixed entries are right."""
-        return self._of({name: value.clone() for name, value in self._held().items()})
+        theta = self._of({name: value.clone() for name, value in self._held().items()})
+        if (offsets := kept_offsets(self.owner)) is not None:
+            theta.guesses = {True: offsets.to("cpu", copy=True).double()}
+        return theta
 
     def write(self, theta: Theta) -> None:
         for name, value in self.raw(theta).items():
             stored = self._stored[name].raw.detach()
             stored.copy_(placed(value, stored.device))
+        if self.sizes is not None and theta.balance is not None:
+            keep_offsets(self.owner, theta.balance.kept)
 
     def holds(self, theta: Theta) -> bool:
         """Whether the model has these values, in the same storage, under the same constraints."""

@@ -51,6 +51,8 @@ def status_of(
     space = here.space
     if ending is not Ending.SETTLED or tol is None or path.r < 1 or path.xi > _HEAVY_XI:
         return ending.value
+    if here.balance is not None and not here.balance.met:
+        return "stalled"
     left = tol + here.noise / here.n
     if kkt.exact:  # which may stay off a bound by as much as the barrier is worth
         left += _BARRIER_REACH * path.xi * kkt.active.sum() / here.n

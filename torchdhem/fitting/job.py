@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchdhem.data.source import Source
-from torchdhem.engine.estep import expect
+from torchdhem.engine.estep import expect, log_joints_at
+from torchdhem.engine.passes.sizes import require_attainable
 from torchdhem.engine.path import path_of
 from torchdhem.engine.solver.entry import make_startable
 from torchdhem.engine.space import Space
@@ -47,6 +48,10 @@ class Job:
         self._origin = space.read()
         self._components = count_components(space, source)
         self._constrained = path_of(options.scheduler).has_barrier
+        if space.sizes is not None:
+            require_attainable(space.sizes, log_joints_at(space, source, self._origin))
+        if self._constrained and (space.equalities.ties or space.equalities.surface):
+            make_startable(space, self._origin, True)  # which refuses a contradiction at once
         assigned = assigned_parameters(space)
         self._prepare(self._init(assigned), assigned if options.init == "auto" else [])
 

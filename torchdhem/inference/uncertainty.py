@@ -18,6 +18,7 @@ from torchdhem.engine.space import Space
 from torchdhem.errors import FitWarning
 from torchdhem.inference.information import FreeCoordinates
 from torchdhem.models.base import LatentModel, parts_of
+from torchdhem.models.offsets import has_sizes
 from torchdhem.numerics import placed, widest
 from torchdhem.ownership import ours
 from torchdhem.parameters.domains import Domain, PositiveDefinite
@@ -52,7 +53,8 @@ def standard_errors(
             model, so entries that the equalities determine get 0.
 
     Raises:
-        ValueError: for bad data, or a model of more than 5,000 free parameters.
+        ValueError: for bad data, a model of more than 5,000 free parameters, or one whose
+            `ClusterSizes` binds.
 
     Warns:
         FitWarning: if the model is not at a maximum. Also, saying why, for entries that get NaN:
@@ -76,13 +78,26 @@ def standard_errors(
         twin = (twin if widest(model.device) == torch.float64 else twin.cpu()).double()
         source = open_source(twin, data, sample_weight, None, process_group)
         source.dtype = torch.float64
-        analysis = _Analysis(Space(twin, parts_of(twin, source.survey)), source)
+        space = Space(twin, parts_of(twin, source.survey))
+        if has_sizes(twin):
+            _require_loose_sizes(space, source)
+        analysis = _Analysis(space, source)
         errors = analysis.by_name(analysis.run())
     for sentence in analysis.notes:
         warnings.warn(sentence, FitWarning, stacklevel=3)
     return {
         n: placed(errors[n], like.device, like.dtype) for n, like in ours(model).estimates().items()
     }
+
+
+def _require_loose_sizes(space: Space, source: Source) -> None:
+    space.attach(source)
+    balance = expect_finite(space, source, space.read()).balance
+    if space.sizes is not None and balance is not None and balance.offsets.any():
+        raise ValueError(
+            f"{' and '.join(space.sizes.names)} binds, so the fit is no maximum of the "
+            "likelihood, and has no standard errors"
+        )
 
 
 class _Analysis:

@@ -24,6 +24,7 @@ from torchdhem.models.imputation import Completion, impute
 from torchdhem.models.limits import Ceiling, Ceilings
 from torchdhem.models.loss import loss_of
 from torchdhem.models.naming import has_names, positions, rename
+from torchdhem.models.offsets import OFFSETS, has_sizes, keep_offsets, make_room, with_offsets
 from torchdhem.models.parts import Parts
 from torchdhem.models.rowwise import map_rows
 from torchdhem.models.size import size_checked
@@ -108,6 +109,13 @@ class LatentModel(ParameterModule):
                     f"expected a constraint, such as Inequality(fn); got {constraint!r}"
                 )
         self._placeholders: Values | None = None
+        if has_sizes(self):
+            self.register_buffer(OFFSETS, torch.empty(0, dtype=torch.float64))
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        if has_sizes(self):
+            make_room(self, *arguments)
+        super()._load_from_state_dict(*arguments)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(with_reserved(state, _table_names=Names))
@@ -206,6 +214,8 @@ class LatentModel(ParameterModule):
 
             p(xᵢ, z = k)ʳ / Σₗ p(xᵢ, z = l)ʳ
 
+        Under `ClusterSizes`, the model's offsets are first added to the log-joint.
+
         Args:
             data: as for `log_prob`.
             r: the inverse temperature, in (0, 1]. Below 1 it flattens the probabilities.
@@ -216,7 +226,7 @@ class LatentModel(ParameterModule):
         Raises:
             ValueError: for an `r` out of range, and as `log_prob` does.
         """
-        return map_rows(self, data, lambda log_joint: tempered_posterior(log_joint, r))
+        return map_rows(self, data, lambda rows: tempered_posterior(with_offsets(self, rows), r))
 
     @torch.no_grad()
     def predict(self, data: Any) -> Tensor:
@@ -231,7 +241,7 @@ class LatentModel(ParameterModule):
         Raises:
             ValueError: as `log_prob` does.
         """
-        return map_rows(self, data, lambda log_joint: log_joint.max(-1).indices)
+        return map_rows(self, data, lambda rows: with_offsets(self, rows).max(-1).indices)
 
     def barrier(self) -> Tensor:
         """The log-barrier of the model's inequalities, differentiable in the parameters.
@@ -267,7 +277,7 @@ class LatentModel(ParameterModule):
 
         At r = 1 and ξ = 0, with no prior, its gradient is that of the mean negative log-likelihood.
         It checks no value of the data: a NaN or inf without a meaning makes it and its gradient not
-        finite.
+        finite. Under `ClusterSizes`, q includes the model's offsets, which move in training mode.
 
         Args:
             batch: one batch in memory. A `"sample_weight"` field weights its rows. A built-in
@@ -535,8 +545,10 @@ class LatentModel(ParameterModule):
                 constraint.entries(slots)
             elif isinstance(constraint, Tied):
                 constraint.groups(self)
-            elif not isinstance(constraint, OfFunction):
+            elif not isinstance(constraint, OfFunction | NoBarrier):
                 constraint.slack(self)
+        if has_sizes(self) and isinstance(k := getattr(self, "n_components", None), int):
+            keep_offsets(self, torch.zeros(k))
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments but `constraints`, kept as attributes of the same names."""

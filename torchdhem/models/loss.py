@@ -10,6 +10,7 @@ from torchdhem.data.fields import Batch, as_field, each_field, to_work
 from torchdhem.data.layout import Layout, flat
 from torchdhem.data.reader import loader_item, whole_batch
 from torchdhem.models.evaluation import evaluate
+from torchdhem.models.offsets import for_training, has_sizes
 from torchdhem.numerics import option, placed
 from torchdhem.ownership import ours
 
@@ -27,6 +28,8 @@ def loss_of(model: "LatentModel", data: Any, r: Any, xi: Any, n_total: Any, mask
     if label is not None:
         components = torch.arange(len(logits), device=device).unsqueeze(1)
         logits = logits.masked_fill((label != components) & (label != -1), -math.inf)
+    if has_sizes(model):
+        logits = for_training(model, logits, weight, r)
     z = (r * logits).softmax(0)
     rows: Any = z.shape[1]
     if weight is not None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,17 @@ from torchdhem.numerics import placed
 T = TypeVar("T")
 Values = dict[str, Tensor]
 _ABSENT = object()
+
+
+class Balance(NamedTuple):
+    """What an E-step has found under `ClusterSizes`, on the host. Leading axes are a batch."""
+
+    offsets: Tensor  # (..., K), on the log-joint
+    kept: Tensor  # those for the model to keep, which differ in a stream
+    penalty: Tensor  # the offsets times the counts at which they bind
+    error: Tensor  # of the objective
+    met: bool
+    divergence: Tensor | None = None  # of the posterior from the plain one, if r is 1
 
 
 class Theta(dict[str, Tensor]):
@@ -24,6 +35,11 @@ class Theta(dict[str, Tensor]):
     """
 
     held_by: object = None  # the equalities that the raw tensors are known to satisfy
+    # Under `ClusterSizes`, E-steps leave their offsets here, for the model and for the next one.
+    balance: Balance | None = None  # at r = 1, and on all rows if there has been such an E-step
+    latest: Balance | None = None  # that of the last pass
+    guesses: Mapping[bool, Tensor] = {}  # by whether r is 1
+    held_offsets: tuple[Tensor, Tensor] | None = None  # in a stream: `offsets` and `kept`
 
     def __init__(
         self,
@@ -74,6 +90,7 @@ class Theta(dict[str, Tensor]):
             return self if kept[0] else other
         mask = torch.tensor(kept, device=self.device)
         chosen = _map(lambda a, b: choose(mask, a, b), [self, other], self.batch)
+        chosen.guesses = self.guesses
         if "members" in self._derived:  # with what they have derived, such as their slacks
             triples = zip(kept, self.members(), other.members(), strict=True)
             chosen._derived["members"] = [new if keep else old for keep, new, old in triples]

@@ -52,7 +52,7 @@ def way_off_plateau(
 def way_round_boundary(here: Expectation) -> Steps[Theta | None]:
     """A feasible θ under other labels, if an active constraint only names the components."""
     space = here.space
-    if not space.model.component_parameters or space.fixed:
+    if not space.model.component_parameters or space.equalities or space.sizes:
         return None
     pool = Pool(space, here.source, here.source.survey.sample)
     found = yield from Race(space.without_constraints(), pool).run(

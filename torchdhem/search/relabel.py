@@ -13,15 +13,23 @@ from torchdhem.parameters.theta import Theta
 
 Order = tuple[int, ...]
 _MOST_TRIALS = 400  # orders, each of which costs an evaluation of the constraints
+_MOST_CELLS = 2**20  # of parameters, in all those orders
 
 
 def misfit(space: Space, theta: Theta) -> float:
-    """How far θ is from the fixed entries and the feasible set; 0 if it needs no change."""
+    """How far θ is from all that the constraints ask; 0 if it needs no change."""
     total = 0.0
     for name, (mask, held) in space.fixed.items():
         gaps = (theta[name] - space.slots[name].domain.natural(held)).abs()
         total += (gaps * mask).log1p().sum().item() + 1e-300
-    slack = space.feasible.slack(space.stored(theta) if space.fixed or space.is_generic else theta)
+    for name, ties in space.equalities.ties.items():
+        total += (theta[name] - ties.mean(theta[name])).abs().log1p().sum().item()
+    total += float(np.log1p(np.abs(space.feasible.residuals.slack(theta))).sum())
+    if space.sizes is not None and "weights" in space.model.component_parameters:
+        shares = theta["weights"].cpu()
+        total += (shares - shares.clamp(space.sizes.low, space.sizes.high)).square().sum().item()
+    held = space.equalities or space.is_generic
+    slack = space.feasible.slack(space.stored(theta) if held and space.inequalities else theta)
     total += float(np.log1p(-slack.clip(max=0)).sum()) + 1e-300 * (slack <= 0).sum()
     return total if math.isfinite(total) else math.inf
 
@@ -55,7 +63,7 @@ def best_orders(space: Space, theta: Theta) -> list[Order]:
     A component that the data's labels name keeps its place.
     """
     names = space.model.component_parameters
-    if not names or not (space.fixed or space.inequalities):
+    if not names or not space.is_constrained:
         return [()]
     k = len(theta[names[0]])
     costs: dict[Order, float] = {}
@@ -74,8 +82,9 @@ def best_orders(space: Space, theta: Theta) -> list[Order]:
     # A swap and a rotation generate every order, so if neither matters, none is likely to.
     generators = [_swapped(best, 0, k - 1), (*best[1:], best[0])] if k > 1 else []
     alike = not space.fixed and all(cost(order) == cost(best) for order in generators)
-    while cost(best) > 0 and len(costs) < _MOST_TRIALS and not alike:
-        swaps = itertools.islice(itertools.combinations(range(k), 2), _MOST_TRIALS)
+    trials = min(_MOST_TRIALS, _MOST_CELLS // space.size)
+    while cost(best) > 0 and len(costs) < trials and not alike:
+        swaps = itertools.islice(itertools.combinations(range(k), 2), trials)
         nearby = min([best, *(_swapped(best, i, j) for i, j in swaps)], key=cost)
         if nearby == best:
             break

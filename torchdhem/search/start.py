@@ -51,7 +51,11 @@ def quick_start(
 
         if not isinstance(how, Partitions) or how.location not in kept:
             theta = space.with_values(pool_start(space, pool, origin, generator), given)
-            return theta if kept or not (constrained or space.fixed) else relabelled(space, theta)
+            return (
+                theta
+                if kept or not (constrained or space.equalities or space.sizes)
+                else relabelled(space, theta)
+            )
         # A row goes to the nearest location, or to the likeliest under the spread of all rows.
         k, embed = pool.components, ours(space.model).embed
         alike = fitted(pool.weight.new_full((1, k, len(pool.weight)), 1 / k))

@@ -12,12 +12,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from torchdhem.constraints import Constraint
+from torchdhem.constraints import ClusterSizes, Constraint
 from torchdhem.data.fields import unmasked
 from torchdhem.data.tables import paired
 from torchdhem.engine.status import STATUSES
 from torchdhem.errors import FitWarning, whole_number
 from torchdhem.models import gaussian
+from torchdhem.models.offsets import keep_offsets, kept_offsets
 from torchdhem.online import OnlineDHEM
 from torchdhem.ownership import ours
 from torchdhem.parameters.covariance import FORMS, whitening_of
@@ -80,6 +81,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         covariances_: Σ, shaped as `covariance_type` says.
         precisions_: Σ⁻¹, shaped like the covariances.
         precisions_cholesky_: the upper triangular U with U Uᵀ = Σ⁻¹, shaped like the covariances.
+        size_offsets_: (K,) that `predict` adds to the log-joint under `ClusterSizes`, or None.
         converged_: whether the returned run converged.
         n_iter_: its number of steps, rejected ones included. Those of a search are not counted.
         lower_bound_: the mean log-likelihood of the fitted parameters.
@@ -359,6 +361,8 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         self.covariances_ = values["covariances"].numpy()
         self.precisions_ = whitening.precision.numpy()
         self.precisions_cholesky_ = factor.contiguous().numpy()
+        offsets = kept_offsets(result.model)
+        self.size_offsets_ = None if offsets is None else offsets.cpu().double().numpy().copy()
         self.converged_ = result.converged
         self.n_iter_ = len(result.history)
         self.lower_bound_ = result.log_likelihood / result.n_rows
@@ -371,7 +375,11 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         """Made anew from the attributes, which scikit-learn's users reorder and edit."""
         check_is_fitted(self)
         k, d = np.shape(self.means_)
-        model = gaussian.GaussianMixture(k, d, self.covariance_type)
+        offsets = getattr(self, "size_offsets_", None)
+        sizes = [] if offsets is None else [ClusterSizes()]
+        model = gaussian.GaussianMixture(k, d, self.covariance_type, constraints=sizes)
+        if offsets is not None:
+            keep_offsets(model, torch.tensor(offsets))
         return on_its_device(self, model).assign(**self._values())
 
     @torch.no_grad()

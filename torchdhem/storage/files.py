@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdhem.data.names import Names
 from torchdhem.engine.context import require_model
 from torchdhem.models.base import LatentModel
+from torchdhem.models.offsets import OFFSETS
 from torchdhem.models.size import size_of
 from torchdhem.ownership import ours
 from torchdhem.storage import container
@@ -126,8 +127,10 @@ def require_match(content: dict[str, Any], model: LatentModel, path: PathLike) -
 
 
 def _shapes(state: dict[str, Any]) -> dict[str, str]:
+    """A custom model's offsets have none until it has seen rows."""
     return {
-        k: f"of shape {tuple(v.shape)}" if isinstance(v, Tensor) else "" for k, v in state.items()
+        k: f"of shape {tuple(v.shape)}" if isinstance(v, Tensor) and k != OFFSETS else ""
+        for k, v in state.items()
     }
 
 

@@ -10,10 +10,11 @@ from torchdhem.data.fields import Batch, count_rows, work_dtype
 from torchdhem.data.labelled import ruled_out
 from torchdhem.data.reader import chunk_blocks
 from torchdhem.data.source import Chunk, Source
+from torchdhem.engine.passes.sizes import LogJoints, balanced
 from torchdhem.engine.space import Space
 from torchdhem.models.evaluation import log_joint_of
 from torchdhem.models.parts import ClosedForm, Kernel, Statistics
-from torchdhem.numerics import exp_in_place, wide, widest
+from torchdhem.numerics import exp_in_place, placed, wide, widest
 from torchdhem.parameters.theta import Theta
 
 _WORTH_FOLDING = 2**17  # working numbers in a chunk
@@ -49,11 +50,36 @@ class DensePass:
     def __call__(self, theta: Theta, temperatures: list[float]) -> Sweep:
         kernel = kernel_at(self.space, self.source, theta)
         kernel.rough = self.rough
+        if self.space.sizes is not None:
+            return self._within_sizes(kernel, theta, temperatures)
         log_likelihood, *sums = _total(kernel, self.source, temperatures, theta.batch or 1)
         size = len(sums) // len(temperatures)
         each = [sums[first : first + size] for first in range(0, len(sums), size)]
         statistics = [kernel.finish(part) for part in each]
         return Sweep(log_likelihood + kernel.correction(each[-1]), statistics, kernel)
+
+    def _within_sizes(self, kernel: Kernel, theta: Theta, temperatures: list[float]) -> Sweep:
+        """Its likelihood is the objective J. Each temperature has offsets, and a pass, of its own."""
+        bounds, source, statistics = self.space.sizes, self.source, []
+        assert bounds is not None
+        rows = log_joints(kernel, source, theta, len(bounds.low))
+        for r in temperatures:
+            balance = balanced(bounds, rows, theta, r)
+            offsets = placed(balance.offsets.unsqueeze(-1), source.device, kernel.dtype)
+            shifted, *sums = _total(kernel, source, [r], theta.batch or 1, offsets)
+            statistics.append(kernel.finish(sums))
+        objective = shifted - balance.penalty.to(shifted)
+        binds = balance.offsets.any(-1) & (r == 1)
+        divergence = (rows.log_likelihood - objective.cpu()).where(binds, 0)
+        theta.latest = balance._replace(divergence=divergence)
+        return Sweep(objective + kernel.correction(sums), statistics, kernel)
+
+
+def log_joints(kernel: Kernel, source: Source, theta: Theta, k: int) -> LogJoints:
+    def compute(chunk: Chunk) -> Tensor:
+        return kernel.log_joint(chunk.remember(kernel.key, kernel.encode))
+
+    return LogJoints(source, theta, k, compute, kernel.width)
 
 
 def kernel_at(space: Space, source: Source, theta: Theta) -> Kernel:
@@ -83,7 +109,13 @@ class _PlainKernel(Kernel):
         return dict(zip(self._names, sums, strict=True))
 
 
-def _total(kernel: Kernel, source: Source, temperatures: list[float], passes: int) -> list[Tensor]:
+def _total(
+    kernel: Kernel,
+    source: Source,
+    temperatures: list[float],
+    passes: int,
+    offsets: Tensor | None = None,
+) -> list[Tensor]:
     """Chunks are folded into blocks of rows.
 
     On the host each thread keeps to its own, and nothing crosses between the cores' caches,
@@ -95,12 +127,12 @@ def _total(kernel: Kernel, source: Source, temperatures: list[float], passes: in
     def in_blocks(chunk: Chunk, blocks: int) -> list[Tensor]:
         if blocks == 1:
             coded = chunk.remember(kernel.key, kernel.encode)
-            return _sums(kernel, coded, chunk.weight, chunk.label, temperatures)
+            return _sums(kernel, coded, chunk.weight, chunk.label, temperatures, offsets)
         key = None if kernel.key is None else (kernel.key, blocks)
         coded = chunk.remember(key, lambda x: kernel.encode(x.unflatten(0, (blocks, -1))))
         weight = None if chunk.weight is None else chunk.weight.view(blocks, -1)
         label = None if chunk.label is None else chunk.label.view(blocks, -1)
-        sums = _sums(kernel, coded, weight, label, temperatures)
+        sums = _sums(kernel, coded, weight, label, temperatures, offsets)
         if blocks == threads:
             return [functools.reduce(Tensor.add_, by_block) for by_block in sums]
         return [by_block.sum(0, dtype=widest(source.device)) for by_block in sums]
@@ -124,6 +156,7 @@ def _sums(
     weight: Tensor | None,
     label: Tensor | None,
     temperatures: list[float],
+    offsets: Tensor | None,
 ) -> list[Tensor]:
     """The log-likelihood at the last r, and the sums at each r. It reads no value."""
     logits, sums = kernel.log_joint(coded), []
@@ -132,6 +165,8 @@ def _sums(
     if label is not None:
         label = label.view(len(label), *[1] * (logits.ndim - 3), -1) if label.ndim == 2 else label
         logits = logits.masked_fill(ruled_out(label, logits.shape[-2]), -torch.inf)
+    if offsets is not None:
+        logits += offsets
     peak = logits.amax(-2, keepdim=True)
     logits -= peak
     for i, r in enumerate(temperatures, start=1):

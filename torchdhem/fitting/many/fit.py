@@ -33,6 +33,7 @@ from torchdhem.homotopy import AdaptiveHomotopy
 from torchdhem.models.base import LatentModel
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.gaussian.frame import Floor
+from torchdhem.models.offsets import has_sizes
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.relabel import relabelled
@@ -91,6 +92,8 @@ def fit_many(
         [[2.0], [15.0]]
     """
     require_model(model)
+    if has_sizes(model):
+        raise ValueError("fit_many does not support ClusterSizes; call fit for each problem")
     check_options("auto", True, tol)
     creep = Creep.cheap(Space(host_twin(model))) if tol is None else None
     tol = DEFAULT_TOL if tol is None else float(tol)
