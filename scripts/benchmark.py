@@ -26,6 +26,7 @@ from benchmarks import (
     large,
     many,
     overlap,
+    sizes,
     small,
     sparse,
     tables,
@@ -43,6 +44,7 @@ RECORDED = {
     "shapes": shapes.study,
     "constraints": constraints.study,
     "bounds": bounds.study,
+    "sizes": sizes.study,
     "components": components.study,
     "overlap": overlap.study,
 }

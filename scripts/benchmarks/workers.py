@@ -14,7 +14,13 @@ from typing import Any
 from .timing import HUNG, OVER_CAP, watch_over
 
 SCRIPTS = Path(__file__).resolve().parents[1]
-PEERS = ["pomegranate==1.1.2", "torchgmm==0.1.4", "gmmx==0.7", "stepmix==3.0.0"]
+PEERS = [
+    "pomegranate==1.1.2",
+    "torchgmm==0.1.4",
+    "gmmx==0.7",
+    "stepmix==3.0.0",
+    "k-means-constrained==0.9.1",
+]
 _SHARED = ["torch", "numpy", "scikit-learn"]  # the peers get the versions that we run on
 
 

@@ -15,7 +15,7 @@ from tests.support import ROOT
 sys.path.append(str(ROOT / "scripts"))
 
 import benchmark  # noqa: E402
-from benchmarks import bounds, cache, components, overlap  # noqa: E402
+from benchmarks import bounds, cache, components, overlap, sizes  # noqa: E402
 from benchmarks.sweep import constraints, reference, shapes, trials  # noqa: E402
 from benchmarks.sweep.draws import Shape  # noqa: E402
 from benchmarks.sweep.kinds import KINDS  # noqa: E402
@@ -119,6 +119,14 @@ def test_components_are_scored_on_rows_that_were_not_fitted(monkeypatch):
     status, _, empty, score, _ = components.measure(200, 1, 0)
     wanted = GaussianMixture(covariance_type="diag").fit(x[:200]).score(x[200:])
     assert (status, empty) == ("converged", "0") and float(score) == pytest.approx(wanted, abs=0.01)
+
+
+def test_sizes_are_counted_after_a_file_has_kept_them(monkeypatch):
+    x = np.random.default_rng(0).normal(size=(200, 2)) + 8 * (np.arange(200) < 40)[:, None]
+    monkeypatch.setattr(sizes, "sentences", lambda: x)
+    assert sizes.measure("Free", 200, 2)[1][0] == "0.40 to 1.60"
+    least, most = map(float, sizes.measure("`ClusterSizes`", 200, 2)[1][0].split(" to "))
+    assert 0.8 < least < most < 1.2
 
 
 def test_each_seed_of_the_overlapping_clusters_has_a_row(monkeypatch):
