@@ -58,6 +58,14 @@ def test_a_density_of_features_notices_strangers_better_than_confidence(run):
     assert all(a > b for a, b in zip(ours, baseline, strict=True)) and ours[-1] > 0.9
 
 
+@pytest.mark.slow
+def test_cluster_sizes_keep_a_networks_clusters_in_use_where_a_bound_on_weights_does_not(run):
+    printed = run("examples/vade.py", "--steps", "300")
+    assert numbers(printed, "bound on weights")[0] < 0.02
+    least, most, _ = numbers(printed, "ClusterSizes")
+    assert 0.05 < least < most < 0.15
+
+
 def test_bathtub(run):
     printed = run("examples/bathtub.py")
     for name, truth in {
