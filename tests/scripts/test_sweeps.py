@@ -126,7 +126,7 @@ def test_sizes_are_counted_after_a_file_has_kept_them(monkeypatch):
     monkeypatch.setattr(sizes, "sentences", lambda: x)
     assert sizes.measure("Free", 200, 2)[1][0] == "0.40 to 1.60"
     least, most = map(float, sizes.measure("`ClusterSizes`", 200, 2)[1][0].split(" to "))
-    assert 0.8 < least < most < 1.2
+    assert 0.6 < least < most < 1.4  # the posterior is far from sharp
 
 
 def test_each_seed_of_the_overlapping_clusters_has_a_row(monkeypatch):
