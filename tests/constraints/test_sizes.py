@@ -218,9 +218,9 @@ def test_the_loss_carries_the_offsets_in_training_mode_alone(rows):
     plain = _model().loss(X)
     assert model.loss(X) == plain and _shares(model) == _shares(_model())
     model.train()
-    for step in range(150):
+    for step in range(300):
         model.loss(X[torch.randint(len(X), (rows,), generator=seed(step))])
-    assert _shares(model) == pytest.approx([1 / 3] * 3, abs=0.08)
+    assert _shares(model) == pytest.approx([1 / 3] * 3, abs=0.05)
     before = copy.deepcopy(model.state_dict())
     assert model.loss(torch.full_like(X, torch.nan)).isnan()
     wanted = -(model.posterior(X) * model.log_joint(X)).sum(1).mean()

@@ -92,7 +92,7 @@ class SizeBounds(NamedTuple):
             for given in (own.low, own.high):
                 if isinstance(given, Tensor) and len(given) != k:
                     raise ValueError(f"{own} has {len(given)} bounds, for {k} components")
-            low, high = low.clamp_min(own.low), high.clamp_max(own.high)  # type: ignore[arg-type]
+            low, high = low.clamp_min(own.low), high.clamp_max(own.high)
             names += [] if torch.compiler.is_compiling() else [str(own)]
         return cls(low, high, tuple(names))
 

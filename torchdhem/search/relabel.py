@@ -28,8 +28,8 @@ def misfit(space: Space, theta: Theta) -> float:
     if space.sizes is not None and "weights" in space.model.component_parameters:
         shares = theta["weights"].cpu()
         total += (shares - shares.clamp(space.sizes.low, space.sizes.high)).square().sum().item()
-    held = space.equalities or space.is_generic
-    slack = space.feasible.slack(space.stored(theta) if held and space.inequalities else theta)
+    stores = space.equalities or space.is_generic
+    slack = space.feasible.slack(space.stored(theta) if stores and space.inequalities else theta)
     total += float(np.log1p(-slack.clip(max=0)).sum()) + 1e-300 * (slack <= 0).sum()
     return total if math.isfinite(total) else math.inf
 

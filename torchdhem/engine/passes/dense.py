@@ -59,7 +59,7 @@ class DensePass:
         return Sweep(log_likelihood + kernel.correction(each[-1]), statistics, kernel)
 
     def _within_sizes(self, kernel: Kernel, theta: Theta, temperatures: list[float]) -> Sweep:
-        """Its likelihood is the objective J. Each temperature has offsets, and a pass, of its own."""
+        """Its likelihood is the objective J. Each temperature has its own offsets and pass."""
         bounds, source, statistics = self.space.sizes, self.source, []
         assert bounds is not None
         rows = log_joints(kernel, source, theta, len(bounds.low))

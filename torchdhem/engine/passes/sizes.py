@@ -132,7 +132,7 @@ def balanced(bounds: SizeBounds, rows: LogJoints, theta: Theta, r: float) -> Bal
             rows.eps,
         )
         offsets = (found.offsets / r).nan_to_num(0, 0, 0)
-        theta.guesses = theta.guesses | {r == 1: offsets}
+        theta.guesses = {**theta.guesses, r == 1: offsets}
         balance = Balance(offsets, offsets, found.penalty / r, found.error, bool(found.met.all()))
     if r == 1 and (rows.source.share == 1 or theta.balance is None) or held is not None:
         theta.balance = balance
