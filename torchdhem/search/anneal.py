@@ -39,7 +39,8 @@ _CLEAR_ROUNDS = 8  # the most of moves alone, where clusters are far apart
 _ENTROPY = 0.7  # in nats a row: what annealing adds at first
 _LEAST_R, _DAMPING = 0.1, 0.7
 _RATE = 0.75  # the share of the running statistics that a batch replaces
-_MOST_STARTS, _START_COMPONENTS = 4, 128  # that are annealed, and the components of them all
+_MOST_STARTS, _START_COMPONENTS = 3, 64  # that are annealed, and the components of them all
+_START_ROWS, _LITTLE_WORK = 6, 1e7  # the batches of data, or the work of a step, that pay for one
 _TOLERANCE = 1e-4  # per row, of an M-step that iterates
 
 
@@ -57,9 +58,10 @@ class Annealing:
         if len(self.batches) > 1:
             last = reserve.sample(2 * _LARGER * rows)
             self.larger = mini_batches(self.free, source, last, _LARGER * rows)
-        # More starts cost little where batches are small, and gain little with many components.
-        affordable = min(source.distinct_rows // (2 * rows), _START_COMPONENTS // k)
-        self.starts = min(max(affordable, 1), _MOST_STARTS)
+        # More starts gain little where components are many, so they must cost little.
+        work = rows * space.degrees_of_freedom
+        affordable = int(source.distinct_rows / (_START_ROWS * rows) + _LITTLE_WORK / work)
+        self.starts = max(min(affordable, _START_COMPONENTS // k, _MOST_STARTS), 1)
 
     def run(self, origin: Theta) -> Annealed[Theta]:
         metrics = metrics_of(self.batches[0])
@@ -69,12 +71,14 @@ class Annealing:
         if first.is_clear():
             return relabelled(self.space, self._moves_alone(first))
         more = itertools.islice(itertools.cycle(metrics), max(self.starts - len(starts), 0))
+        starts = [*starts[: self.starts], *(self._start(origin, metric) for metric in more)]
         ends = list[Theta]()
-        for theta in [*starts[: self.starts], *(self._start(origin, metric) for metric in more)]:
-            ends.append((yield from self._anneal(theta, first if not ends else None)))
+        for theta in starts:
+            ends.append((yield from self._anneal(theta, None if ends else first)))
         best = self._ranked(ends, self.larger[-1])[0]
         last = _Climb(self, best, self.larger)
-        yield from last.round(_LAST_STEPS)
+        last.move()
+        yield from last.steps(_LAST_STEPS)
         return relabelled(self.space, last.theta)
 
     def _start(self, origin: Theta, metric: str) -> Theta:
@@ -95,9 +99,13 @@ class Annealing:
         return climb.theta
 
     def _anneal(self, theta: Theta, rows: Allotment | None) -> Annealed[Theta]:
-        climb = _Climb(self, theta, self.batches, cooling=_ROUNDS * _STEPS - 1)
+        """Moves are given up once both kinds of cut have found nothing."""
+        steps = _STEPS - (len(self.batches) == 1)  # a step on all rows goes further
+        climb, idle = _Climb(self, theta, self.batches, cooling=_ROUNDS * steps - 1), 0
         for turn in range(_ROUNDS):
-            yield from climb.round(_STEPS, None if turn else rows, by_core=turn % 2 == 1)
+            moved = idle < 2 and climb.move(None if turn else rows, by_core=turn % 2 == 1)
+            idle = 0 if moved else idle + 1
+            yield from climb.steps(steps)
         return climb.theta
 
 
@@ -134,13 +142,12 @@ class _Climb:
             self._rows.statistics = statistics
         return statistics is not None
 
-    def round(
-        self, steps: int, rows: Allotment | None = None, by_core: bool = False
-    ) -> Annealed[None]:
-        if self.move(rows, by_core) or not self._steps:
-            named = relabelled(self.space, self.theta)
-            self._rows.statistics = self._rows.statistics if named is self.theta else None
-            self.theta = named
+    def steps(self, steps: int) -> Annealed[None]:
+        if (
+            self.theta is self._unbound
+            and (named := relabelled(self.space, self.theta)) is not self.theta
+        ):
+            self.theta, self._rows.statistics = named, None
         here = Summarised(self.space, self._rows, self.theta, self._next_r())
         for _ in range(steps - 1):
             path = path_of(FixedHomotopy(here.r, here.r, XI, XI))

@@ -18,7 +18,7 @@ from torchdhem.search.pool import Pool
 
 _HEAVY = 4  # times the weight of a batch's typical row
 _TRACE = 1e-25  # of each row in every component, so that none has no statistics
-_LLOYD_STEPS = 6
+_LLOYD_STEPS = 4
 _ALIKE = 4.0  # columns whose ranges differ by less than this factor need no scaling
 _MOST_WHITENED = 16  # columns; in more, whitening hides clusters among the noise
 
