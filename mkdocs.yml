@@ -30,6 +30,7 @@ nav:
       - Fitting:
           - fitting.md
           - search.md
+          - schedulers.md
           - using.md
           - inference.md
           - labels.md

@@ -13,7 +13,6 @@ if __name__ == "__main__":
     benchmarks.let_openblas_choose()
 
 import numpy as np
-from benchmarks.problems import unequal_clusters
 from pages import DOCS, markdown, rewrite_block
 from rows_file import read_rows
 from sklearn import datasets
@@ -58,13 +57,6 @@ def real_data(problems: list[Problem], seeds: int) -> str:
     return markdown([*header, "Its starts", "With those", "Seconds"], table)
 
 
-def large(n: int) -> str:
-    x = unequal_clusters(n)
-    runs = {"torchdhem default": timed(ours, x, 16), "scikit-learn default": theirs(x, 16)}
-    table = [[name, f"{found / n:.5f}", f"{took:.1f}"] for name, (found, took) in runs.items()]
-    return markdown([f"{n:,} rows", "Log-likelihood a row", "Seconds"], table)
-
-
 def problem(text: str) -> Problem:
     path, _, k = text.rpartition(":")
     if not (path and k.isdigit()):
@@ -80,7 +72,6 @@ def main() -> None:
     add = parser.add_argument
     add("data", nargs="*", type=problem, metavar="FILE:K", help="default: iris, wine and diabetes")
     add("--seeds", type=int, default=10)
-    add("--large", type=int, metavar="N", help="compare on so many simulated rows instead")
     add("--update-docs", action="store_true", help="rewrite the table in docs/search.md")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -88,13 +79,10 @@ def main() -> None:
         (name, getattr(datasets, f"load_{name}")().data, 3) for name in ("iris", "wine", "diabetes")
     ]
     ours(*shipped[0][1:])  # the first fit loads code
-    if options.large:
-        block, table = "large", large(options.large)
-    else:
-        block, table = "real", real_data(options.data or shipped, options.seeds)
+    table = real_data(options.data or shipped, options.seeds)
     print(table)
     if options.update_docs:
-        rewrite_block(DOCS / "search.md", block, table)
+        rewrite_block(DOCS / "search.md", "real", table)
 
 
 if __name__ == "__main__":

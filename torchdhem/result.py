@@ -8,9 +8,11 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from torchdhem.board.summaries import mixing_weights
 from torchdhem.constraints import Constraint
 from torchdhem.data.names import Names
 from torchdhem.engine.climb import Climb
+from torchdhem.engine.estep import Expectation
 from torchdhem.engine.status import STATUSES, Ending, explained
 from torchdhem.engine.step import Step
 from torchdhem.errors import FitWarning
@@ -20,6 +22,8 @@ from torchdhem.parameters.theta import Values
 from torchdhem.report import parameter_frame, parameter_lines
 
 _MOST_COLUMNS = 20  # that are listed: two or three lines
+
+_EMPTY = 0.01  # rows, in a component
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -90,6 +94,7 @@ class FitResult:
             active += space.sizes.names * bool(here.balance.offsets.any())
             violated += space.sizes.names * (not here.balance.met)
         cautions = cautions_of(space.model, here.theta, space.coordinates(here.theta))
+        cautions += _empty_components(here) if status == "converged" else []
         return cls(
             model=space.owner,
             log_likelihood=here.log_likelihood,
@@ -208,3 +213,15 @@ def warn_of_light_weights(total: float, rows: int, n_parameters: int) -> None:
 
 def _names(constraints: list[Constraint]) -> list[str]:
     return [str(constraint) for constraint in constraints]
+
+
+def _empty_components(here: Expectation) -> list[str]:
+    weights, survey = mixing_weights(here.space.model, here.theta), here.source.survey
+    if weights is None or not (
+        empty := (weights * here.n < _EMPTY * survey.unit).nonzero()[0].tolist()
+    ):
+        return []
+    cause = "the likelihood gained nothing by giving them rows; try fewer components"
+    if survey.sample.complete and (rows := len(survey.sample.weight)) < len(weights):
+        cause = f"the data have only {rows} distinct rows"
+    return [f"components {empty} are empty: {cause}"]

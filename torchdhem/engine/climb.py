@@ -1,6 +1,7 @@
 """A run of steps on the same rows: moving along the path, jumping ahead, and coming to an end."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, cast
@@ -89,11 +90,17 @@ class Climb:
         """One candidate for each member: a jump if one is due, and else an EM step."""
         last = self.path.at_end
         outcome = self._extrapolate() or self._step()
-        if last and self.pace.creep and self.pace.accelerate and self.pace.settled is None:
+        if (
+            last
+            and self.pace.creep
+            and self.pace.accelerate
+            and self.pace.settled is None
+            and not outcome.jumped
+        ):
             for i, (level, height) in enumerate(
                 zip(self._levels, each(self.here.objective), strict=True)
             ):
-                if level.creeps(height, self.pace.creep) and not outcome.jumped:
+                if level.creeps(height, self.pace.creep):
                     self.endings[i] = self.endings[i] or Ending.SETTLED
         return outcome
 
@@ -115,7 +122,7 @@ class Climb:
     def offer(self, theta: Theta) -> Outcome | None:
         """Try a θ from elsewhere as a jump, and go on if it is kept. None if it is infeasible."""
         theta, (usable,) = self._usable(self.here.space.stored(theta))
-        outcome = self._jump(theta) if usable else None
+        outcome = self._jump(theta, [True]) if usable else None
         if outcome is not None and outcome.verdicts == [None]:
             self.endings, self._levels, self._extrapolator = [None], [Level()], Extrapolator()
         return outcome
@@ -215,7 +222,7 @@ class Climb:
                 break
         if not any(tried):
             return None
-        outcome = self._jump(target)
+        outcome = self._jump(target, tried)
         kept = [verdict is None for verdict in outcome.verdicts]
         self._extrapolator.report(tried, kept, space.flat(self.here.theta))
         self.path.note_jump(outcome.changes[0], outcome.verdicts[0])
@@ -243,13 +250,11 @@ class Climb:
         tolerance = _M_STEP_SHARE * self.pace.tol * here.n
         return self.m_step(here.with_statistics(statistics, here.n), self.path.xi, tolerance)
 
-    def _jump(self, theta: Theta) -> Outcome:
+    def _jump(self, theta: Theta, tried: list[bool]) -> Outcome:
         outcome = jump(self.here, self.path, theta)
         self.here = outcome.here
-        for level, change, verdict in zip(
-            self._levels, outcome.changes, outcome.verdicts, strict=True
-        ):
-            level.record_jump(0.0 if verdict else change.delta_l)
+        for i in itertools.compress(itertools.count(), tried):
+            self._levels[i].record_jump(0.0 if outcome.verdicts[i] else outcome.changes[i].delta_l)
         return outcome
 
     def state_dict(self) -> dict[str, Any]:

@@ -17,9 +17,10 @@ _STALLS = 10  # steps in a row that show no rise, after which the rest is roundi
 # which the first three cost the most.
 _CHEAP_CELLS, _CHEAP_WORK = 100_000, 800_000
 _NOISE_SHARE = 0.1  # of the parameters: gaining this moves each by under half a standard error
+_LIGHT_WORK = 1e7  # rows × parameters, below which that share shrinks, as steps cost little
 _LOOSEST = 0.05  # a row, however many parameters there are
-_DEAR_WINDOW, _DEAR_SHARE = 8, 0.15  # steps, and the share of the tolerance that they must gain
-_CHEAP_WINDOW, _CHEAP_SHARE = 50, 2e-4  # the same where steps are cheap, as a share of parameters
+_DEAR_WINDOW, _DEAR_SHARE = 6, 0.15  # steps, and the share of the tolerance that they must gain
+_CHEAP_WINDOW, _CHEAP_SHARE = 40, 2e-4  # the same where steps are cheap, as a share of parameters
 
 
 def count_components(space: Space, source: Source) -> int:
@@ -39,7 +40,8 @@ def default_tol(space: Space, source: Source) -> float:
     if steps_are_cheap(space, source):
         return DEFAULT_TOL
     rows = source.survey.weight / source.survey.unit
-    return min(max(_NOISE_SHARE * space.degrees_of_freedom / rows, DEFAULT_TOL), _LOOSEST)
+    share = _NOISE_SHARE * min(source.distinct_rows * space.degrees_of_freedom / _LIGHT_WORK, 1)
+    return min(max(share * space.degrees_of_freedom / rows, DEFAULT_TOL), _LOOSEST)
 
 
 class Creep(NamedTuple):
@@ -89,7 +91,7 @@ class Level:
         self.jump_gain, self.after_jump = gain, gain > 0
 
     def creeps(self, log_likelihood: float, creep: Creep) -> bool:
-        """Note where any step has led, and say whether the last ones gained next to nothing."""
+        """Note where an EM step has led, and say whether the last ones gained next to nothing."""
         self.heights = [*self.heights[-creep.steps :], log_likelihood]
         return len(self.heights) > creep.steps and log_likelihood - self.heights[0] < creep.gain
 

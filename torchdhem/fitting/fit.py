@@ -147,7 +147,7 @@ def fit(
         accelerate: whether to try jumps at the last r. "auto" is on under the adaptive rules.
         sample_weight: (N,) frequency weights. A loader gives them as a field "sample_weight".
         tol: stop when less than this is left to gain in log-likelihood per row; 0 runs all of
-            `max_steps`. By default 1e-10 on up to 100,000 cells. On more it is p / (10 n) for p
+            `max_steps`. By default 1e-10 on small data. On large it is at most p / (10 n) for p
             free parameters and n rows, kept between 1e-10 and 0.05. The default also ends a fit
             that only creeps.
         max_steps: the most steps of the returned run, rejected ones included; by default 20,000.

@@ -30,13 +30,14 @@ from torchdhem.search.rebalance import Allotment, rebalanced
 from torchdhem.search.relabel import relabelled, without_mere_names
 
 T = TypeVar("T")
-Annealed = Generator[Expectation, None, T]  # yields where each step has led
+Annealed = Generator[Expectation | Theta, None, T]  # yields where each step or move has led
 
 _ROWS, _LEAST_ROWS = 16, 4096  # a batch has so many for each that the parameters need, and in all
 _ROUNDS, _STEPS = 4, 4  # of moves, and the steps after each, while r rises
 _LARGER, _LAST_STEPS = 2, 2  # a last round has batches so many times as large, at r = 1
 _CLEAR_ROUNDS = 8  # the most of moves alone, where clusters are far apart
 _ENTROPY = 0.7  # in nats a row: what annealing adds at first
+_ROOM = 0.4  # and at most this share of what is left to add, or all components would merge
 _LEAST_R, _DAMPING = 0.1, 0.7
 _RATE = 0.75  # the share of the running statistics that a batch replaces
 _MOST_STARTS, _START_COMPONENTS = 3, 64  # that are annealed, and the components of them all
@@ -65,11 +66,14 @@ class Annealing:
 
     def run(self, origin: Theta) -> Annealed[Theta]:
         metrics = metrics_of(self.batches[0])
-        starts = [self._start(origin, metric) for metric in metrics]
+        starts = list[Theta]()
+        for metric in metrics:
+            starts.append(self._start(origin, metric))
+            yield starts[0]
         starts = self._ranked(starts, self.batches[-1])
         first = Allotment(self.batches[-1], starts[0], self.generator)
         if first.is_clear():
-            return relabelled(self.space, self._moves_alone(first))
+            return relabelled(self.space, (yield from self._moves_alone(first)))
         more = itertools.islice(itertools.cycle(metrics), max(self.starts - len(starts), 0))
         starts = [*starts[: self.starts], *(self._start(origin, metric) for metric in more)]
         ends = list[Theta]()
@@ -91,11 +95,12 @@ class Annealing:
         field = [c for here in heres for c in candidates(pool, here, [Start(here.theta)])]
         return [candidate.theta for candidate in ranked(field)] or thetas
 
-    def _moves_alone(self, rows: Allotment) -> Theta:
+    def _moves_alone(self, rows: Allotment) -> Annealed[Theta]:
         climb = _Climb(self, rows.theta, self.batches)
         for turn in range(_CLEAR_ROUNDS):
             if not climb.move(None if turn else rows):
                 break
+            yield climb.theta
         return climb.theta
 
     def _anneal(self, theta: Theta, rows: Allotment | None) -> Annealed[Theta]:
@@ -127,7 +132,7 @@ class _Climb:
         self._rows = RunningPass(self.space, batches[0].source, (p.source for p in self._turns))
         self._rows.rate = 1.0 if self._alone else _RATE
         self._m_step, self._cooling, self._steps = OwnStep(rough=True), cooling, 0
-        self._r, self._plain_entropy = 1.0, 0.0
+        self._r, self._plain_entropy, self._components = 1.0, 0.0, batches[0].components
 
     def move(self, rows: Allotment | None = None, by_core: bool = False) -> bool:
         """Returns whether any were made. `rows` are those of the next batch, if they are known."""
@@ -172,7 +177,8 @@ class _Climb:
         self._plain_entropy = entropy if done == 1 else self._plain_entropy
         if not 0 < done < self._cooling or not math.isfinite(entropy):
             return 1.0
-        wanted = self._plain_entropy + _ENTROPY * (1 - done / self._cooling)
+        room = _ROOM * (math.log(self._components) - self._plain_entropy)
+        wanted = self._plain_entropy + min(_ENTROPY, max(room, 1e-9)) * (1 - done / self._cooling)
         factor = min(max(entropy / wanted, 0.25), 2) ** _DAMPING
         self._r = min(max(self._r * factor, _LEAST_R), 1.0)
         return self._r

@@ -118,7 +118,7 @@ def k_means_start(pool: Pool, origin: Theta, metric: str, generator: torch.Gener
     labels = partitions.k_means(points, weight, centres, _LLOYD_STEPS)[0][0]
     if pool.label is not None:
         known = placed(pool.label, source.device)
-        labels = torch.where(known == UNKNOWN, labels, known)
+        labels = torch.where(known == UNKNOWN, labels, known.long())
     # A pass is accurate at a θ that suits the rows, as one does whose components are all alike.
     few = Pool(space, source, source.survey.reserve.sample(4 * source.row_width + 64))
     (alike,) = few.fitted(space, few.weight.new_full((1, k, len(few.weight)), 1 / k), origin, False)

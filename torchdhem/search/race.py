@@ -51,12 +51,11 @@ class Race:
         is_worth: Callable[[Candidate], bool] = bool,
     ) -> Steps[list[Candidate]]:
         """All climb in the first heat, and ever fewer in the others. Returns all, ranked."""
-        inside = [start for start in map(self._inside, starts) if start is not None]
-        cold, warm = ([s for s in inside if s.annealed == annealed] for annealed in (False, True))
-        cooled = yield from self._heat(
-            warm, [s.theta for s in warm], _ANNEALING_LEVELS, annealed=True
-        )
-        thetas = [*(s.theta for s in cold), *(c.theta for c in cooled)]
+        inside = [(s, theta) for s in starts if (theta := self._inside(s.theta)) is not None]
+        cold, warm = ([s for s, _ in inside if s.annealed == kind] for kind in (False, True))
+        thetas, hot = ([t for s, t in inside if s.annealed == kind] for kind in (False, True))
+        cooled = yield from self._heat(warm, hot, _ANNEALING_LEVELS, annealed=True)
+        thetas += [c.theta for c in cooled]
         field = yield from self._heat([*cold, *(c.start for c in cooled)], thetas, heats[0])
         dropped: list[Candidate] = []
         for i, steps in enumerate(heats[1:], start=1):
@@ -78,18 +77,18 @@ class Race:
         """The most likely θ that any start has reached, whatever its rank."""
         return self._highest and self._highest[2].members()[self._highest[1]]
 
-    def _inside(self, start: Start) -> Start | None:
+    def _inside(self, start: Theta) -> Theta | None:
         if not self.space.feasible:
             return start
         try:
-            theta = entered(self.space, self.pool.source, start.theta, XI)
+            theta = entered(self.space, self.pool.source, start, XI)
         except InfeasibleError:
             self._refusals += 1
             if self._refusals >= 2 and not self._has_started:
                 raise  # the constraints are at fault, and not one start
             return None
         self._has_started = True
-        return start._replace(theta=theta)
+        return theta
 
     def _heat(
         self, starts: list[Start], thetas: list[Theta], steps: int, annealed: bool = False

@@ -132,9 +132,8 @@ def rebalanced(
 
     halves = mean(j.total(_sides(upper, j)) for j, upper in zip(judges, uppers, strict=True))
     gain = mean(map(_gain, judges, children)) + doubt(halves.sum(1)) - doubt(halves).sum(1)
-    gain = gain.masked_fill(
-        sum_by(rows.label, _sides(uppers[0], rows), rows.k).amin(1) < _LEAST_HALF, -math.inf
-    )
+    counts = placed(rows.pool.counts, upper.device, gain.dtype)[:, None] * _sides(uppers[0], rows)
+    gain = gain.masked_fill(sum_by(rows.label, counts, rows.k).amin(1) < _LEAST_HALF, -math.inf)
     loss = mean(judge.worth() for judge in judges) - doubt(halves.sum(1))
     if not (moves := _paired(gain, loss, rows.heirs())):
         return None

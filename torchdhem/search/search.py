@@ -1,6 +1,7 @@
 """The search for a start: a list of stages, each of which hands a θ to the next."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -35,7 +36,8 @@ class Search:
 
     Attributes:
         theta: what the last stage has handed on. It stays None if every start collapses.
-        here: where a stage that climbs from a single start stands.
+        latest: where a stage that climbs from a single start stands.
+        here: the E-step there, if the last thing that it did was a step.
         shown: how many such steps the finished stages have taken.
     """
 
@@ -49,6 +51,7 @@ class Search:
         self.guide: Theta | None = None  # by which the rows were chosen, if not at random
         self.raced: Candidate | None = None  # the winner of the race
         self.portfolio: Portfolio | None = None  # while it races
+        self.latest: Theta | None = None
         self.here: Expectation | None = None
         self.standing = Standing(self.generator().get_state())
 
@@ -75,7 +78,16 @@ class Search:
                     yield per_row
             except StopIteration as end:
                 self.theta = end.value
-            self.done, self.shown, self.here, self.portfolio = self.done + 1, shown, None, None
+            self.done, self.shown = self.done + 1, shown
+            self.latest = self.here = self.portfolio = None
+
+    def note(self, reached: Expectation | Theta) -> float:
+        """Take a stage's progress, and give its log-likelihood per row, as far as that is known."""
+        if isinstance(reached, Theta):
+            self.latest, self.here = reached, None
+            return -math.inf
+        self.latest, self.here = reached.theta, reached
+        return reached.objective / reached.n
 
     @property
     def _standing(self) -> Standing:
@@ -83,7 +95,7 @@ class Search:
 
     def leader(self) -> Theta | None:
         """The best θ so far, on the first rank. It may not yet be feasible."""
-        theta = self.here.theta if self.here else self.theta
+        theta = self.latest or self.theta
         if self.portfolio is not None:
             leaders = self.portfolio.standing.leaders
             theta = leaders[0].theta if leaders else theta or self.portfolio.climbing()
@@ -97,6 +109,7 @@ class Search:
         return {name: theta and theta.state_dict() for name, theta in thetas.items()} | {
             "done": self.done,
             "shown": self.shown,
+            "raced": self.raced and self.raced.state_dict(),
             "standing": self._standing.state_dict(),
         }
 
@@ -107,5 +120,6 @@ class Search:
         self.done, self.shown = state.get("done", 0), state.get("shown", 0)
         self.theta = Theta(**state["theta"]) if state.get("theta") else None
         self.standing = Standing.of(state["standing"])
+        self.raced = Candidate.of(state["raced"]) if state.get("raced") else None
         if state.get("guide"):
             self.favour_rare_rows(Theta(**state["guide"]))

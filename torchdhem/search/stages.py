@@ -48,8 +48,7 @@ def anneal(search: Search) -> Steps[Theta | None]:
     steps = annealing.run(search.origin)
     try:
         while True:
-            search.here = here = next(steps)
-            yield here.objective / here.n
+            yield search.note(next(steps))
     except StopIteration as end:
         return end.value if search.space.is_sound(end.value) else None
 
@@ -107,6 +106,5 @@ def climb_on_sample(search: Search, rows: int) -> Steps[Theta | None]:
     path.finish()
     climb = Climb.start(space, source, search.theta, path, "auto", Pace(tol, True, creep=creep))
     for _ in itertools.takewhile(lambda _: not climb.ended, range(_SAMPLE_STEPS)):
-        search.here = climb.advance().here
-        yield search.here.objective / search.here.n
+        yield search.note(climb.advance().here)
     return climb.here.theta

@@ -30,7 +30,7 @@ from torchdhem.fitting.many.starts import is_started, stacked_start
 from torchdhem.fitting.options import Options
 from torchdhem.fitting.run import Plan, Run
 from torchdhem.homotopy import AdaptiveHomotopy
-from torchdhem.models.base import LatentModel
+from torchdhem.models.base import LatentModel, cautions_of
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.gaussian.frame import Floor
 from torchdhem.models.offsets import has_sizes
@@ -218,5 +218,11 @@ class _Fits:
             self.raw[name][ids] = value[mask]
         self.log_likelihood[ids] = self.log_likelihood.new_tensor(ends.log_likelihood)[mask]
         self.converged[ids] = ends.converged
+        free = space.coordinates(space.read())
+        for i, theta in itertools.compress(
+            zip(ends.problems, ends.theta.members(), strict=True), kept
+        ):
+            for sentence in cautions_of(space.model, theta, free):
+                self.troubles[sentence].append(i)
         if ids and not ends.converged and self.options.tol > 0:
             self.troubles["the fit did not converge"] += ids
