@@ -263,6 +263,7 @@ def _gap(model):
         ([Tied("rates", [0, 1]), Equality(_gap)], 4),
         ([Equality(_gap), Equality(lambda m: m.rates[0] ** 2 - m.rates[1] ** 2)], 4),
         ([Equality(lambda m: m.weights.sum() - 1)], 5),
+        ([Equality(lambda m: m.rates[:0])], 5),
         ([Equality(lambda m: m.weights - 1 / 3)], 3),
         ([Tied("rates", [0, 1]), Fixed("rates", 2.0, 0)], 3),
         ([Tied("weights", [0, 1]), Fixed("weights", 0.2, 2)], 3),

@@ -123,6 +123,11 @@ def test_a_bound_that_does_not_bind_changes_nothing():
     torch.testing.assert_close(*(dh.standard_errors(r.model, X) for r in (loose, free)))
 
 
+def test_a_start_has_its_offsets():
+    model = dh.initialize(dh.GaussianMixture(3, 1, constraints=[ClusterSizes(1 / 3)]), X)
+    assert _shares(model) == pytest.approx([1 / 3] * 3, abs=1e-3)
+
+
 def test_far_clusters_give_up_rows():
     x = torch.cat([X[:300] + 1000, X[300:380] - 1000, X[380:]])
     result = dh.fit(

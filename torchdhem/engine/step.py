@@ -86,7 +86,8 @@ class Step:
         r: the inverse temperature at which it was made.
         xi: ξ, the barrier's weight at which it was made.
         accepted: whether the model now holds it.
-        log_likelihood: that of the parameters which the model holds after the step.
+        log_likelihood: that of the parameters which the model holds after the step. It may fall
+            under `ClusterSizes`, where Δl is less the change in the posterior's divergence.
         delta_kl: ΔD_KL(r), the left side of rule 1.
         kl: D_KL between the posteriors of θ₀ and θ₁ at r = 1; the rules' bound is δ = η · D_KL.
         delta_barrier: ΔB; rule 2 is δ ≥ ξ|ΔB|. It is 0 where inequalities are ignored.

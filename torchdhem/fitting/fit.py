@@ -12,6 +12,7 @@ from torchdhem.data.group import Group
 from torchdhem.data.source import Source
 from torchdhem.engine.context import open_source, open_space, require_model, seeded, working
 from torchdhem.engine.dhem import ConvergedWhen, check_options, warn_of_ignored
+from torchdhem.engine.estep import expect
 from torchdhem.engine.path import path_of
 from torchdhem.engine.ranks import (
     agreed_test,
@@ -92,7 +93,10 @@ def initialize(
         source = _open(model, data, sample_weight, None, process_group, labels, transform)
         space = open_space(model, source)
         options = Options(AdaptiveHomotopy(), True, "auto", init, True, 0.0, 0, seed)
-        space.write(make_startable(space, Job(space, source, options, False).start(), True))
+        theta = make_startable(space, Job(space, source, options, False).start(), True)
+        if space.sizes is not None:
+            expect(space, source, theta)  # which finds the offsets
+        space.write(theta)
     return model
 
 

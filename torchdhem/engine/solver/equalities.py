@@ -61,6 +61,7 @@ class Equalities:
                 )
         self.moving = [n for n in self.slots if n not in self.fixed or not self.fixed[n].mask.all()]
         self.ties = {name: ties for name, ties in self.ties.items() if name in self.moving}
+        residuals = [own for own in residuals if len(own.slack(model))]
         self.surface = Surface(self, residuals) if residuals else None
 
     def _tie(self, constraint: Tied, groups: dict[str, list[Tensor]]) -> bool:
