@@ -414,3 +414,22 @@ def test_they_hold_on_a_device(device):
             model.loss(data.to(device)).backward()
             optimizer.step()
         assert model.means.reshape(2, -1)[:, 0].diff().item() == pytest.approx(3, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "wanted"),
+    [
+        (Equality(lambda m: m.covariances[0, 0] - 100 * m.covariances[1, 0]), [[100, 1], [1, 1]]),
+        (Tied("covariances", 0), [[9, 1], [1, 1]]),
+    ],
+    ids=str,
+)
+def test_the_floor_acts_as_an_inequality_beside_them(constraint, wanted):
+    x = torch.tensor([[0.0, 0.0], [10.0, 30.0]] * 20, dtype=torch.float64)
+    with pytest.warns(dh.FitWarning, match="floor"):
+        floor, found = (
+            dh.fit(dh.GaussianMixture(2, 2, "diag", constraints=given), x, init="quick")
+            for given in ([], [constraint])
+        )
+    ratios = found.model.covariances / floor.model.covariances
+    assert found.converged and ratios.numpy(force=True) == pytest.approx(np.array(wanted), rel=1e-4)

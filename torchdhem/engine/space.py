@@ -27,6 +27,7 @@ from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta, Values
 
 _NO_PARTS = Parts()
+_TURNS = 50  # of the safeguard and the equalities, each of which about halves what is left
 
 
 class Space:
@@ -240,9 +241,18 @@ class Space:
         return self.from_raw(self.raw(theta) | raw)
 
     def settled(self, theta: Theta, project: bool) -> Theta:
-        """θ confined, as the model would store it."""
-        confined, count = self.confined(theta, project)
-        return self.stored(confined) if count else theta
+        """θ confined, as the model would store it.
+
+        A return to the equalities may pass the safeguard again, so the two then take turns.
+        """
+        for _ in range(_TURNS if self.equalities.entangled else 1):
+            confined, count = self.confined(theta, project)
+            before, theta = theta, self.stored(confined) if count else theta
+            if not count or not self.equalities.entangled:
+                break
+            if not (self.flat(theta) - self.flat(before)).abs().max() > self.resolution**0.5:
+                break
+        return theta
 
     def safeguards(self, theta: Theta) -> list[str]:
         """A sentence for each safeguard on which θ rests."""

@@ -59,8 +59,10 @@ def status_of(
         return "converged" if kkt.residual**2 / 2 <= left else "stalled"
     exact, limit = space.parts.closed_form is not None, _ROUGH_RESIDUAL
     if space.safeguards(here.theta):
-        # The gradient presses on it. Only a family's own score leaves that part out.
-        if not (exact and space.parts.information and tol < LEVEL_TOL):
+        # The gradient presses on it. Only a family's own score leaves that part out, and not
+        # what an equality passes on to other entries.
+        passed_on = space.equalities.ties or space.equalities.entangled
+        if passed_on or not (exact and space.parts.information and tol < LEVEL_TOL):
             return ending.value
     elif space.resolution == EPS or exact and not space.parts.information:
         limit = _ACTIVE_RESIDUAL if kkt.active.any() else SMALL_RESIDUAL if exact else limit

@@ -124,8 +124,10 @@ class NaturalCoordinates(Coordinates):
         else:
             theta = self.space.confined(theta, bool(self.region.inequalities))[0]
         # A step along the equalities leaves them as far as they curve, or the family bends it.
-        returns = self.space.equalities and self.space.is_sound(theta)
-        return self.space.stored(theta) if returns else theta
+        if not (self.space.equalities and self.space.is_sound(theta)):
+            return theta
+        theta = self.space.stored(theta)
+        return self.space.settled(theta, False) if self.space.equalities.entangled else theta
 
     def flat(self, trial: Trial) -> Tensor:
         return torch.cat([value.reshape(-1) for value in trial.theta.values()])
