@@ -129,10 +129,16 @@ def _holds(model, residual, tol=1e-10):
 def test_a_fit_reaches_the_maximum_of_slsqp(family, constraints, residual):
     case = CASES[family]
     data = case.data(300)
-    result = dh.fit(case.build(constraints), data, init="current", tol=1e-11)
+    # With one centre, equal covariances would be a saddle.
+    start = (
+        {"covariances": torch.eye(2) * torch.tensor([1, 3]).view(2, 1, 1)}
+        if family == "full"
+        else {}
+    )
+    result = dh.fit(case.build(constraints).assign(**start), data, init="current", tol=1e-11)
     _holds(result.model, residual)
     assert result.converged and result.feasible
-    free = case.build(())
+    free = case.build(()).assign(**start)
     taken = residual(free).numel()
     assert (
         result.n_parameters
@@ -152,7 +158,7 @@ WAYS += [{"m_step": m_step} for m_step in M_STEPS.values()] + [{"init": "search"
 def test_every_method_keeps_them_at_every_step(name, options):
     family, constraints, residual = PROBLEMS[name]
     data, model = CASES[family].data(300), CASES[family].build(constraints)
-    options = {"init": "current"} | options
+    options = {"init": "current", "tol": 1e-7} | options
     result = dh.fit(model, data, callbacks=[lambda *_: _holds(model, residual)], **options)
     _holds(model, residual)
     wanted = _slsqp(CASES[family].build(()), data, residual)
