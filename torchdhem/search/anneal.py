@@ -144,7 +144,7 @@ class _Climb:
         statistics = rebalanced(self.free, judges, by_core, self.generator)
         if statistics is not None:
             self.theta = self._unbound = maximum(self.free, self._unbound, statistics)
-            self._rows.statistics = statistics
+            self._rows.statistics, self._m_step = statistics, OwnStep(rough=True)
         return statistics is not None
 
     def steps(self, steps: int) -> Annealed[None]:

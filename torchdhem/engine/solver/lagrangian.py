@@ -21,6 +21,9 @@ _PENALTY = 3.0  # over Q's own curvature across a slack; more would make each ro
 _MOST_PENALTY = 1e4
 _ITERATIONS, _MEMORY = 30, 10  # of L-BFGS, in a round
 _SHARE = 0.1  # of an M-step's gain, which it may leave to the next; and of a round's error
+_WAY_BACK = 0.4  # of an M-step's gain: the most that restoring it may cost
+_BOOSTS, _BOOST, _MOST_BOOST, _FADING = 6, 8.0, 1e8, 0.7  # raises in an M-step, and their factors
+_STANDING = 0.05  # of the worst violation, from which a slack's penalty is raised
 _CUTS, _ARMIJO = 12, 1e-4
 _RESTORING, _PATIENCE = 12, 3  # attempts; rounds that may leave a violation as it is
 
@@ -40,42 +43,73 @@ class Lagrangian:
 
     def __init__(self) -> None:
         self.multipliers, self.errors, self.left = np.empty(0), np.empty(0), 0.0
+        self.boosts = np.empty(0)  # of each slack's penalty
 
     def ascend(
         self, coordinates: Coordinates, start: Trial, xi: float, tolerance: float, rounds: int
     ) -> Trial:
-        """A feasible trial whose BQ is higher than that of `start`, or else `start`."""
-        here, first = coordinates.evaluated(start, anywhere=True), start.bq(xi)
+        """A feasible trial whose BQ is higher than that of `start`, or else `start`.
+
+        Penalties are scaled as if the slacks were linear. Where the way back inside then costs
+        more than that foretold, they are raised for the slacks that stood in it.
+        """
+        here, best = coordinates.evaluated(start, anywhere=True), start
         if not (math.isfinite(here.q) and np.isfinite(here.slack).all()):
             return start
         if len(self.multipliers) != len(start.slack):
             self.multipliers = np.zeros(len(start.slack))
             self.errors = linearise(coordinates, here, self.multipliers == 0).errors
-        tolerance, free = max(tolerance / _SHARE / 2, coordinates.expectation.resolution), here.q
+        if len(self.boosts) != len(start.slack):
+            self.boosts = np.ones(len(start.slack))
+        tolerance = max(tolerance / _SHARE / 2, coordinates.expectation.resolution)
+        first, self.boosts = start.bq(xi), np.maximum(self.boosts * _FADING, 1)
+        base = first if first > -math.inf else here.q
+        for _ in range(_BOOSTS):
+            here, bound = self._rounds(
+                coordinates, here, xi, tolerance, rounds, base, first == -math.inf
+            )
+            found = coordinates.evaluated(restore(coordinates, here, _RESTORING).point)
+            best = found if found.bq(xi) > best.bq(xi) else best
+            self.left = max(bound - best.bq(xi), 0)
+            cheap = bound - found.bq(xi) <= max(_WAY_BACK * abs(bound - base), 2 * tolerance)
+            if cheap or found.bq(xi) == -math.inf or coordinates.expectation.out_of_time():
+                break
+            self.boosts[here.slack < _STANDING * min(here.slack.min(), 0)] *= _BOOST
+            self.boosts = self.boosts.clip(max=_MOST_BOOST)
+        return best
+
+    def _rounds(
+        self,
+        coordinates: Coordinates,
+        here: Trial,
+        xi: float,
+        tolerance: float,
+        rounds: int,
+        base: float,
+        entering: bool,
+    ) -> tuple[Trial, float]:
+        """Where the multipliers' updates lead, and a bound on BQ, which is to improve on `base`."""
         problem, penalty, before, enough = _Problem(coordinates, xi), _PENALTY, math.inf, tolerance
         violations = [np.square(here.slack.clip(max=0)).sum()]
         for _ in range(rounds):
             problem.multipliers = self.multipliers
-            problem.stiffness = penalty / self._variances(coordinates, here)
+            problem.stiffness = penalty * self.boosts / self._variances(coordinates, here)
             end, left = problem.climb(here, enough)
             # Restoring mends a violation to first order, but nothing takes up a spare slack.
             spare = (end.forces * end.trial.slack - xi).clip(0).sum()
             gap = float(spare + (1 + penalty) * problem.misfit(end))
             here, self.multipliers, bound = end.trial, end.forces, end.merit + left
-            enough = max(tolerance, _SHARE * abs(bound - (first if first > -math.inf else free)))
+            enough = max(tolerance, _SHARE * abs(bound - base))
             if gap + left <= enough or coordinates.expectation.out_of_time():
                 break
             violations.append(np.square(here.slack.clip(max=0)).sum())
             earlier = violations[-_PATIENCE - 1] if len(violations) > _PATIENCE else math.inf
-            if first == -math.inf and min(violations[-_PATIENCE:]) > 0.8 * earlier:
+            if entering and min(violations[-_PATIENCE:]) > 0.8 * earlier:
                 break  # there may be no way in
             if left < gap / 10 and gap > before / 2:  # the multipliers are what is slow
                 penalty = min(2 * penalty, _MOST_PENALTY)
             before = gap
-        found = coordinates.evaluated(restore(coordinates, here, _RESTORING).point)
-        found = found if found.bq(xi) > first else start
-        self.left = max(bound - found.bq(xi), 0)
-        return found
+        return here, bound
 
     def _variances(self, coordinates: Coordinates, here: Trial) -> np.ndarray:
         """Those of the slacks. Far ones would make the others look more coupled than they act."""
@@ -89,10 +123,13 @@ class Lagrangian:
         )
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: torch.from_numpy(getattr(self, name)) for name in ("multipliers", "errors")}
+        return {
+            name: torch.from_numpy(getattr(self, name))
+            for name in ("multipliers", "errors", "boosts")
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name in ("multipliers", "errors"):
+        for name in ("multipliers", "errors", "boosts"):
             setattr(self, name, state.get(name, torch.empty(0)).numpy(force=True))
 
 
