@@ -25,7 +25,11 @@ class Mutation(NamedTuple):
 
 MUTATIONS = [
     Mutation(
-        "drop rule 1", "homotopy.py", "if self.r < 1 and delta_kl", "if False and delta_kl", RULES
+        "drop rule 1",
+        "homotopy.py",
+        "if not is_at(self.r, 1) and delta_kl",
+        "if False and delta_kl",
+        RULES,
     ),
     Mutation("drop rule 2", "homotopy.py", "if self.xi > self.xi_end and", "if False and", RULES),
     Mutation(
@@ -38,8 +42,8 @@ MUTATIONS = [
     Mutation(
         "ignore r with statistics",
         "engine/passes/dense.py",
-        "else logits * r",
-        "else logits * 1",
+        "else logits.mul_(r)",
+        "else logits",
         RULES,
     ),
     Mutation(
@@ -58,7 +62,7 @@ MUTATIONS = [
     ),
     Mutation(
         "flip the barrier's sign",
-        "engine/space.py",
+        "engine/solver/feasible_set.py",
         "float(np.log(slack).sum())",
         "-float(np.log(slack).sum())",
         RULES,
@@ -108,7 +112,7 @@ MUTATIONS = [
     ),
     Mutation(
         "never rebalance",
-        "search/moves.py",
+        "search/rebalance.py",
         "if not moves:",
         "if True:",
         f"{RANKING}::test_moves_do_the_same_for_a_model_too_large_to_race",
@@ -128,18 +132,18 @@ MUTATIONS = [
         f"{RANKING}::test_the_ranking_prefers_the_true_groups_to_a_higher_likelihood",
     ),
     Mutation(
-        "report a sample's likelihood",
-        "fitting/loop.py",
-        "run.leave_sample()",
-        "pass",
-        f"{LARGE}::test_a_run_that_ends_on_a_sample_reports_all_rows",
+        "never anneal a large fit",
+        "search/anneal.py",
+        "        return self._r\n",
+        "        return 1.0\n",
+        "tests/search/test_annealing.py",
     ),
     Mutation(
-        "ignore the weights of pairs",
-        "engine/pairs.py",
-        "z *= (weight / total)",
-        "z *= (1 / total)",
-        f"{LARGE}::test_sparse_steps_count_a_weight_as_that_many_rows",
+        "count a narrow component's rows twice",
+        "models/gaussian/apart.py",
+        "z.index_fill_(-2, self._places, 0)",
+        "z",
+        "tests/models/test_narrow_components.py",
     ),
     Mutation(
         "resume with other random numbers",

@@ -57,7 +57,9 @@ class Creep(NamedTuple):
     def of(cls, space: Space, source: Source) -> "Creep":
         if steps_are_cheap(space, source):
             return cls.cheap(space, source.survey.unit)
-        return cls.dear(default_tol(space, source), source)
+        return cls.dear(
+            default_tol(space, source) / (_CONSTRAINED if space.feasible else 1), source
+        )
 
     @classmethod
     def dear(cls, tol: float, source: Source) -> "Creep":

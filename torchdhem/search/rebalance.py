@@ -135,7 +135,8 @@ def rebalanced(
     counts = placed(rows.pool.counts, upper.device, gain.dtype)[:, None] * _sides(uppers[0], rows)
     gain = gain.masked_fill(sum_by(rows.label, counts, rows.k).amin(1) < _LEAST_HALF, -math.inf)
     loss = mean(judge.worth() for judge in judges) - doubt(halves.sum(1))
-    if not (moves := _paired(gain, loss, rows.heirs())):
+    moves = _paired(gain, loss, rows.heirs())
+    if not moves:
         return None
     freed, split = placed(torch.tensor(moves, device="cpu").T, upper.device)
     found = [

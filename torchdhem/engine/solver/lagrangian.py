@@ -19,10 +19,11 @@ from torchdhem.engine.solver.restore import restore
 
 _PENALTY = 3.0  # over Q's own curvature across a slack; more would make each round stiffer
 _MOST_PENALTY = 1e4
-_ITERATIONS, _MEMORY = 30, 10  # of L-BFGS, in a round
-_SHARE = 0.1  # of an M-step's gain, which it may leave to the next; and of a round's error
-_WAY_BACK = 0.4  # of an M-step's gain: the most that restoring it may cost
-_BOOSTS, _BOOST, _MOST_BOOST, _FADING = 6, 8.0, 1e8, 0.7  # raises in an M-step, and their factors
+_ITERATIONS, _MEMORY = 12, 10  # of L-BFGS, in a round
+_SHARE = 0.1  # of a round's error, which its iterations may leave
+_LEFT, _WAY_BACK = 0.3, 0.6  # of an M-step's gain: what it may leave, before and after restoring
+_TOLERANCES = 25  # those of an M-step that it may leave in any case, a quarter of the fit's
+_BOOSTS, _BOOST, _MOST_BOOST, _FADING = 5, 16.0, 1e8, 0.95  # raises in an M-step, and their factors
 _STANDING = 0.05  # of the worst violation, from which a slack's penalty is raised
 _CUTS, _ARMIJO = 12, 1e-4
 _RESTORING, _PATIENCE = 12, 3  # attempts; rounds that may leave a violation as it is
@@ -61,7 +62,7 @@ class Lagrangian:
             self.errors = linearise(coordinates, here, self.multipliers == 0).errors
         if len(self.boosts) != len(start.slack):
             self.boosts = np.ones(len(start.slack))
-        tolerance = max(tolerance / _SHARE / 2, coordinates.expectation.resolution)
+        tolerance = max(_TOLERANCES * tolerance, coordinates.expectation.resolution)
         first, self.boosts = start.bq(xi), np.maximum(self.boosts * _FADING, 1)
         base = first if first > -math.inf else here.q
         for _ in range(_BOOSTS):
@@ -99,7 +100,7 @@ class Lagrangian:
             spare = (end.forces * end.trial.slack - xi).clip(0).sum()
             gap = float(spare + (1 + penalty) * problem.misfit(end))
             here, self.multipliers, bound = end.trial, end.forces, end.merit + left
-            enough = max(tolerance, _SHARE * abs(bound - base))
+            enough = max(tolerance, _LEFT * abs(bound - base))
             if gap + left <= enough or coordinates.expectation.out_of_time():
                 break
             violations.append(np.square(here.slack.clip(max=0)).sum())
