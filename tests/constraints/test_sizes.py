@@ -258,3 +258,14 @@ def test_they_hold_on_a_device(device):
         assert min(_shares(model, x.float())) == pytest.approx(0.3, abs=2e-3)
         model.loss(x.float().to(device)).backward()
         assert min(_shares(model, x.float())) == pytest.approx(0.3, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_a_large_default_fit_gives_balanced_clusters():
+    centres = 0.7 * torch.randn(12, 32, generator=seed(1))
+    groups = torch.multinomial(torch.arange(1.0, 13), 12_000, True, generator=seed(2))
+    x = centres[groups] + torch.randn(12_000, 32, generator=seed(3))
+    model = dh.GaussianMixture(12, 32, "diag", constraints=[ClusterSizes(0.9 / 12, 1.1 / 12)])
+    result = dh.fit(model, x)
+    shares = model.predict(x).bincount(minlength=12) / 1000
+    assert result.converged and result.feasible and 0.85 < shares.min() < shares.max() < 1.15

@@ -81,7 +81,8 @@ class Annealing:
             ends.append((yield from self._anneal(theta, None if ends else first)))
         best = self._ranked(ends, self.larger[-1])[0]
         last = _Climb(self, best, self.larger)
-        last.move()
+        if not self._is_held_by_sizes(best):
+            last.move()
         yield from last.steps(_LAST_STEPS)
         return relabelled(self.space, last.theta)
 
@@ -103,12 +104,21 @@ class Annealing:
             yield climb.theta
         return climb.theta
 
+    def _is_held_by_sizes(self, theta: Theta) -> bool:
+        """Whether most weights rest on `ClusterSizes`, which would have to undo a free move."""
+        sizes, weights = self.space.sizes, theta.get("weights")
+        if sizes is None or weights is None or weights.shape != sizes.low.shape:
+            return False
+        resting = (weights.cpu() < 1.01 * sizes.low) | (weights.cpu() > 0.99 * sizes.high)
+        return bool(2 * resting.sum() > len(resting))
+
     def _anneal(self, theta: Theta, rows: Allotment | None) -> Annealed[Theta]:
         """Moves are given up once both kinds of cut have found nothing."""
         steps = _STEPS - (len(self.batches) == 1)  # a step on all rows goes further
         climb, idle = _Climb(self, theta, self.batches, cooling=_ROUNDS * steps - 1), 0
         for turn in range(_ROUNDS):
-            moved = idle < 2 and climb.move(None if turn else rows, by_core=turn % 2 == 1)
+            tries = idle < 2 and not (turn and self._is_held_by_sizes(climb.theta))
+            moved = tries and climb.move(None if turn else rows, by_core=turn % 2 == 1)
             idle = 0 if moved else idle + 1
             yield from climb.steps(steps)
         return climb.theta
