@@ -267,5 +267,7 @@ def test_a_large_default_fit_gives_balanced_clusters():
     x = centres[groups] + torch.randn(12_000, 32, generator=seed(3))
     model = dh.GaussianMixture(12, 32, "diag", constraints=[ClusterSizes(0.9 / 12, 1.1 / 12)])
     result = dh.fit(model, x)
-    shares = model.predict(x).bincount(minlength=12) / 1000
-    assert result.converged and result.feasible and 0.85 < shares.min() < shares.max() < 1.15
+    assert result.converged and result.feasible
+    soft, hard = 12 * model.posterior(x).mean(0), model.predict(x).bincount(minlength=12) / 1000
+    assert 0.899 < soft.min() < soft.max() < 1.101
+    assert 0.7 < hard.min() < hard.max() < 1.3  # components that share a cluster are not sharp
