@@ -40,6 +40,7 @@ def important_rows(space: Space, source: Source, theta: Theta) -> Reserve:
         score = _ORDINARY + surprise / 2 + rarity.to(z.dtype) @ z / total
         return score.nan_to_num(certain).clamp_max(certain)
 
-    width = space.model.work_width(pool.batch)
+    with space.model.at(theta):
+        width = space.model.work_width(pool.batch)
     with model.at(theta.to(source.device)):
         return source.resample(importance, reserve_rows(source.row_width), width)

@@ -125,11 +125,14 @@ def one_hot(labels: Tensor, k: int, dtype: torch.dtype = torch.float64) -> Tenso
 
 
 def best_k_means(pool: Pool, generator: torch.Generator) -> Tensor:
-    """The tightest of a few clusterings of the scaled rows."""
-    centres = seeds(pool.scaled, pool.weight, pool.components, 3, generator)
+    """The tightest of a few clusterings of the scaled rows, in which a column counts the more, the
+    more of its range it fills. Many rare flags would else outweigh a few columns with clusters."""
+    share = (pool.weight / pool.weight.sum()).to(pool.scaled.dtype)
+    points = pool.scaled * (share @ pool.scaled.square()).sqrt()
+    centres = seeds(points, pool.weight, pool.components, 3, generator)
     if pool.source.survey.labelled_components:  # labels know better than tightness
-        centres = anchored(pool, pool.scaled, centres[:1])
-    labels, inertia = k_means(pool.scaled, pool.weight, centres, 8)
+        centres = anchored(pool, points, centres[:1])
+    labels, inertia = k_means(points, pool.weight, centres, 8)
     return one_hot(labels[inertia.argmin(0, keepdim=True)], pool.components)
 
 
