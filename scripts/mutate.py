@@ -78,8 +78,8 @@ MUTATIONS = [
     Mutation(
         "let fixed entries move",
         "engine/space.py",
-        "(mask, held) in self.fixed.items():",
-        "(mask, held) in ():",
+        "self.equalities.hold(raw, batch)",
+        "raw",
         "tests/models/test_in_a_network.py",
     ),
     Mutation(
@@ -99,8 +99,8 @@ MUTATIONS = [
     Mutation(
         "call any rest a maximum",
         "engine/status.py",
-        'else "stalled"',
-        'else "converged"',
+        'math.sqrt(left) else "stalled"',
+        'math.sqrt(left) else "converged"',
         f"{STATUS}::test_a_wrong_maximize",
     ),
     Mutation(

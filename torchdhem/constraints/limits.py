@@ -11,6 +11,7 @@ from torchdhem.constraints.base import Constraint, Within, select, spread, sprea
 from torchdhem.constraints.bounds import Linear, Ordered
 from torchdhem.constraints.eigenvalues import ULPS, EigenvalueFloor, EigenvalueRatio
 from torchdhem.constraints.ties import Ties
+from torchdhem.parameters.covariance import form_of
 from torchdhem.parameters.module import ParameterModule
 
 
@@ -90,6 +91,14 @@ def narrowed(
     if type(linear).terms is not Ordered.terms:
         return _with_bounds(limits, linear, places)
     return _with_chain(limits, Chain(places.reshape(len(places), -1), cast(Ordered, linear).gap))
+
+
+def leave_no_room(limits: Limits, name: str, model: ParameterModule) -> bool:
+    """Whether bounds cross, or hold a variance under the least eigenvalue."""
+    if limits.least is None or "." in name:
+        return bool((limits.low > limits.high).any())
+    variances = limits.high.diagonal(0, -2, -1) if form_of(model).matrices else limits.high
+    return bool((limits.low > limits.high).any() or (variances <= limits.least).any())
 
 
 def _with_bounds(limits: Limits, constraint: Linear, places: Tensor) -> Limits | None:

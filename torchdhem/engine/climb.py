@@ -115,7 +115,7 @@ class Climb:
         """The status of a single run that has ended so, and how near it is to a maximum."""
         here, pace, tol = self.here, self.pace, self.pace.tol
         if pace.creep and len(self._levels[0].heights) > pace.creep.steps:
-            tol = max(tol, pace.creep.gain / here.n)
+            tol = max(tol, pace.creep.limit(self._levels[0].steps) / here.n)
         kkt = stationarity(here, self.path.xi, pace.tol * here.n, self.m_step)
         return status_of(ending, here, self.path, kkt, None if pace.settled else tol), kkt
 

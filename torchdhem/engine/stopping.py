@@ -22,6 +22,7 @@ _CONSTRAINED = 0.25  # of that share: along a boundary, quick first gains hide s
 _LOOSEST = 0.05  # a row, however many parameters there are
 _DEAR_WINDOW, _DEAR_SHARE = 6, 0.15  # steps, and the share of the tolerance that they must gain
 _CHEAP_WINDOW, _CHEAP_SHARE = 40, 2e-4  # the same where steps are cheap, as a share of parameters
+_CHEAP_GROWTH = 100
 
 
 def count_components(space: Space, source: Source) -> int:
@@ -52,6 +53,10 @@ class Creep(NamedTuple):
 
     steps: int
     gain: float  # in log-likelihood
+    growth: float = 1.0  # the most by which that grows, with the square of the steps taken
+
+    def limit(self, steps: int) -> float:
+        return self.gain * min(max(steps / self.steps, 1) ** 2, self.growth)
 
     @classmethod
     def of(cls, space: Space, source: Source) -> "Creep":
@@ -67,7 +72,7 @@ class Creep(NamedTuple):
 
     @classmethod
     def cheap(cls, space: Space, unit: float = 1.0) -> "Creep":
-        return cls(_CHEAP_WINDOW, _CHEAP_SHARE * space.degrees_of_freedom * unit)
+        return cls(_CHEAP_WINDOW, _CHEAP_SHARE * space.degrees_of_freedom * unit, _CHEAP_GROWTH)
 
 
 @dataclass
@@ -97,7 +102,9 @@ class Level:
     def creeps(self, log_likelihood: float, creep: Creep) -> bool:
         """Note where an EM step has led, and say whether the last ones gained next to nothing."""
         self.heights = [*self.heights[-creep.steps :], log_likelihood]
-        return len(self.heights) > creep.steps and log_likelihood - self.heights[0] < creep.gain
+        return len(self.heights) > creep.steps and log_likelihood - self.heights[0] < creep.limit(
+            self.steps
+        )
 
     def converged(self, tolerance: float, resolution: float) -> bool:
         """Whether all that remains to gain is under `tolerance`.

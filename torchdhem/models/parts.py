@@ -148,6 +148,13 @@ class Proposals:
     count: int  # the most that a search is worth
 
 
+class Relabelling(NamedTuple):
+    """For a family whose components are not renamed by permuting `component_parameters`."""
+
+    components: int
+    permuted: Callable[[Theta, Tensor], Values]  # the values that change, from the new order
+
+
 @dataclass(frozen=True)
 class Parts:
     """What a family offers a run beside `log_joint`. With none of it, the M-step is L-BFGS."""
@@ -168,3 +175,4 @@ class Parts:
     exact_step: ExactStep | None = None
     # For each parameter whose last axis is an intercept and slopes, the basis of its covariates.
     bases: dict[str, Basis] = field(default_factory=dict)
+    relabelling: Relabelling | None = None

@@ -71,4 +71,4 @@ def with_a_race(limits: Budget, components: int) -> Budget:
 
 
 def _moves(starts: int, components: int) -> int:
-    return min(max(starts // 2, 4), 4 * components)
+    return min(max(starts // 2, 4), max(4 * components, 16))

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdhem.constraints import Ordered
 from torchdhem.engine.space import Space
 from torchdhem.models.parts import Proposals
 from torchdhem.parameters.theta import Theta
@@ -49,13 +50,17 @@ class Portfolio:
     """Finds the best maxima on a pool, within the constraints of a space.
 
     Where starts run as a batch, they first do so free of the constraints, which often do not bind.
+    So they do under orders alone, which may only name the components.
     """
 
     def __init__(
         self, space: Space, pool: Pool, budget: Budget, origin: Theta, standing: Standing
     ) -> None:
         self.space, self.pool, self.budget, self.origin = space, pool, budget, origin
-        self.free = space.without_constraints() if space.parts.fast_pass else space
+        orders = not (space.equalities or space.sizes) and all(
+            isinstance(c, Ordered) for c in space.inequalities
+        )
+        self.free = space.without_constraints() if space.parts.fast_pass or orders else space
         self.standing, self._generator = standing, torch.Generator()
         self._generator.set_state(standing.random_state)
         self._draws = isinstance(space.parts.starts, Proposals)

@@ -39,6 +39,7 @@ def permuted(space: Space, theta: Theta, order: Order) -> Theta:
         return theta
     index = torch.tensor(order, device=theta.device)
     values = {name: theta[name][index] for name in space.model.component_parameters}
+    values = space.parts.relabelling.permuted(theta, index) if space.parts.relabelling else values
     return space.without_constraints().with_values(theta, values)  # which sets no fixed entry
 
 
@@ -62,10 +63,10 @@ def best_orders(space: Space, theta: Theta) -> list[Order]:
 
     A component that the data's labels name keeps its place.
     """
-    names = space.model.component_parameters
-    if not names or not space.is_constrained:
+    names, own = space.model.component_parameters, space.parts.relabelling
+    if not (names or own) or not space.is_constrained:
         return [()]
-    k = len(theta[names[0]])
+    k = own.components if own else len(theta[names[0]])
     costs: dict[Order, float] = {}
 
     def allowed(order: Order) -> bool:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchdhem.engine.solver.coordinates import RawChart
+from torchdhem.engine.solver.feasible_set import infeasible
 from torchdhem.engine.solver.restore import restore
 from torchdhem.engine.space import Space
-from torchdhem.errors import InfeasibleError
 from torchdhem.parameters.theta import Theta
 
 _NUDGE = 1e-3  # in raw units: the least distance by which to clear a boundary, where there is room
@@ -33,8 +33,7 @@ def make_startable(space: Space, theta: Theta, constrained: bool) -> Theta:
         if found.inside:
             return found.point.theta
         involved |= found.involved | _projected(space, found.point.theta)
-    names = ", ".join(map(str, [*space.feasible.owners(involved), *space.equalities.given]))
-    raise InfeasibleError(f"found no parameters that satisfy these constraints together: {names}")
+    raise infeasible([*space.feasible.owners(involved), *space.equalities.given])
 
 
 def _projected(space: Space, theta: Theta) -> np.ndarray:

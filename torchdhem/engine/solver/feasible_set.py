@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchdhem.constraints import Constraint
-from torchdhem.constraints.limits import Limits, narrowed
+from torchdhem.constraints.limits import Limits, leave_no_room, narrowed
 from torchdhem.engine.gradients import pull_back
 from torchdhem.engine.solver.equalities import Equalities
+from torchdhem.errors import InfeasibleError
 from torchdhem.models.base import LatentModel
 from torchdhem.models.exact import Term
 from torchdhem.ownership import ours
@@ -29,6 +30,11 @@ def log_barrier(slack: np.ndarray) -> float:
     if len(slack) == 0:
         return 0.0
     return float(np.log(slack).sum()) if least(slack) > 0 else -math.inf
+
+
+def infeasible(constraints: Iterable[object]) -> InfeasibleError:
+    names = ", ".join(map(str, constraints))
+    return InfeasibleError(f"found no parameters that satisfy these constraints together: {names}")
 
 
 class FeasibleSet:
@@ -75,8 +81,12 @@ class FeasibleSet:
             limits = limits.fixing(fixed.mask, value.double())
         if not term.takes(limits):
             return None
+        acting: list[Constraint] = []
         for place, constraint in enumerate(self.inequalities):
             narrower = narrowed(limits, name, constraint, self.model)
+            acting += [constraint] * (narrower is not None)
+            if narrower is not None and leave_no_room(narrower, name, self.model):
+                raise infeasible([*acting, *self.holds.given])
             if narrower is not None and term.takes(narrower):
                 limits, found = narrower, True
                 self._taken[place] = name

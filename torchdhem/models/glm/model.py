@@ -31,10 +31,10 @@ from torchdhem.models.glm.responses import RESPONSES
 from torchdhem.models.glm.safeguard import RegressionSafeguard
 from torchdhem.models.laws.mixture import MixtureLaw
 from torchdhem.models.limits import SpikeRanking, VarianceFloor
-from torchdhem.models.parts import Partitions, Parts
+from torchdhem.models.parts import Partitions, Parts, Relabelling
 from torchdhem.numerics import full_precision
 from torchdhem.ownership import ours
-from torchdhem.parameters.theta import Values
+from torchdhem.parameters.theta import Theta, Values
 
 _ON_THE_FLOOR = (
     "the noise variances of components {entries} have run to 0 and rest on the floor: "
@@ -210,6 +210,7 @@ class RegressionMixture(LatentModel):
             starts=Partitions(softness=0.0 if floor else 0.01, guess=newton.guess),
             ranking=ranking,
             bases=newton.bases,
+            relabelling=Relabelling(self.n_components, _regated) if self.n_gate_features else None,
         )
 
     def _covariates(self, batch: Values) -> Values:
@@ -225,3 +226,10 @@ class RegressionMixture(LatentModel):
             if isinstance(constraint, Fixed):
                 free[constraint.name] &= ~constraint.entries(slots).cpu()
         return free
+
+
+def _regated(theta: Theta, order: Tensor) -> Values:
+    """The components in another order, with the gate's log-odds against the new first one."""
+    odds = torch.nn.functional.pad(theta["gate_coef"], (0, 0, 1, 0))[order]
+    own = {name: value[order] for name, value in theta.items() if name != "gate_coef"}
+    return own | {"gate_coef": odds[1:] - odds[0]}
