@@ -190,3 +190,14 @@ def test_on_a_device_without_float64(gpu, alone):
             assert result.posterior(data).device == result[0].device != torch.device("cpu")
         torch.testing.assert_close(result.log_likelihood, expected, atol=0.01, rtol=0)
     assert not alone
+
+
+def test_a_wrong_closed_form_does_not_pass_for_converged():
+    class Biased(dh.PoissonMixture):
+        def maximize(self, statistics):
+            found = super().maximize(statistics)
+            return found | {"rates": 1.2 * found["rates"]}
+
+    counts = np.random.default_rng(0).poisson(np.resize([3, 40], (2, 200)))
+    with pytest.warns(dh.FitWarning, match="did not converge"):
+        assert not dh.fit_many(Biased(2).assign(rates=[20.0, 90.0]), counts).converged.any()

@@ -111,6 +111,10 @@ class Source:
             self._sums, self._resident = {}, None if self._resident is None else {}
         self.device, self.offloaded, self.row_work = device, offloaded, row_work
 
+    def device_for(self, work: float) -> torch.device:
+        """Where so many multiply-adds, in a pass's worth of launches, are done soonest."""
+        return self.home if work < _WORTH_A_DEVICE else self.device
+
     def over(self, sample: Sample, shared: bool = False, members: int = 1) -> "Source":
         """A source of the sample alone, on which a sweep counts as its share.
 
@@ -124,8 +128,8 @@ class Source:
         survey = replace(self.survey, rows=rows, has_zero_weights=False, dtype=dtype, sample=sample)
         share = self.share * (1.0 if sample.complete else rows / self.survey.rows)
         local_rows, size = len(sample.weight[mine]), self._chunk_size if shared else None
-        light = rows * members * self.row_work < _WORTH_A_DEVICE and not group.distributed
-        device = self.home if light else self.device
+        work = rows * members * self.row_work
+        device = self.device if group.distributed else self.device_for(work)
         source = Source(reader, survey, local_rows, device, group, size, self.odometer, share)
         source.move(device, self.offloaded, self.row_work)
         return source

@@ -19,6 +19,7 @@ from torchdhem.search.pool import Pool
 _HEAVY = 4  # times the weight of a batch's typical row
 _TRACE = 1e-25  # of each row in every component, so that none has no statistics
 _LLOYD_STEPS = 4
+_SEEDING = 16  # one of which is about as much work as so many rounds of k-means++
 _ALIKE = 4.0  # columns whose ranges differ by less than this factor need no scaling
 _MOST_WHITENED = 16  # columns; in more, whitening hides clusters among the noise
 
@@ -84,12 +85,13 @@ def summarised(pool: Pool, theta: Theta, *assigns: Assign) -> list[Statistics]:
 def by_label(pool: Pool, labels: Tensor, share: Tensor | None = None) -> Assign:
     """Each row, or a share of it, to one component."""
     labels = placed(labels, pool.source.device)
+    share = None if share is None else placed(share + _TRACE, labels.device)
 
     def assign(rows: slice, logits: Tensor) -> Tensor:
         z = torch.full_like(logits, _TRACE)
         if share is None:
             return z.scatter_(0, labels[None, rows], 1)
-        return z.scatter_(0, labels[None, rows], share[None, rows].to(z.dtype) + _TRACE)
+        return z.scatter_(0, labels[None, rows], share[None, rows].to(z.dtype))
 
     return assign
 
@@ -110,11 +112,14 @@ def metrics_of(pool: Pool) -> list[str]:
 
 
 def k_means_start(pool: Pool, origin: Theta, metric: str, generator: torch.Generator) -> Theta:
-    """The M-step for a clustering, all of which is done on the device."""
+    """The M-step for a clustering, which is done on the device where that pays."""
     space, source, k = pool.space, pool.source, pool.components
-    points = placed(getattr(pool, metric), source.device)
-    weight, counts = (placed(w, source.device, points.dtype) for w in (pool.weight, pool.counts))
+    own = getattr(pool, metric)
+    points = placed(own, source.device_for(own.numel() * k / _SEEDING))
+    counts = placed(pool.counts, points.device, points.dtype)
     centres = partitions.anchored(pool, points, partitions.seeds(points, counts, k, 1, generator))
+    points, centres = placed(points, source.device), placed(centres, source.device)
+    weight = placed(pool.weight, source.device, points.dtype)
     labels = partitions.k_means(points, weight, centres, _LLOYD_STEPS)[0][0]
     if pool.label is not None:
         known = placed(pool.label, source.device)

@@ -40,7 +40,6 @@ def important_rows(space: Space, source: Source, theta: Theta) -> Reserve:
         score = _ORDINARY + surprise / 2 + rarity.to(z.dtype) @ z / total
         return score.nan_to_num(certain).clamp_max(certain)
 
-    with space.model.at(theta):
-        width = space.model.work_width(pool.batch)
     with model.at(theta.to(source.device)):
+        width = model.work_width(source.spare_row())
         return source.resample(importance, reserve_rows(source.row_width), width)

@@ -53,9 +53,8 @@ class Pool:
     def log_joint(self, theta: Theta) -> Tensor:
         """(K, n), at a single θ."""
         source, model = self.source, self.space.working_on(self.source)
-        with self.model.at(theta):
-            width = self.model.work_width(self.batch)
         with model.at(theta.to(source.device)):
+            width = model.work_width(source.spare_row())
             return self._by_chunk(lambda rows: evaluate(model, rows).T, width)
 
     def _by_chunk(self, compute: Callable[[Batch], Tensor], width: int) -> Tensor:

@@ -33,7 +33,7 @@ _WORST = 3.0  # nats: the most that a split costs a row, beyond the loss of its 
 
 
 class Allotment:
-    """The rows of a mini-batch, each with its component. The arrays are on the device.
+    """The rows of a mini-batch, each with its component. The arrays are beside θ.
 
     Attributes:
         label: the component.
@@ -55,22 +55,24 @@ class Allotment:
             second = logits.scatter_(0, label, -math.inf).amax(0)
             rest = (total - (own - peak).exp()).clamp_min(0).log().add(peak).maximum(second)
             places = torch.arange(self.k, dtype=logits.dtype, device=device)[:, None]
-            found.append((label[0], own, logits.eq_(second).mul_(places).amax(0).long(), rest))
-        self.label, self.own, self.heir, self.rest = map(torch.cat, zip(*found, strict=True))
-        self.weight = placed(pool.weight, device, self.own.dtype)
+            heir = logits.eq_(second).mul_(places).amax(0)
+            found.append(torch.stack([label[0].to(own.dtype), own, heir, rest]))
+        label, self.own, heir, self.rest = torch.cat(found, dim=1).to(pool.source.home)
+        self.label, self.heir, self.weight = label.long(), heir.long(), pool.weight.to(label.dtype)
         self.sizes = self.total(torch.ones_like(self.own))
 
     def total(self, values: Tensor) -> Tensor:
         """(K, ...) weighted sums of (n, ...) values."""
         return sum_by(self.label, values * self.weight.view(-1, *[1] * (values.ndim - 1)), self.k)
 
-    def offsets(self, points: Tensor) -> Tensor:
-        """Those of (n, columns) points from the centre of their component."""
-        return points - (self.total(points) / self.sizes[:, None])[self.label]
+    @property
+    def excess(self) -> Tensor:
+        """Each row's log-joint, less the mean in its component."""
+        return self.own - (self.total(self.own) / self.sizes)[self.label]
 
     def is_clear(self) -> bool:
         """Whether the clusters are so far apart that annealing has nothing to decide."""
-        spread = self.offsets(self.own[:, None]).abs().median()
+        spread = self.excess.abs().median()
         return bool((self.own - self.rest).median() > _FAR * spread)
 
     def worth(self) -> Tensor:
@@ -87,13 +89,17 @@ class Allotment:
 
     def main_axis(self, generator: torch.Generator) -> Tensor:
         """Each row's place along that of its component."""
-        offsets = self.offsets(placed(self.pool.raw, self.own.device, self.own.dtype))
+        raw, k = self.pool.raw, self.k
+        device = self.pool.source.device_for(raw.numel() * _POWER_STEPS)
+        label, points = placed(self.label, device), placed(raw, device, self.own.dtype)
+        share = placed(self.weight / self.sizes[self.label], device)[:, None]
+        offsets = points - sum_by(label, points * share, k)[label]
         along = noise((len(offsets), 1), offsets, generator)
         for _ in range(_POWER_STEPS):
-            axes = sum_by(self.label, offsets * (along * self.weight[:, None]), self.k)
+            axes = sum_by(label, offsets * (along * share), k)
             axes = axes / axes.abs().amax(1, keepdim=True).clamp_min(1e-30)
-            along = axes[self.label].mul_(offsets).sum(1, keepdim=True)
-        return along[:, 0]
+            along = axes[label].mul_(offsets).sum(1, keepdim=True)
+        return along[:, 0].to(self.own.device)
 
     def group(self, components: slice) -> tuple[Tensor | slice, Pool, Tensor]:
         """The rows of some components, as an index and as a pool, and their labels among those."""
@@ -121,7 +127,7 @@ def rebalanced(
         by_core: whether to part a component's core from its tails, or to cut across its main axis.
     """
     rows, doubt = judges[0], functools.partial(_doubt, space, judges[0])
-    place = rows.offsets(rows.own[:, None])[:, 0] if by_core else rows.main_axis(generator)
+    place = rows.excess if by_core else rows.main_axis(generator)
     upper = place > by_core * _CORE * (rows.total(place.square()) / rows.sizes).sqrt()[rows.label]
     (rough,) = _children(space, [rows], _sides(upper, rows))
     children = _children(space, judges, _sides(rough[0] > rough[1], rows))
@@ -132,13 +138,13 @@ def rebalanced(
 
     halves = mean(j.total(_sides(upper, j)) for j, upper in zip(judges, uppers, strict=True))
     gain = mean(map(_gain, judges, children)) + doubt(halves.sum(1)) - doubt(halves).sum(1)
-    counts = placed(rows.pool.counts, upper.device, gain.dtype)[:, None] * _sides(uppers[0], rows)
+    counts = rows.pool.counts.to(gain.dtype)[:, None] * _sides(uppers[0], rows)
     gain = gain.masked_fill(sum_by(rows.label, counts, rows.k).amin(1) < _LEAST_HALF, -math.inf)
     loss = mean(judge.worth() for judge in judges) - doubt(halves.sum(1))
     moves = _paired(gain, loss, rows.heirs())
     if not moves:
         return None
-    freed, split = placed(torch.tensor(moves, device="cpu").T, upper.device)
+    freed, split = placed(torch.tensor(moves, device="cpu").T, rows.pool.source.device)
     found = [
         _moved(judge, upper, freed, split) for judge, upper in zip(judges, uppers, strict=True)
     ]
@@ -147,8 +153,8 @@ def rebalanced(
 
 def _moved(rows: Allotment, upper: Tensor, freed: Tensor, split: Tensor) -> Statistics:
     if rows.pool.label is not None:
-        upper = upper & (placed(rows.pool.label, upper.device) == UNKNOWN)
-    leaving = torch.where(upper, rows.label, -1)
+        upper = upper & (rows.pool.label == UNKNOWN)
+    leaving = placed(torch.where(upper, rows.label, -1), split.device)
 
     def assign(part: slice, logits: Tensor) -> Tensor:
         logits = logits.clamp_min_(torch.finfo(logits.dtype).min).index_fill_(0, freed, -math.inf)
@@ -194,8 +200,9 @@ def _children(space: Space, judges: list[Allotment], sides: Tensor) -> list[Tens
         for i, half in enumerate(halves):
             child = maximum(space, theta, half, own_only=True)
             for into, (rows, pool, label) in zip(found, groups, strict=True):
-                own = [z.gather(0, label[None, part])[0] for part, z in log_joints(pool, child)]
-                into[i, rows] = (torch.cat(own) + shares[i]).to(into.dtype)
+                index = placed(label, pool.source.device)
+                own = [z.gather(0, index[None, part])[0] for part, z in log_joints(pool, child)]
+                into[i, rows] = torch.cat(own).to(into) + shares[i]
     return found
 
 
@@ -205,7 +212,7 @@ def _groups(space: Space, rows: Allotment) -> list[slice]:
     k, own = rows.k, _own_size(space)
     work = len(rows.label) * (own + 32 * k) / (_GROUP_WORK + (space.size - own) ** 1.5)
     count = min(math.ceil(math.sqrt(work)), k) if own and space.parts.fast_pass else 1
-    count = count if rows.label.is_cpu else 1
+    count = count if rows.pool.source.device.type == "cpu" else 1
     return [slice(k * i // count, k * (i + 1) // count) for i in range(count)]
 
 

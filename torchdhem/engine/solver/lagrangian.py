@@ -177,6 +177,8 @@ class _Problem:
                 and not left > max(enough / 2, _SHARE / 3 * self.misfit(here))
             ):
                 break
+            if turn and self.coordinates.expectation.out_of_time():
+                break
             there = self._along(here, direction, gradient)
             if there is None and not memory:
                 break

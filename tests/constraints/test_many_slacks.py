@@ -1,0 +1,129 @@
+"""Constrained fits in which hundreds or thousands of slacks bind."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize
+from sklearn.isotonic import isotonic_regression
+
+import torchdhem as dh
+from tests.support import fit
+from torchdhem.constraints import (
+    EigenvalueFloor,
+    EigenvalueRatio,
+    GreaterThan,
+    Inequality,
+    Interval,
+    LessThan,
+    Ordered,
+)
+
+
+def apart(k, d, rows=40):
+    """(K, rows, D) clusters that the first column tells apart for certain, and a model there."""
+    x = np.random.default_rng(k).normal(size=(k, rows, d))
+    x[..., 0] += 100 * np.arange(1, k + 1)[:, None]
+    return x
+
+
+def fitted(x, covariance, constraints):
+    k, _, d = x.shape
+    model = dh.GaussianMixture(k, d, covariance, constraints=constraints).assign(means=x.mean(1))
+    result = dh.fit(model, np.concatenate(x), scheduler=dh.AdaptiveHomotopy(1.0))
+    assert result.converged and all(step.min_slack > 0 for step in result.history)
+    return {name: value.numpy() for name, value in model.estimates().items()}
+
+
+@pytest.mark.parametrize(
+    "floor",
+    [
+        GreaterThan("covariances", 1.1),
+        EigenvalueFloor(1.1),
+        Inequality(lambda m: m.covariances - 1.1),
+    ],
+    ids=["bound", "eigenvalues", "inequality"],
+)
+def test_one_set_has_one_answer_however_it_is_written(floor):
+    x = apart(24, 48)
+    found = fitted(x, "diag", [floor])
+    np.testing.assert_allclose(found["covariances"], x.var(1).clip(1.1), rtol=1e-3)
+
+
+def test_variances_are_taken_about_the_clipped_means():
+    x = apart(20, 40)
+    found = fitted(x, "diag", [GreaterThan("means", 0.1), Interval("covariances", 0.9, 1.2)])
+    means = x.mean(1).clip(0.1)
+    np.testing.assert_allclose(found["means"], means, atol=1e-6)
+    variances = np.square(x - means[:, None]).mean(1)
+    np.testing.assert_allclose(found["covariances"], variances.clip(0.9, 1.2), rtol=1e-6)
+
+
+def test_bounded_means_under_full_covariances_solve_a_least_squares_problem():
+    x = apart(10, 12)
+    x[..., 1:] += 0.7 * x[..., 1:2]
+    found = fitted(x, "full", [GreaterThan("means", 0.2)])
+    for rows, mean in zip(x, found["means"], strict=True):
+        white = np.linalg.inv(np.linalg.cholesky(np.cov(rows.T, bias=True)))
+        best = optimize.lsq_linear(white, white @ rows.mean(0), (0.2, np.inf), method="bvls").x
+        np.testing.assert_allclose(mean, best, atol=1e-4)
+
+
+def test_an_order_is_an_isotonic_regression():
+    x = apart(30, 3)
+    found = fitted(x, "diag", [Ordered("means", index=(slice(None), 1))])
+    weights = 1 / found["covariances"][:, 1]
+    best = isotonic_regression(x.mean(1)[:, 1], sample_weight=weights)
+    np.testing.assert_allclose(found["means"][:, 1], best, atol=1e-4)
+
+
+def test_a_least_weight_beside_an_eigenvalue_ratio_converges_with_both_active():
+    rng = np.random.default_rng(0)
+    labels = rng.choice(12, 9000, p=rng.dirichlet(np.full(12, 2.0)))
+    x = 2 * rng.normal(size=(12, 16))[labels] + rng.uniform(0.3, 2, (12, 16))[labels] * rng.normal(
+        size=(9000, 16)
+    )
+    constraints = [GreaterThan("weights", 0.06), EigenvalueRatio(4.0)]
+    result = dh.fit(dh.GaussianMixture(12, 16, "diag", constraints=constraints), x.astype("f"))
+    assert result.converged and len(result.active_constraints) == 2
+    assert len(result.model.predict(x).unique()) == 12
+
+
+@pytest.mark.parametrize("covariance", ["diag", "full"])
+def test_crossed_bounds_are_refused_by_name_and_leave_the_model(covariance):
+    model = dh.GaussianMixture(
+        8, 16, covariance, constraints=[EigenvalueFloor(2.0), LessThan("covariances", 1.0)]
+    )
+    before = model.estimates()
+    with pytest.raises(dh.InfeasibleError, match=r"EigenvalueFloor.*LessThan"):
+        dh.fit(model, np.concatenate(apart(8, 16, 900)))
+    torch.testing.assert_close(model.estimates(), before, rtol=0, atol=0)
+
+
+def test_max_seconds_takes_effect_inside_an_m_step(monkeypatch):
+    """On a clock that each evaluation of the constraint moves on by a second."""
+    clock, ends = [0.0], []
+
+    def slack(model):
+        clock[0] += 1
+        return 0.3 - model.means[:, 1:].square().cumsum(1)
+
+    monkeypatch.setattr("time.monotonic", lambda: clock[0])
+    x = apart(24, 32)
+    x[..., 1:] += 1
+    means, spent = x.mean(1) * (np.arange(32) == 0), []
+    for seconds in (None, 20):
+        model = dh.GaussianMixture(24, 32, "diag", constraints=[Inequality(slack)]).assign(
+            means=means
+        )
+        clock[0] = 0.0
+        result = fit(
+            model,
+            np.concatenate(x),
+            init="current",
+            scheduler="barrier",
+            max_steps=1,
+            max_seconds=seconds,
+            callbacks=[lambda *_: ends.append(clock[0])],
+        )
+        spent.append(ends.pop() if ends else clock[0])
+    assert result.feasible and spent[1] < spent[0] - 5
