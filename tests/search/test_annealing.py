@@ -33,6 +33,7 @@ def test_a_log_tells_the_whole_path_on_one_axis(tmp_path):
     assert likelihood[len(r) - 1] == pytest.approx(result.log_likelihood / len(x), rel=1e-6)
     slacks = [tag for tag in events.Tags()["scalars"] if tag.startswith("log10_slack/")]
     assert [len(curve(events, tag)) for tag in slacks] == [len(r)] * 2  # so all were positive
+    assert [image.step for image in events.Images("components/picture")][:2] == [0, 8]
     best = list(curve(events, "search/best_per_row").values())
     assert best == sorted(best) and best[0] < best[-1]
 

@@ -176,7 +176,7 @@ class DHEM:
                     index, step, climb.here, self.scheduler, step.log_likelihood - before
                 )
                 if running and climb.ended:
-                    self._log.write_details(index, climb.here, last=True)
+                    self._log.write_details(index, climb.here, draw=True)
                 self._log.flush()
         return step
 

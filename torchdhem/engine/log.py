@@ -80,11 +80,11 @@ class StepLog:
                 scalars | {"time/seconds": time.monotonic() - self._began}, self.offset
             )
             if self.offset % _SEARCH_GAP == 0:
-                self.write_details(0, here)
+                self.write_details(0, here, draw=self.offset <= _SEARCH_GAP)
             self.offset += 1
 
-    def write_details(self, index: int, here: Expectation, last: bool = False) -> None:
-        """The parameters, and what only a sample of the rows can show."""
+    def write_details(self, index: int, here: Expectation, draw: bool = False) -> None:
+        """The parameters, and what only a sample of the rows can show. `draw` forces a picture."""
         if self.writer is None:
             return
         index += self.offset
@@ -93,13 +93,13 @@ class StepLog:
         if new:
             summaries.log_parameters(self.writer, model, here.theta, index)
         lacks_shares = new and summaries.mixing_weights(model, here.theta) is None
-        if lacks_shares or last or self._pictures.due:
+        if lacks_shares or draw or self._pictures.due:
             sample, stored = here.source.survey.reserve.sample(picture.ROWS), space.raw(here.theta)
             with model.at(ours(model).from_raw(raw.to(model.device) for raw in stored.values())):
                 rows = Scored.of(model, sample.batch, sample.weight)
                 if lacks_shares:
                     self.writer.scalars(summaries.of_shares(rows.shares), index)
-                if last or self._pictures.due:
+                if draw or self._pictures.due:
                     self._pictures.add(model, rows, index)
 
     def flush(self) -> None:

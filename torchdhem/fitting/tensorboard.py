@@ -71,7 +71,7 @@ class Logger(Monitor):
     def finish(self, result: FitResult) -> None:
         last, run, writer = max(self._index - 1, 0), self._job.run, self._log.writer
         if run is not None and writer is not None:
-            self._log.write_details(last, run.climb.here, last=True)
+            self._log.write_details(last, run.climb.here, draw=True)
             self._validate(result.validation_log_likelihood, last)
             writer.events.add_text(
                 "summary", textwrap.indent(result.summary(), "    "), self._log.offset + last

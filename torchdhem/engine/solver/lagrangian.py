@@ -69,6 +69,8 @@ class Lagrangian:
             here, bound = self._rounds(
                 coordinates, here, xi, tolerance, rounds, base, first == -math.inf
             )
+            if best.bq(xi) > -math.inf and coordinates.expectation.out_of_time():
+                break  # the way back from where it stands could be long
             found = coordinates.evaluated(restore(coordinates, here, _RESTORING).point)
             best = found if found.bq(xi) > best.bq(xi) else best
             self.left = max(bound - best.bq(xi), 0)
