@@ -58,7 +58,12 @@ def _named_under(thing, title):
 
 
 def _arguments(thing):
-    if inspect.isclass(thing) and not inspect.isfunction(thing.__init__):
+    if (
+        thing is dh.Scheduler
+        or inspect.isclass(thing)
+        and not inspect.isfunction(thing.__init__)
+        and not hasattr(thing, "_fields")
+    ):
         return []
     return [name for name in inspect.signature(thing).parameters if not name.startswith("_")]
 
@@ -72,7 +77,7 @@ def test_a_public_name_has_its_own_docstring_and_an_entry(name):
 @pytest.mark.parametrize("name", CALLABLE)
 def test_its_docstring_names_each_argument_and_no_other(name):
     thing = PUBLIC[name]
-    is_record = dataclasses.is_dataclass(thing)
+    is_record = dataclasses.is_dataclass(thing) or hasattr(thing, "_fields")
     named = _named_under(thing, "Attributes" if is_record else "Args")
     if is_record:
         named = [n for n in named if not isinstance(getattr(thing, n, None), property)]
@@ -102,7 +107,7 @@ def test_the_reference_shows_the_members_that_releases_must_keep():
     members = [name.rsplit(".", 1) for name in kept if name not in PUBLIC]
     assert members
     for owner, member in members:
-        bases = [name for name in shown if issubclass(PUBLIC[owner], PUBLIC[name])]
+        bases = [name for name in shown if PUBLIC[name] in PUBLIC[owner].__mro__]
         assert any(member in shown[base] for base in bases), f"{owner}.{member}"
 
 

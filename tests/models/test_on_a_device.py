@@ -245,7 +245,7 @@ def test_fields_weights_and_bounds_may_be_on_any_device(gpu):
         for device in ("cpu", gpu):
             model = dh.PoissonMixture(2, bounds).float().to(device)
             close(model.barrier(), torch.tensor(0.5 * 0.5 * 3 * 3 * 0.25).log())
-            held = fixed_entries(bounds, model.slots())["rates"].held
+            held = fixed_entries(bounds, model.slots(), {})["rates"].held
             close(held.exp(), torch.tensor([4.0, 2.0]))
 
 

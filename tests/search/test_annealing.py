@@ -114,3 +114,12 @@ def test_a_quick_start_sees_clusters_beside_many_rare_flags():
     x = np.c_[rng.normal(10 * labels), rng.random((800, 30)) < 0.015]
     model = dh.initialize(dh.GaussianMixture(4, 31, "tied"), x)
     assert adjusted_rand_score(labels, model.predict(x)) > 0.95
+
+
+def test_clusters_that_annealing_would_merge_under_a_tied_covariance_stay_apart():
+    rng = np.random.default_rng(0)
+    labels = np.arange(4500) % 4
+    x = (1.5 * rng.normal(size=(4, 24))[labels] + rng.normal(size=(4500, 24))).astype("f")
+    model = dh.GaussianMixture(5, 24, "tied", constraints=[GreaterThan("weights", 0.18)])
+    found = dh.initialize(model, x, "auto").predict(x).numpy()
+    assert all(len(set(labels[found == k])) <= 1 for k in range(5))

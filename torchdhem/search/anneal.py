@@ -63,6 +63,7 @@ class Annealing:
         work = rows * space.degrees_of_freedom
         affordable = int(source.distinct_rows / (_START_ROWS * rows) + _LITTLE_WORK / work)
         self.starts = max(min(affordable, _START_COMPONENTS // k, _MOST_STARTS), 1)
+        self._helps = True
 
     def run(self, origin: Theta) -> Annealed[Theta]:
         metrics = metrics_of(self.batches[0])
@@ -78,7 +79,11 @@ class Annealing:
         starts = [*starts[: self.starts], *(self._start(origin, metric) for metric in more)]
         ends = list[Theta]()
         for theta in starts:
-            ends.append((yield from self._anneal(theta, None if ends else first)))
+            climb = yield from self._anneal(theta, None if ends else first)
+            if self._helps and climb.has_fallen:  # clusters that have merged may never part again
+                self._helps, ends = False, [*ends, climb.theta]
+                climb = yield from self._anneal(theta, None)
+            ends.append(climb.theta)
         best = self._ranked(ends, self.larger[-1])[0]
         last = _Climb(self, best, self.larger)
         if not self._is_held_by_sizes(best):
@@ -112,16 +117,16 @@ class Annealing:
         resting = (weights.cpu() < 1.01 * sizes.low) | (weights.cpu() > 0.99 * sizes.high)
         return bool(2 * resting.sum() > len(resting))
 
-    def _anneal(self, theta: Theta, rows: Allotment | None) -> Annealed[Theta]:
+    def _anneal(self, theta: Theta, rows: Allotment | None) -> Annealed["_Climb"]:
         """Moves are given up once both kinds of cut have found nothing."""
         steps = _STEPS - (len(self.batches) == 1)  # a step on all rows goes further
-        climb, idle = _Climb(self, theta, self.batches, cooling=_ROUNDS * steps - 1), 0
+        climb, idle = _Climb(self, theta, self.batches, self._helps * (_ROUNDS * steps - 1)), 0
         for turn in range(_ROUNDS):
             tries = idle < 2 and not (turn and self._is_held_by_sizes(climb.theta))
             moved = tries and climb.move(None if turn else rows, by_core=turn % 2 == 1)
             idle = 0 if moved else idle + 1
             yield from climb.steps(steps)
-        return climb.theta
+        return climb
 
 
 class _Climb:
@@ -141,8 +146,14 @@ class _Climb:
         self._turns: Iterator[Pool] = itertools.cycle([*batches[-1:], *batches[:-1]])
         self._rows = RunningPass(self.space, batches[0].source, (p.source for p in self._turns))
         self._rows.rate = 1.0 if self._alone else _RATE
+        self._heights = list[float]()
         self._m_step, self._cooling, self._steps = OwnStep(rough=True), cooling, 0
         self._r, self._plain_entropy, self._components = 1.0, 0.0, batches[0].components
+
+    @property
+    def has_fallen(self) -> bool:
+        """Whether it stands below its first step, as far as batches can show."""
+        return max(self._heights[-2:], default=0) < max(self._heights[:1], default=0)
 
     def move(self, rows: Allotment | None = None, by_core: bool = False) -> bool:
         """Returns whether any were made. `rows` are those of the next batch, if they are known."""
@@ -173,6 +184,7 @@ class _Climb:
             assert isinstance(outcome.here, Summarised), "as the step began"
             here, self.theta = outcome.here, outcome.here.theta
             here.entropy = self._rows.entropy * here.n
+            self._heights.append(here.objective)
             yield here
         self.theta = self._unbound = self._maximise(here, XI)
         if self.space.feasible:

@@ -85,7 +85,9 @@ def _residual(problem: Subproblem) -> float:
 def _exact_residual(here: Summarised, step: ClosedFormStep) -> float:
     if not (step.exact and step.theta in here.space.feasible):
         return math.inf
-    return math.sqrt(2 * abs(here.value(step.theta)[0] - here.q) / here.n)
+    gain = here.value(step.theta)[0] - here.q
+    # A family's own exact step can lose only by its margin from a bound. Any other is then wrong.
+    return math.sqrt(2 * (max(gain, 0) if here.space.parts.exact_step else abs(gain)) / here.n)
 
 
 def _of_many(

@@ -62,7 +62,7 @@ class NegativeBinomialMixture(ClosedFormModel):
         >>> import torchdhem as dh
         >>> model = dh.fit(dh.NegativeBinomialMixture(1), [0, 1, 1, 2, 4, 7, 13]).model
         >>> round(model.means.item(), 2), round(model.dispersions.item(), 2)
-        (4.0, 0.93)
+        (4.0, 0.96)
     """
 
     component_parameters = ("weights", "means", "dispersions")
