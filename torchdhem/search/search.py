@@ -36,8 +36,8 @@ class Search:
 
     Attributes:
         theta: what the last stage has handed on. It stays None if every start collapses.
-        latest: where a stage that climbs from a single start stands.
-        here: the E-step there, if the last thing that it did was a step.
+        highest: the best that a stage outside a race has reached, and its log-likelihood per row.
+        here: the E-step where that stage stands, if the last thing that it did was a step.
         shown: how many such steps the finished stages have taken.
     """
 
@@ -51,7 +51,7 @@ class Search:
         self.guide: Theta | None = None  # by which the rows were chosen, if not at random
         self.raced: Candidate | None = None  # the winner of the race
         self.portfolio: Portfolio | None = None  # while it races
-        self.latest: Theta | None = None
+        self.highest: tuple[float, Theta] | None = None
         self.here: Expectation | None = None
         self.standing = Standing(self.generator().get_state())
 
@@ -79,15 +79,15 @@ class Search:
             except StopIteration as end:
                 self.theta = end.value
             self.done, self.shown = self.done + 1, shown
-            self.latest = self.here = self.portfolio = None
+            self.highest = self.here = self.portfolio = None
 
     def note(self, reached: Expectation | Theta) -> float:
         """Take a stage's progress, and give its log-likelihood per row, as far as that is known."""
-        if isinstance(reached, Theta):
-            self.latest, self.here = reached, None
-            return -math.inf
-        self.latest, self.here = reached.theta, reached
-        return reached.objective / reached.n
+        self.here = None if isinstance(reached, Theta) else reached
+        per_row = self.here.objective / self.here.n if self.here else -math.inf
+        if self.highest is None or per_row >= self.highest[0]:
+            self.highest = per_row, reached if isinstance(reached, Theta) else reached.theta
+        return per_row
 
     @property
     def _standing(self) -> Standing:
@@ -95,7 +95,7 @@ class Search:
 
     def leader(self) -> Theta | None:
         """The best θ so far, on the first rank. It may not yet be feasible."""
-        theta = self.latest or self.theta
+        theta = self.highest[1] if self.highest else self.theta
         if self.portfolio is not None:
             leaders = self.portfolio.standing.leaders
             theta = leaders[0].theta if leaders else theta or self.portfolio.climbing()
