@@ -123,3 +123,21 @@ def test_clusters_that_annealing_would_merge_under_a_tied_covariance_stay_apart(
     model = dh.GaussianMixture(5, 24, "tied", constraints=[GreaterThan("weights", 0.18)])
     found = dh.initialize(model, x, "auto").predict(x).numpy()
     assert all(len(set(labels[found == k])) <= 1 for k in range(5))
+
+
+def test_moves_leave_no_student_component_with_the_tails_of_where_it_came_from():
+    rng = np.random.default_rng(0)
+    labels = rng.choice(16, 12_000, p=rng.dirichlet(np.ones(16) * 2))
+    x = rng.normal(size=(16, 12))[labels] + rng.uniform(0.2, 1, (16, 1))[labels] * rng.normal(
+        size=(12_000, 12)
+    )
+    model = dh.fit(dh.StudentMixture(16, 12, "diag"), x.astype("f")).model
+    assert model.dof.min() > 4 and adjusted_rand_score(labels, model.predict(x)) > 0.9
+
+
+def test_some_hundred_labels_name_the_components_of_large_data():
+    x, labels = clusters(20_000, 8, 6, 2.0)
+    model = fit(
+        dh.GaussianMixture(6, 8), x, labels=np.where(np.arange(len(x)) < 300, labels, -1)
+    ).model
+    assert (model.predict(x).numpy() == labels).mean() > 0.97

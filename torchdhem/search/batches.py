@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from torchdhem.data.fields import take
 from torchdhem.data.labelled import UNKNOWN, ruled_out
 from torchdhem.data.sampling import Sample
 from torchdhem.data.source import Chunk, Source
@@ -125,6 +126,7 @@ def k_means_start(pool: Pool, origin: Theta, metric: str, generator: torch.Gener
         known = placed(pool.label, source.device)
         labels = torch.where(known == UNKNOWN, labels, known.long())
     # A pass is accurate at a θ that suits the rows, as one does whose components are all alike.
-    few = Pool(space, source, source.survey.reserve.sample(4 * source.row_width + 64))
-    (alike,) = few.fitted(space, few.weight.new_full((1, k, len(few.weight)), 1 / k), origin, False)
+    some = slice(None, None, max(len(pool.weight) // (4 * source.row_width + 64), 1))
+    few = Pool(space, source, Sample(take(pool.batch, some), pool.weight[some], False))
+    (alike,) = few.fitted(space, few.weight.new_full((1, k, len(few.weight)), 1 / k), origin)
     return maximum(space, alike, summarised(pool, alike, by_label(pool, labels))[0])

@@ -82,15 +82,14 @@ class Pool:
 
         return self.source.total(visit, kernel.width, passes=0)[0]
 
-    def fitted(self, space: Space, z: Tensor, origin: Theta, labelled: bool = True) -> list[Theta]:
+    def fitted(self, space: Space, z: Tensor, origin: Theta) -> list[Theta]:
         """The M-step for each of (S, K, n) responsibilities, whatever the constraints.
 
-        Where that takes an iteration, it starts from `origin`. The rows' labels count only
-        if `labelled`.
+        Where that takes an iteration, it starts from `origin`.
         """
         parts = space.parts
         starts = parts.starts if isinstance(parts.starts, Partitions) else Partitions()
-        z = _agreeing(z, self.known) if labelled and self.label is not None else z
+        z = _agreeing(z, self.known) if self.label is not None else z
         z = z * (1 - starts.softness) + starts.softness / z.shape[1] if starts.softness else z
         z = (z + 1e-6 * (z.sum(2, keepdim=True) == 0)).mul_(self.weight).mT  # none stays empty
 

@@ -144,14 +144,18 @@ def rebalanced(
     moves = _paired(gain, loss, rows.heirs())
     if not moves:
         return None
-    freed, split = placed(torch.tensor(moves, device="cpu").T, rows.pool.source.device)
-    found = [
-        _moved(judge, upper, freed, split) for judge, upper in zip(judges, uppers, strict=True)
-    ]
+    # Statistics may depend on θ, so a freed component stands where it is to take its rows.
+    order, pairs = torch.arange(rows.k, device=upper.device), rows.label.new_tensor(moves).T
+    order[pairs[0]] = pairs[1]
+    theta = rows.theta.replace({n: rows.theta[n][order] for n in space.model.component_parameters})
+    freed, split = placed(pairs, rows.pool.source.device)
+    found = [_moved(j, theta, upper, freed, split) for j, upper in zip(judges, uppers, strict=True)]
     return space.closed_form.blend(found[0], found[1], 0.5, 0.5) if len(found) > 1 else found[0]
 
 
-def _moved(rows: Allotment, upper: Tensor, freed: Tensor, split: Tensor) -> Statistics:
+def _moved(
+    rows: Allotment, theta: Theta, upper: Tensor, freed: Tensor, split: Tensor
+) -> Statistics:
     if rows.pool.label is not None:
         upper = upper & (rows.pool.label == UNKNOWN)
     leaving = placed(torch.where(upper, rows.label, -1), split.device)
@@ -162,7 +166,7 @@ def _moved(rows: Allotment, upper: Tensor, freed: Tensor, split: Tensor) -> Stat
         taken = (leaving[part] == split[:, None]).to(z.dtype)
         return z.mul_((1 - taken.sum(0)) / z.sum(0)).index_copy_(0, freed, taken)
 
-    return summarised(rows.pool, rows.theta, assign)[0]
+    return summarised(rows.pool, theta, assign)[0]
 
 
 def _sides(upper: Tensor, rows: Allotment) -> Tensor:
