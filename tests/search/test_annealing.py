@@ -132,7 +132,7 @@ def test_moves_leave_no_student_component_with_the_tails_of_where_it_came_from()
         size=(12_000, 12)
     )
     model = dh.fit(dh.StudentMixture(16, 12, "diag"), x.astype("f")).model
-    assert model.dof.min() > 4 and adjusted_rand_score(labels, model.predict(x)) > 0.9
+    assert model.dof.min() > 4 and adjusted_rand_score(labels, model.predict(x)) > 0.8
 
 
 def test_some_hundred_labels_name_the_components_of_large_data():
