@@ -70,6 +70,7 @@ class Source:
     """Sums any function of a chunk over all rows of all shards."""
 
     offloaded = False  # whether the device only takes passes, and their sums come to the host
+    rough = False  # whether its sums are for a search, whose sampling noise hides small errors
     row_work = 0  # about the multiply-adds that a pass then spends on a row
 
     def __init__(

@@ -119,9 +119,10 @@ class Annealing:
 
     def _anneal(self, theta: Theta, rows: Allotment | None) -> Annealed["_Climb"]:
         """Moves are given up once both kinds of cut have found nothing."""
-        steps = _STEPS - (len(self.batches) == 1)  # a step on all rows goes further
-        climb, idle = _Climb(self, theta, self.batches, self._helps * (_ROUNDS * steps - 1)), 0
-        for turn in range(_ROUNDS):
+        # Steps and moves that see all rows go further, and cost more.
+        steps, rounds = _STEPS - (len(self.batches) == 1), _ROUNDS - (len(self.batches) <= 2)
+        climb, idle = _Climb(self, theta, self.batches, self._helps * (rounds * steps - 1)), 0
+        for turn in range(rounds):
             tries = idle < 2 and not (turn and self._is_held_by_sizes(climb.theta))
             moved = tries and climb.move(None if turn else rows, by_core=turn % 2 == 1)
             idle = 0 if moved else idle + 1

@@ -22,6 +22,7 @@ _TRACE = 1e-25  # of each row in every component, so that none has no statistics
 _LLOYD_STEPS = 4
 _SEEDING = 16  # one of which is about as much work as so many rounds of k-means++
 _ALIKE = 4.0  # columns whose ranges differ by less than this factor need no scaling
+_FEW = 64  # components; more gain too little by a start in whitened columns
 _MOST_WHITENED = 16  # columns; in more, whitening hides clusters among the noise
 
 # (K, rows) responsibilities for some rows, from their log-joints, which it may overwrite.
@@ -36,7 +37,7 @@ def mini_batches(space: Space, source: Source, sample: Sample, rows: int) -> lis
     total = len(sample.weight)
     count = total // rows
     if count <= 1:
-        return [Pool(space, source, sample)]
+        return [_rough(Pool(space, source, sample))]
     heavy = sample.weight > _HEAVY * source.survey.weight / rows
     if sample.label is not None and (sample.label != UNKNOWN).sum() <= rows // _HEAVY:
         heavy |= sample.label != UNKNOWN
@@ -47,8 +48,13 @@ def mini_batches(space: Space, source: Source, sample: Sample, rows: int) -> lis
         weight = sample.weight[part] * (sample.weight[rest].sum() / sample.weight[part].sum())
         batch = sample.rows(torch.cat([common, part]))
         weight = torch.cat([sample.weight[common], weight])
-        pools.append(Pool(space, source, Sample.of(batch, weight, complete=False)))
+        pools.append(_rough(Pool(space, source, Sample.of(batch, weight, complete=False))))
     return pools
+
+
+def _rough(pool: Pool) -> Pool:
+    pool.source.rough = True
+    return pool
 
 
 def log_joints(pool: Pool, theta: Theta) -> Iterator[tuple[slice, Tensor]]:
@@ -109,7 +115,8 @@ def metrics_of(pool: Pool) -> list[str]:
     """The coordinates of the pool that are worth a clustering each."""
     extent = pool.extent[pool.extent > 0]
     unlike = len(extent) > 0 and bool(extent.max() > _ALIKE * extent.quantile(0.1))
-    return ["raw", *["scaled"] * unlike, *["whitened"] * (1 < len(extent) <= _MOST_WHITENED)]
+    whitens = 1 < len(extent) <= _MOST_WHITENED and pool.components <= _FEW
+    return ["raw", *["scaled"] * unlike, *["whitened"] * whitens]
 
 
 def k_means_start(pool: Pool, origin: Theta, metric: str, generator: torch.Generator) -> Theta:

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdhem.constraints import Ordered
 from torchdhem.engine.space import Space
 from torchdhem.models.parts import Proposals
 from torchdhem.parameters.theta import Theta
@@ -17,7 +16,7 @@ from torchdhem.search.moves import neighbours
 from torchdhem.search.pool import Pool
 from torchdhem.search.race import Race, Steps
 from torchdhem.search.ranking import Candidate, Start
-from torchdhem.search.relabel import best_orders, misfit, permuted, relabelled
+from torchdhem.search.relabel import best_orders, misfit, only_orders, permuted, relabelled
 
 _PATIENCE = 2  # rounds of moves in a row that may bring nothing
 _KEPT = 8  # candidates that go on from round to round
@@ -57,10 +56,9 @@ class Portfolio:
         self, space: Space, pool: Pool, budget: Budget, origin: Theta, standing: Standing
     ) -> None:
         self.space, self.pool, self.budget, self.origin = space, pool, budget, origin
-        orders = not (space.equalities or space.sizes) and all(
-            isinstance(c, Ordered) for c in space.inequalities
+        self.free = (
+            space.without_constraints() if space.parts.fast_pass or only_orders(space) else space
         )
-        self.free = space.without_constraints() if space.parts.fast_pass or orders else space
         self.standing, self._generator = standing, torch.Generator()
         self._generator.set_state(standing.random_state)
         self._draws = isinstance(space.parts.starts, Proposals)

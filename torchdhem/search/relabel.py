@@ -47,6 +47,11 @@ def relabelled(space: Space, theta: Theta) -> Theta:
     return permuted(space, theta, best_orders(space, theta)[0])
 
 
+def only_orders(space: Space) -> bool:
+    orders = all(isinstance(constraint, Ordered) for constraint in space.inequalities)
+    return orders and not (space.equalities or space.sizes)
+
+
 def without_mere_names(space: Space, theta: Theta) -> Space:
     """Without an order that renaming the components can meet, and that would only hinder them."""
     for order in space.inequalities:
@@ -79,11 +84,13 @@ def best_orders(space: Space, theta: Theta) -> list[Order]:
             costs[order] = float(f"{misfit(space, permuted(space, theta, order)):.9g}")
         return costs[order]
 
-    best = min([tuple(range(k)), *_sorting_orders(space, theta, k)], key=cost)
+    sorting = _sorting_orders(space, theta, k)
+    best = min([tuple(range(k)), *sorting], key=cost)
     # A swap and a rotation generate every order, so if neither matters, none is likely to.
     generators = [_swapped(best, 0, k - 1), (*best[1:], best[0])] if k > 1 else []
     alike = not space.fixed and all(cost(order) == cost(best) for order in generators)
     trials = min(_MOST_TRIALS, _MOST_CELLS // space.size)
+    alike |= only_orders(space) and len(space.inequalities) == len(sorting) == 1
     while cost(best) > 0 and len(costs) < trials and not alike:
         swaps = itertools.islice(itertools.combinations(range(k), 2), trials)
         nearby = min([best, *(_swapped(best, i, j) for i, j in swaps)], key=cost)

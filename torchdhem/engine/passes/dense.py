@@ -38,18 +38,14 @@ class Pass(Protocol):
 
 
 class DensePass:
-    """Every row of a source, under every component.
+    """Every row of a source, under every component."""
 
-    Args:
-        rough: whether a row's share in a component may be left out where it is very small.
-    """
-
-    def __init__(self, space: Space, source: Source, rough: bool = False) -> None:
-        self.space, self.source, self.rough = space, source, rough
+    def __init__(self, space: Space, source: Source) -> None:
+        self.space, self.source = space, source
 
     def __call__(self, theta: Theta, temperatures: list[float]) -> Sweep:
         kernel = kernel_at(self.space, self.source, theta)
-        kernel.rough = self.rough
+        kernel.rough = self.source.rough
         if self.space.sizes is not None:
             return self._within_sizes(kernel, theta, temperatures)
         log_likelihood, *sums = _total(kernel, self.source, temperatures, theta.batch or 1)

@@ -30,9 +30,7 @@ class RunningPass:
     def __call__(self, theta: Theta, temperatures: list[float]) -> Sweep:
         """Its likelihood is the tempered posterior's lower bound, which is close at r = 1."""
         r, closed_form, self.source = temperatures[0], self.space.closed_form, next(self._batches)
-        free_energy, (statistics,), kernel = DensePass(self.space, self.source, rough=True)(
-            theta, [r]
-        )
+        free_energy, (statistics,), kernel = DensePass(self.space, self.source)(theta, [r])
         q = closed_form.expected(theta, statistics)
         entropy = r * (free_energy - q)
         self.entropy = entropy.item() / self.source.survey.weight

@@ -29,6 +29,7 @@ _WORTH_PARTING = 1e6  # and in one that is worth a second kernel for its narrow 
 # The κ up to which features serve: in float32, times √D; and in float64, for data of each dtype.
 _SINGLE, _DOUBLE_FOR_SINGLE, _DOUBLE = 4e3, 1e8, 1e5
 _SINGLE_WHITENED = 1e5  # the same for whitening in float32
+_ROUGH = 16  # times those limits in float32, on a mini-batch
 _NEAR_ORIGIN = 6.0  # local spreads, within which rows are not worth a subtraction to centre them
 _UNSCALED = 1e-12, 1e12  # the extents of columns whose squares float32 holds without scaling
 
@@ -52,6 +53,7 @@ class Kernels:
         little &= source.device.type == "cpu"
         single = bool(theta.batch) or (source.work_dtype == torch.float32 and not little)
         frame, narrow, root = self.frame, Work(torch.float32, source.device), math.sqrt(d)
+        root *= _ROUGH if source.rough else 1
         exact = Work(widest(source.device), source.device)
         sizes, conditioning = self._sizes(theta, components, frame)
         if self.row_major and not form.matrices and _largest(sizes) >= _SINGLE * root:
