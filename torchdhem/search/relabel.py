@@ -90,7 +90,7 @@ def best_orders(space: Space, theta: Theta) -> list[Order]:
     generators = [_swapped(best, 0, k - 1), (*best[1:], best[0])] if k > 1 else []
     alike = not space.fixed and all(cost(order) == cost(best) for order in generators)
     trials = min(_MOST_TRIALS, _MOST_CELLS // space.size)
-    alike |= only_orders(space) and len(space.inequalities) == len(sorting) == 1
+    alike |= only_orders(space) and len(space.inequalities) == 1 and sorting == [best]
     while cost(best) > 0 and len(costs) < trials and not alike:
         swaps = itertools.islice(itertools.combinations(range(k), 2), trials)
         nearby = min([best, *(_swapped(best, i, j) for i, j in swaps)], key=cost)
