@@ -62,7 +62,7 @@ def _objective(model, low, high):
 @pytest.mark.parametrize("bounds", BOUNDS.values(), ids=BOUNDS)
 def test_a_fit_ends_where_em_with_scaling_does(bounds):
     weights, means, z = _reference(*bounds)
-    result = dh.fit(model := _model(ClusterSizes(*bounds)), X, init="current")
+    result = dh.fit(model := _model(ClusterSizes(*bounds)), X, init="current", tol=1e-10)
     assert result.converged and result.feasible and result.n_parameters == 8
     assert result.active_constraints == [str(model.constraints[0])]
     assert model.weights.tolist() == pytest.approx(weights, abs=1e-4)
@@ -187,7 +187,7 @@ def _in_a_block():
         lambda: dh.fit(_model(ClusterSizes([0.1, 0.1])), X),
         lambda: dh.fit_many(_model(ClusterSizes(0.3)), X[None]),
         lambda: dh.fit(_in_a_block(), X.abs().round()),
-        lambda: dh.standard_errors(dh.fit(_model(ClusterSizes(0.3)), X, init="current").model, X),
+        lambda: dh.standard_errors(dh.fit(_model(ClusterSizes(1 / 3)), X, init="current").model, X),
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(act):

@@ -201,7 +201,12 @@ class Climb:
         if pace.settled is not None:
             return pace.settled(self.here.theta, outcome.record())
         if last:
-            return pace.tol > 0 and self._levels[i].converged(tolerance, resolution)
+            level = self._levels[i]
+            return (
+                pace.tol > 0
+                and level.converged(tolerance, resolution)
+                and not level.has_pace(pace.creep)
+            )
         return outcome.delta_bq(i) <= max(tolerance, resolution)
 
     def _extrapolate(self) -> Outcome | None:

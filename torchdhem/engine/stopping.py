@@ -42,7 +42,9 @@ def default_tol(space: Space, source: Source) -> float:
     if steps_are_cheap(space, source):
         return DEFAULT_TOL
     rows = source.survey.weight / source.survey.unit
-    share = _NOISE_SHARE * min(source.distinct_rows * space.degrees_of_freedom / _LIGHT_WORK, 1)
+    share = (
+        _NOISE_SHARE * min(source.distinct_rows * space.degrees_of_freedom / _LIGHT_WORK, 1) ** 2
+    )
     share *= _CONSTRAINED if space.feasible else 1
     return min(max(share * space.degrees_of_freedom / rows, DEFAULT_TOL), _LOOSEST)
 
@@ -54,6 +56,7 @@ class Creep(NamedTuple):
     steps: int
     gain: float  # in log-likelihood
     growth: float = 1.0  # the most by which that grows, with the square of the steps taken
+    recent: float = math.inf  # nor has a fit converged whose last steps have gained more than this
 
     def limit(self, steps: int) -> float:
         return self.gain * min(max(steps / self.steps, 1) ** 2, self.growth)
@@ -68,7 +71,8 @@ class Creep(NamedTuple):
 
     @classmethod
     def dear(cls, tol: float, source: Source) -> "Creep":
-        return cls(_DEAR_WINDOW, _DEAR_SHARE * tol * source.survey.weight)
+        tolerance = tol * source.survey.weight
+        return cls(_DEAR_WINDOW, _DEAR_SHARE * tolerance, recent=_DEAR_WINDOW * tolerance)
 
     @classmethod
     def cheap(cls, space: Space, unit: float = 1.0) -> "Creep":
@@ -105,6 +109,11 @@ class Level:
         return len(self.heights) > creep.steps and log_likelihood - self.heights[0] < creep.limit(
             self.steps
         )
+
+    def has_pace(self, creep: Creep | None) -> bool:
+        """On a curved ridge, a few small gains come between large ones."""
+        whole = creep is not None and len(self.heights) > creep.steps
+        return creep is not None and whole and self.heights[-1] - self.heights[0] > creep.recent
 
     def converged(self, tolerance: float, resolution: float) -> bool:
         """Whether all that remains to gain is under `tolerance`.

@@ -63,7 +63,7 @@ class Annealing:
         work = rows * space.degrees_of_freedom
         affordable = int(source.distinct_rows / (_START_ROWS * rows) + _LITTLE_WORK / work)
         self.starts = max(min(affordable, _START_COMPONENTS // k, _MOST_STARTS), 1)
-        self._helps = True
+        self._helps, self._spare = True, min(affordable, _MOST_STARTS - 1)  # last rounds, too
 
     def run(self, origin: Theta) -> Annealed[Theta]:
         metrics = metrics_of(self.batches[0])
@@ -86,9 +86,11 @@ class Annealing:
             ends.append(climb.theta)
         best = self._ranked(ends, self.larger[-1])[0]
         last = _Climb(self, best, self.larger)
-        if not self._is_held_by_sizes(best):
-            last.move()
-        yield from last.steps(_LAST_STEPS)
+        for turn in range(1 + self._spare):
+            moved = not self._is_held_by_sizes(last.theta) and last.move()
+            if turn and not moved:
+                break
+            yield from last.steps(_LAST_STEPS)
         return relabelled(self.space, last.theta)
 
     def _start(self, origin: Theta, metric: str) -> Theta:
