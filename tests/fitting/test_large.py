@@ -449,6 +449,18 @@ def test_a_wide_kernel_takes_the_steps_of_scikit_learn(name):
         np.testing.assert_allclose(value, getattr(peer, f"{parameter}_"), atol=1e-4)
 
 
+def test_very_long_data_take_few_passes_to_their_maximum_and_resume(tmp_path):
+    problem = gaussians(600_000, 2, 4, "diag", gap=3.0)
+    result = dh.fit(problem.build(), problem.data)
+    assert len(result.history) <= 8 and result.history[0].accelerated
+    assert_never_falls(result.history)
+    onward = fit(copy.deepcopy(result.model), problem.data, **ONWARD, tol=0, max_steps=30)
+    assert onward.log_likelihood - result.log_likelihood < allowance(result)
+    fit(problem.build(), problem.data, max_steps=1, checkpoint=tmp_path / "fit")
+    resumed = dh.fit(problem.build(), problem.data, checkpoint=tmp_path / "fit")
+    assert resumed.log_likelihood == pytest.approx(result.log_likelihood, abs=1e-3)
+
+
 def test_a_tolerance_that_is_given_means_the_same_at_this_size():
     problem = problem_of("a user's closed form")
     result = dh.fit(problem.build(), problem.data, tol=1e-10)

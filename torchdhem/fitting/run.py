@@ -7,10 +7,11 @@ from torchdhem.data.source import Source
 from torchdhem.engine.climb import Climb, Pace
 from torchdhem.engine.context import open_space
 from torchdhem.engine.dhem import user_test
+from torchdhem.engine.leap import leap, sample_for_leaps
 from torchdhem.engine.solver.optimality import stationarity
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending
-from torchdhem.engine.step import Step
+from torchdhem.engine.step import Outcome, Step
 from torchdhem.engine.stopping import LEVEL_STEPS
 from torchdhem.fitting.options import Options, PathKind
 from torchdhem.homotopy import Scheduler
@@ -48,6 +49,8 @@ class Run:
         self.space, self.source, self.options = space, source, options
         self.plan, self.history = plan, list[Step]()
         self.ending: Ending | None = None
+        leaps = options.auto and options.accelerate and not options.user_stops
+        self._sample = sample_for_leaps(space, source) if leaps else None
         scheduler = options.path(plan.kind, plan.at_end)
         if state is None:
             self._begin(plan.theta, scheduler)
@@ -74,6 +77,10 @@ class Run:
         m_step = self.options.m_step
         self.climb = Climb.start(self.space, self.source, theta, scheduler, m_step, self._pace())
 
+    def _advance(self) -> Outcome:
+        climb = self.climb
+        return leap(climb, self._sample, self.history) if self._sample else climb.advance()
+
     def reached_maximum(self) -> bool:
         """False if it has collapsed, or stalled where the likelihood has no bound."""
         status, _ = self.climb.conclusion(self.ending or Ending.OUT_OF_STEPS)
@@ -83,6 +90,7 @@ class Run:
         """Take parameters that the user has changed as a new start, at the present r and ξ."""
         if not self.space.holds(self.theta):
             self.space = open_space(self.space.owner, self.source)
+            self._sample = self._sample and sample_for_leaps(self.space, self.source)
             self._begin(self.space.read(), self.climb.path.scheduler)
 
     def steps(self) -> Iterator[Step | float]:
@@ -98,7 +106,7 @@ class Run:
                 outcome = better and self.climb.offer(better)
                 if not outcome or outcome.verdicts != [None]:
                     self.ending = self.climb.endings[0]
-                    outcome = None if self.ending else self.climb.advance()
+                    outcome = None if self.ending else self._advance()
                 if outcome:
                     history.append(outcome.record())
                     yield history[-1]

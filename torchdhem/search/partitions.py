@@ -83,12 +83,13 @@ def anchored(pool: Pool, points: Tensor, centres: Tensor) -> Tensor:
 def nearest_centres(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
     """For (S, K, columns) centres, (S, n) each: the squared distance less ‖x‖², and the label."""
     flat = centres.flatten(0, 1)
-    norms, found = flat.square().sum(1), []
-    for rows in points.split(chunk_rows(len(flat), points.device)):
+    norms, size = flat.square().sum(1), chunk_rows(len(flat), points.device)
+    nearest = points.new_empty(len(points), len(centres))
+    labels = torch.empty_like(nearest, dtype=torch.int64)
+    for rows, *out in zip(*(t.split(size) for t in (points, nearest, labels)), strict=True):
         distances = torch.addmm(norms, rows, flat.T, alpha=-2)
-        found.append(distances.unflatten(1, centres.shape[:2]).min(2))
-    nearest, labels = (torch.cat(parts).T for parts in zip(*found, strict=True))
-    return nearest, labels
+        torch.min(distances.unflatten(1, centres.shape[:2]), 2, out=tuple(out))
+    return nearest.T, labels.T
 
 
 def sum_by(labels: Tensor, values: Tensor, k: int) -> Tensor:

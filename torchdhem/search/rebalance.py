@@ -43,7 +43,7 @@ class Allotment:
     """
 
     def __init__(self, pool: Pool, theta: Theta, generator: torch.Generator) -> None:
-        self.pool, self.theta, self.k, found = pool, theta, pool.components, []
+        self.pool, self.theta, self.k, found = pool, theta, pool.components, None
         device = pool.source.device
         chance = placed(torch.rand(len(pool.weight), generator=generator, device="cpu"), device)
         for rows, logits in log_joints(pool, theta):
@@ -56,8 +56,11 @@ class Allotment:
             rest = (total - (own - peak).exp()).clamp_min(0).log().add(peak).maximum(second)
             places = torch.arange(self.k, dtype=logits.dtype, device=device)[:, None]
             heir = logits.eq_(second).mul_(places).amax(0)
-            found.append(torch.stack([label[0].to(own.dtype), own, heir, rest]))
-        label, self.own, heir, self.rest = torch.cat(found, dim=1).to(pool.source.home)
+            # Into one tensor: small results kept among large temporaries would fragment the heap.
+            found = own.new_empty(4, len(chance)) if found is None else found
+            found[:, rows] = torch.stack([label[0].to(own.dtype), own, heir, rest])
+        assert found is not None, "a batch has rows"
+        label, self.own, heir, self.rest = found.to(pool.source.home)
         self.label, self.heir, self.weight = label.long(), heir.long(), pool.weight.to(label.dtype)
         self.sizes = self.total(torch.ones_like(self.own))
 
