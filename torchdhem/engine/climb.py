@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 from torchdhem.data.source import Source
 from torchdhem.engine.acceleration import Extrapolator
 from torchdhem.engine.estep import Expectation, Summarised, each, expect_finite, refuse_impossible
-from torchdhem.engine.path import path_of
+from torchdhem.engine.path import Path, path_of
 from torchdhem.engine.solver.entry import make_startable
 from torchdhem.engine.solver.mstep import MakeOptimizer, OwnStep, QuasiNewton, choose_m_step
 from torchdhem.engine.solver.optimality import Stationarity, gradient_ratio, stationarity
@@ -56,7 +56,7 @@ class Climb:
     """
 
     def __init__(
-        self, here: Expectation, scheduler: Scheduler, m_step: QuasiNewton, pace: Pace
+        self, here: Expectation, scheduler: Scheduler | Path, m_step: QuasiNewton, pace: Pace
     ) -> None:
         self.here, self.m_step, self.pace = here, m_step, pace
         strides = (pace.accelerate or self._passes_are_costly) and pace.level_steps > 1
@@ -134,7 +134,7 @@ class Climb:
         if not self._extrapolator.trail:
             self._visit()
         # Where passes are dear, a level's first candidate is likely to fail, and then needs no Q_r.
-        next_r = 1.0 if self._passes_are_costly and path.adaptive and steps == 0 else path.r
+        next_r = 1.0 if self._passes_are_costly and path.adaptive and steps == 0 else path.next_r()
         candidates = []
 
         def maximise(q: Expectation, xi: float) -> Theta:

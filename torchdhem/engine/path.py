@@ -50,6 +50,10 @@ class Path:
             self.scheduler, "calibrated", False
         )
 
+    def next_r(self) -> float:
+        """That of the E-step which judges this step's candidate, and begins the next."""
+        return self.r
+
     def is_stuck(self, verdict: str | None) -> bool:
         """Whether a candidate was rejected for a temperature that can rise no further."""
         return False
@@ -103,7 +107,11 @@ class Levels(Path):
         """A jump is exempt from the rules, and moves no level."""
 
 
-def path_of(scheduler: Scheduler, level_steps: float = math.inf, strides: bool = False) -> Path:
+def path_of(
+    scheduler: Scheduler | Path, level_steps: float = math.inf, strides: bool = False
+) -> Path:
+    if isinstance(scheduler, Path):
+        return scheduler
     if isinstance(scheduler, Homotopy):
         return Levels(scheduler, level_steps, strides)
     return Path(scheduler)

@@ -4,7 +4,7 @@ A model makes its `Parts` anew for each run, so whatever they learn about the da
 run. Their methods are pure functions of θ.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -138,6 +138,8 @@ class Partitions:
     softness: float = 0.01  # the share of a row that is spread over all components
     location: str | None = None  # the parameter that says which rows are a component's own
     guess: Callable[[Batch, Tensor], Values] | None = None  # a rough maximum of Q under (N, K) z
+    # Values that one M-step cannot find, and from which a search of few steps is safest.
+    cautious: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -146,6 +148,14 @@ class Proposals:
 
     draw: Callable[[Sample, torch.Generator], Values]
     count: int  # the most that a search is worth
+
+
+class Merges(NamedTuple):
+    """Pairs of components that might each be one."""
+
+    pairs: Tensor  # (2, P), among which is every component
+    losses: Tensor  # (P,), in log-likelihood per row
+    values: Values  # the components' own parameters, with one component for each pair
 
 
 class Relabelling(NamedTuple):
@@ -176,3 +186,5 @@ class Parts:
     # For each parameter whose last axis is an intercept and slopes, the basis of its covariates.
     bases: dict[str, Basis] = field(default_factory=dict)
     relabelling: Relabelling | None = None
+    # For a family whose own pass and closed form take any number of components.
+    merges: Callable[[Theta], Merges] | None = None

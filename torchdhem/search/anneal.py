@@ -1,12 +1,11 @@
-"""The search on large data: annealing on mini-batches, within the constraints, with moves.
+"""The search on large data: a start, and then annealing on mini-batches, with moves.
 
-Log-joints differ by amounts that grow with the columns, so no one r suits all data. Here r follows
-the posterior's entropy, which is raised by so much at first, and by ever less.
+Which components to merge shows better than where to split. So a start has twice too many where
+the family allows, and merges them as it takes its first steps.
 """
 
 import itertools
-import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from typing import TypeVar
 
 import torch
@@ -14,39 +13,34 @@ import torch
 from torchdhem.data.sampling import Reserve
 from torchdhem.data.source import Source
 from torchdhem.engine.estep import Expectation, Summarised, expect
-from torchdhem.engine.passes.running import RunningPass
-from torchdhem.engine.path import path_of
-from torchdhem.engine.solver.mstep import OwnStep
+from torchdhem.engine.passes.dense import DensePass
 from torchdhem.engine.space import Space
-from torchdhem.engine.step import step
 from torchdhem.engine.stopping import count_components
-from torchdhem.homotopy import FixedHomotopy
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.batches import k_means_start, maximum, metrics_of, mini_batches
+from torchdhem.search.merging import cheapest_merge, merged
 from torchdhem.search.pool import Pool
-from torchdhem.search.race import XI
 from torchdhem.search.ranking import Start, candidates, ranked
 from torchdhem.search.rebalance import Allotment, rebalanced
 from torchdhem.search.relabel import relabelled, without_mere_names
+from torchdhem.search.stepwise import Stepwise
 
 T = TypeVar("T")
 Annealed = Generator[Expectation | Theta, None, T]  # yields where each step or move has led
 
 _ROWS, _LEAST_ROWS = 16, 4096  # a batch has so many for each that the parameters need, and in all
-_ROUNDS, _STEPS = 4, 4  # of moves, and the steps after each, while r rises
-_LARGER, _LAST_STEPS = 2, 2  # a last round has batches so many times as large, at r = 1
-_CLEAR_ROUNDS = 8  # the most of moves alone, where clusters are far apart
-_ENTROPY = 0.7  # in nats a row: what annealing adds at first
-_ROOM = 0.4  # and at most this share of what is left to add, or all components would merge
-_LEAST_R, _DAMPING = 0.1, 0.7
-_RATE = 0.75  # the share of the running statistics that a batch replaces
-_MOST_STARTS, _START_COMPONENTS = 3, 64  # that are annealed, and the components of them all
-_START_ROWS, _LITTLE_WORK = 6, 1e7  # the batches of data, or the work of a step, that pay for one
-_TOLERANCE = 1e-4  # per row, of an M-step that iterates
+_FEW = 64  # components; among more, a surplus costs more than the moves that do its work
+_MERGING = (4, 2, 2)  # steps, after each run of which half of the surplus is merged, and then all
+_STEPS = 10  # that anneal a merged start
+_ROUNDS, _ROUND_STEPS = 4, 4  # of moves that anneal any other, and the steps after each
+_LARGER, _LAST_STEPS = 2, 2  # last rounds have batches so many times as large, at r = 1
+_SPARE_ROUNDS, _SPARE_ROWS, _LITTLE_WORK = 2, 6, 1e7  # more such; batches of data or work for each
+_CLEAR, _CLEAR_ROUNDS = 0.008, 8  # nats a row that far clusters leave open; rounds of moves there
+_GAP = 1.5  # by which one more merge is dearer than any so far, where the clusters number K
 
 
 class Annealing:
-    """It works under the family's `search_safeguard`, and holds ξ at the end of its path."""
+    """It works under the family's `search_safeguard`."""
 
     def __init__(
         self, space: Space, source: Source, reserve: Reserve, generator: torch.Generator
@@ -59,57 +53,99 @@ class Annealing:
         if len(self.batches) > 1:
             last = reserve.sample(2 * _LARGER * rows)
             self.larger = mini_batches(self.free, source, last, _LARGER * rows)
-        # More starts gain little where components are many, so they must cost little.
         work = rows * space.degrees_of_freedom
-        affordable = int(source.distinct_rows / (_START_ROWS * rows) + _LITTLE_WORK / work)
-        self.starts = max(min(affordable, _START_COMPONENTS // k, _MOST_STARTS), 1)
-        self._helps, self._spare = True, min(affordable, _MOST_STARTS - 1)  # last rounds, too
+        affordable = int(source.distinct_rows / (_SPARE_ROWS * rows) + _LITTLE_WORK / work)
+        self._spare = min(affordable, _SPARE_ROUNDS)
+        merges = k <= _FEW and space.parts.merges and self.batches[0].label is None
+        self._surplus = k if merges else 0
 
     def run(self, origin: Theta) -> Annealed[Theta]:
-        metrics = metrics_of(self.batches[0])
-        starts = list[Theta]()
-        for metric in metrics:
-            starts.append(self._start(origin, metric))
-            yield starts[0]
-        starts = self._ranked(starts, self.batches[-1])
-        first = Allotment(self.batches[-1], starts[0], self.generator)
-        if first.is_clear():
-            return relabelled(self.space, (yield from self._moves_alone(first)))
-        more = itertools.islice(itertools.cycle(metrics), max(self.starts - len(starts), 0))
-        starts = [*starts[: self.starts], *(self._start(origin, metric) for metric in more)]
-        ends = list[Theta]()
-        for theta in starts:
-            climb = yield from self._anneal(theta, None if ends else first)
-            if self._helps and climb.has_fallen:  # clusters that have merged may never part again
-                self._helps, ends = False, [*ends, climb.theta]
-                climb = yield from self._anneal(theta, None)
-            ends.append(climb.theta)
-        best = self._ranked(ends, self.larger[-1])[0]
-        last = _Climb(self, best, self.larger)
-        for turn in range(1 + self._spare):
-            moved = not self._is_held_by_sizes(last.theta) and last.move()
-            if turn and not moved:
+        pool, count = self.batches[0], self.batches[0].components + self._surplus
+        starts = [k_means_start(pool, origin, m, count, self.generator) for m in metrics_of(pool)]
+        start = self._best(starts, self.batches[-1])
+        theta, dearest = merged(pool, start, self._surplus)
+        yield theta
+        if not self._is_clear(theta):
+            theta = (yield from self._merge_slowly(start, theta)) if self._surplus else theta
+            theta = yield from self._anneal(theta)
+            theta = yield from self._improve(theta, self.larger, 1 + self._spare)
+        elif not (self._surplus and cheapest_merge(pool, theta) > _GAP * dearest):
+            theta = yield from self._improve(theta, self.batches, _CLEAR_ROUNDS)
+        return relabelled(self.space, theta)
+
+    def _anneal(self, theta: Theta) -> Annealed[Theta]:
+        climb = yield from self._rounds(theta, cools=True)
+        if not climb.has_fallen:
+            return climb.theta
+        plain = yield from self._rounds(theta, cools=False)  # merged clusters may never part again
+        return self._best([climb.theta, plain.theta], self.larger[-1])
+
+    def _rounds(self, theta: Theta, cools: bool) -> Annealed[Stepwise]:
+        """Moves are given up once both kinds of cut have found nothing."""
+        count = len(self.batches)  # steps and moves that see all rows go further, and cost more
+        rounds, steps = _ROUNDS - (count <= 2), _ROUND_STEPS - (count == 1)
+        rounds, steps, idle = (1, _STEPS, 2) if self._surplus else (rounds, steps, 0)
+        climb = self._climb(theta, self.batches, cools * (rounds * steps - 1))
+        for turn in range(rounds):
+            idle = 0 if idle < 2 and self._move(climb, by_core=turn % 2 == 1) else idle + 1
+            yield from climb.steps(steps)
+        return climb
+
+    def _improve(self, theta: Theta, batches: list[Pool], rounds: int) -> Annealed[Theta]:
+        """At r = 1, until a round finds no move."""
+        climb = self._climb(theta, batches, cooling=0)
+        for turn in range(rounds):
+            if not self._move(climb) and turn:
                 break
-            yield from last.steps(_LAST_STEPS)
-        return relabelled(self.space, last.theta)
+            yield from climb.steps(_LAST_STEPS)
+        return climb.theta
 
-    def _start(self, origin: Theta, metric: str) -> Theta:
-        return k_means_start(self.batches[0], origin, metric, self.generator)
-
-    def _ranked(self, thetas: list[Theta], pool: Pool) -> list[Theta]:
+    def _best(self, thetas: list[Theta], pool: Pool) -> Theta:
         if len(thetas) == 1:
-            return thetas
+            return thetas[0]
         heres = (expect(self.free, pool.source, theta) for theta in thetas)
         field = [c for here in heres for c in candidates(pool, here, [Start(here.theta)])]
-        return [candidate.theta for candidate in ranked(field)] or thetas
+        return ranked(field)[0].theta if field else thetas[0]
 
-    def _moves_alone(self, rows: Allotment) -> Annealed[Theta]:
-        climb = _Climb(self, rows.theta, self.batches)
-        for turn in range(_CLEAR_ROUNDS):
-            if not climb.move(None if turn else rows):
-                break
-            yield climb.theta
+    def _is_clear(self, theta: Theta) -> bool:
+        """Whether no row is in doubt and a step changes nothing, so that annealing could not."""
+        here = Summarised(self.free, DensePass(self.free, self.batches[0].source), theta, 1.0)
+        gain = here.value(maximum(self.free, theta, here.statistics))[0] - here.q
+        return bool(here.entropy + gain / here.source.row_width**0.5 < _CLEAR * here.n)
+
+    def _merge_slowly(self, start: Theta, leader: Theta) -> Annealed[Theta]:
+        """No constraint of the model's applies to so many components, and no log can show them."""
+        climb, surplus = Stepwise(self.free, start, self.batches, sum(_MERGING)), self._surplus
+        for left, steps in zip(range(len(_MERGING))[::-1], _MERGING, strict=True):
+            yield from (leader for _ in climb.steps(steps))
+            count = (surplus + 1) // 2 if left else surplus
+            climb.restart(merged(self.batches[0], climb.theta, count)[0])
+            surplus -= count
         return climb.theta
+
+    def _climb(self, theta: Theta, batches: list[Pool], cooling: int) -> Stepwise:
+        space = without_mere_names(self.space, theta)
+        return Stepwise(space, relabelled(space, theta), batches, cooling)
+
+    def _move(self, climb: Stepwise, by_core: bool = False) -> bool:
+        """Returns whether any were made.
+
+        They are judged free of the constraints, as the halves of a split are fitted so. The step
+        after them leads back inside.
+        """
+        theta, running = climb.theta, climb.rows.statistics
+        if self._is_held_by_sizes(theta):
+            return False
+        if running is not None and climb.space.feasible:
+            theta = maximum(self.free, theta, running)
+        pools = itertools.islice(climb.turns, min(len(self.batches), 2))
+        judges = [Allotment(pool, theta, self.generator) for pool in pools]
+        statistics = rebalanced(self.free, judges, by_core, self.generator)
+        if statistics is not None:
+            theta = maximum(self.free, theta, statistics)
+            named = relabelled(climb.space, theta)
+            climb.restart(named, statistics if named is theta else None)
+        return statistics is not None
 
     def _is_held_by_sizes(self, theta: Theta) -> bool:
         """Whether most weights rest on `ClusterSizes`, which would have to undo a free move."""
@@ -118,92 +154,3 @@ class Annealing:
             return False
         resting = (weights.cpu() < 1.01 * sizes.low) | (weights.cpu() > 0.99 * sizes.high)
         return bool(2 * resting.sum() > len(resting))
-
-    def _anneal(self, theta: Theta, rows: Allotment | None) -> Annealed["_Climb"]:
-        """Moves are given up once both kinds of cut have found nothing."""
-        # Steps and moves that see all rows go further, and cost more.
-        steps, rounds = _STEPS - (len(self.batches) == 1), _ROUNDS - (len(self.batches) <= 2)
-        climb, idle = _Climb(self, theta, self.batches, self._helps * (rounds * steps - 1)), 0
-        for turn in range(rounds):
-            tries = idle < 2 and not (turn and self._is_held_by_sizes(climb.theta))
-            moved = tries and climb.move(None if turn else rows, by_core=turn % 2 == 1)
-            idle = 0 if moved else idle + 1
-            yield from climb.steps(steps)
-        return climb
-
-
-class _Climb:
-    """Rounds of moves and steps from one start.
-
-    Moves are judged free of the constraints, as the halves of a split are fitted so. The step
-    after them leads back inside.
-
-    Args:
-        cooling: the steps in which r comes back to 1.
-    """
-
-    def __init__(self, job: Annealing, theta: Theta, batches: list[Pool], cooling: int = 0) -> None:
-        self.free, self.generator, self._alone = job.free, job.generator, len(batches) == 1
-        self.theta = self._unbound = theta  # the second is its maximum without constraints
-        self.space = without_mere_names(job.space, theta)
-        self._turns: Iterator[Pool] = itertools.cycle([*batches[-1:], *batches[:-1]])
-        self._rows = RunningPass(self.space, batches[0].source, (p.source for p in self._turns))
-        self._rows.rate = 1.0 if self._alone else _RATE
-        self._heights = list[float]()
-        self._m_step, self._cooling, self._steps = OwnStep(rough=True), cooling, 0
-        self._r, self._plain_entropy, self._components = 1.0, 0.0, batches[0].components
-
-    @property
-    def has_fallen(self) -> bool:
-        """Whether it stands below its first step, as far as batches can show."""
-        return max(self._heights[-2:], default=0) < max(self._heights[:1], default=0)
-
-    def move(self, rows: Allotment | None = None, by_core: bool = False) -> bool:
-        """Returns whether any were made. `rows` are those of the next batch, if they are known."""
-        pools = itertools.islice(self._turns, 1 if self._alone else 2)
-        judges = [
-            rows if rows and not i else Allotment(pool, self._unbound, self.generator)
-            for i, pool in enumerate(pools)
-        ]
-        statistics = rebalanced(self.free, judges, by_core, self.generator)
-        if statistics is not None:
-            self.theta = self._unbound = maximum(self.free, self._unbound, statistics)
-            self._rows.statistics, self._m_step = statistics, OwnStep(rough=True)
-        return statistics is not None
-
-    def steps(self, steps: int) -> Annealed[None]:
-        if (
-            self.theta is self._unbound
-            and (named := relabelled(self.space, self.theta)) is not self.theta
-        ):
-            self.theta, self._rows.statistics = named, None
-        here = Summarised(self.space, self._rows, self.theta, self._next_r())
-        for _ in range(steps - 1):
-            path = path_of(FixedHomotopy(here.r, here.r, XI, XI))
-            outcome = step(here, path, self._maximise, self._next_r())
-            if outcome.verdicts != [None] or not math.isfinite(here.objective):
-                self._rows.statistics = None
-                return
-            assert isinstance(outcome.here, Summarised), "as the step began"
-            here, self.theta = outcome.here, outcome.here.theta
-            here.entropy = self._rows.entropy * here.n
-            self._heights.append(here.objective)
-            yield here
-        self.theta = self._unbound = self._maximise(here, XI)
-        if self.space.feasible:
-            self._unbound = maximum(self.free, self.theta, here.statistics)
-
-    def _maximise(self, q: Expectation, xi: float) -> Theta:
-        return self._m_step(q, xi, _TOLERANCE * q.n)
-
-    def _next_r(self) -> float:
-        """The first step measures the entropy at r = 1. Each later one corrects the last r."""
-        done, entropy, self._steps = self._steps, self._rows.entropy, self._steps + 1
-        self._plain_entropy = entropy if done == 1 else self._plain_entropy
-        if not 0 < done < self._cooling or not math.isfinite(entropy):
-            return 1.0
-        room = _ROOM * (math.log(self._components) - self._plain_entropy)
-        wanted = self._plain_entropy + min(_ENTROPY, max(room, 1e-9)) * (1 - done / self._cooling)
-        factor = min(max(entropy / wanted, 0.25), 2) ** _DAMPING
-        self._r = min(max(self._r * factor, _LEAST_R), 1.0)
-        return self._r

@@ -111,6 +111,22 @@ def maximum(space: Space, theta: Theta, statistics: Statistics, own_only: bool =
     return space.confined(theta.replace(values), project=False)[0]
 
 
+def doubt(pool: Pool, sizes: Tensor) -> Tensor:
+    """By how much more than a large one a small component overstates its likelihood on new rows.
+
+    With p parameters, which it takes m rows to determine, that is p · m / (n − m) for n rows
+    (Hurvich and Tsai, 1989).
+    """
+    space, survey = pool.space, pool.source.survey
+    p = space.degrees_of_freedom * (own_size(space) or space.size) / space.size / pool.components
+    m = 2 * p / pool.source.row_width
+    return survey.unit * p * m / (sizes / survey.unit - m).clamp_min(m / 16)
+
+
+def own_size(space: Space) -> int:
+    return sum(space.slots[name].raw.numel() for name in space.model.component_parameters)
+
+
 def metrics_of(pool: Pool) -> list[str]:
     """The coordinates of the pool that are worth a clustering each."""
     extent = pool.extent[pool.extent > 0]
@@ -119,9 +135,11 @@ def metrics_of(pool: Pool) -> list[str]:
     return ["raw", *["scaled"] * unlike, *["whitened"] * whitens]
 
 
-def k_means_start(pool: Pool, origin: Theta, metric: str, generator: torch.Generator) -> Theta:
+def k_means_start(
+    pool: Pool, origin: Theta, metric: str, k: int, generator: torch.Generator
+) -> Theta:
     """The M-step for a clustering, which is done on the device where that pays."""
-    space, source, k = pool.space, pool.source, pool.components
+    space, source = pool.space, pool.source
     own = getattr(pool, metric)
     points = placed(own, source.device_for(own.numel() * k / _SEEDING))
     counts = placed(pool.counts, points.device, points.dtype)
@@ -135,5 +153,10 @@ def k_means_start(pool: Pool, origin: Theta, metric: str, generator: torch.Gener
     # A pass is accurate at a θ that suits the rows, as one does whose components are all alike.
     some = slice(None, None, max(len(pool.weight) // (4 * source.row_width + 64), 1))
     few = Pool(space, source, Sample(take(pool.batch, some), pool.weight[some], False))
-    (alike,) = few.fitted(space, few.weight.new_full((1, k, len(few.weight)), 1 / k), origin)
-    return maximum(space, alike, summarised(pool, alike, by_label(pool, labels))[0])
+    z = few.weight.new_full((1, pool.components, len(few.weight)), 1 / pool.components)
+    (alike,) = few.fitted(space, z, origin)
+    if k > pool.components:
+        alike = alike.replace({n: alike[n][[0] * k] for n in space.model.component_parameters})
+    theta = maximum(space, alike, summarised(pool, alike, by_label(pool, labels))[0])
+    cautious = space.parts.starts.cautious if isinstance(space.parts.starts, Partitions) else {}
+    return theta.replace({name: torch.full_like(theta[name], v) for name, v in cautious.items()})

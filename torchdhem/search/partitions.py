@@ -85,11 +85,13 @@ def nearest_centres(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
     flat = centres.flatten(0, 1)
     norms, size = flat.square().sum(1), chunk_rows(len(flat), points.device)
     nearest = points.new_empty(len(points), len(centres))
-    labels = torch.empty_like(nearest, dtype=torch.int64)
-    for rows, *out in zip(*(t.split(size) for t in (points, nearest, labels)), strict=True):
-        distances = torch.addmm(norms, rows, flat.T, alpha=-2)
-        torch.min(distances.unflatten(1, centres.shape[:2]), 2, out=tuple(out))
-    return nearest.T, labels.T
+    labels = torch.empty_like(nearest)
+    places = torch.arange(centres.shape[1], dtype=points.dtype, device=points.device)
+    for rows, least, label in zip(*(t.split(size) for t in (points, nearest, labels)), strict=True):
+        distances = torch.addmm(norms, rows, flat.T, alpha=-2).unflatten(1, centres.shape[:2])
+        torch.amin(distances, 2, out=least)  # `min` takes three times as long on the host
+        torch.amax(distances.eq_(least.unsqueeze(2)).mul_(places), 2, out=label)
+    return nearest.T, labels.T.long()
 
 
 def sum_by(labels: Tensor, values: Tensor, k: int) -> Tensor:

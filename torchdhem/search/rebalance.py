@@ -18,6 +18,7 @@ from torchdhem.engine.space import Space
 from torchdhem.models.parts import Statistics
 from torchdhem.numerics import exp_in_place, placed
 from torchdhem.parameters.theta import Theta
+from torchdhem.search import batches
 from torchdhem.search.batches import by_label, log_joints, maximum, summarised
 from torchdhem.search.partitions import noise, sum_by
 from torchdhem.search.pool import Pool
@@ -27,7 +28,6 @@ _MOST_MOVED = 4  # one in this many components may be moved at once
 _LOSS_KEPT = 0.7  # the share of a freed component's worth that its neighbours do not make up
 _LEAST_HALF = 8  # rows; a split of fewer only fits their noise
 _GROUP_WORK = 5e7  # multiply-adds, beside which it costs little to set up a pass
-_FAR = 7.5  # typical deviations of a row's log-joint, by which its component leads far-off rivals
 _CORE = 0.7  # standard deviations of the log-joint, above which a row is in its component's core
 _WORST = 3.0  # nats: the most that a split costs a row, beyond the loss of its component
 
@@ -72,11 +72,6 @@ class Allotment:
     def excess(self) -> Tensor:
         """Each row's log-joint, less the mean in its component."""
         return self.own - (self.total(self.own) / self.sizes)[self.label]
-
-    def is_clear(self) -> bool:
-        """Whether the clusters are so far apart that annealing has nothing to decide."""
-        spread = self.excess.abs().median()
-        return bool((self.own - self.rest).median() > _FAR * spread)
 
     def worth(self) -> Tensor:
         """(K,): the likelihood that would be lost without each component."""
@@ -129,7 +124,7 @@ def rebalanced(
     Args:
         by_core: whether to part a component's core from its tails, or to cut across its main axis.
     """
-    rows, doubt = judges[0], functools.partial(_doubt, space, judges[0])
+    rows, doubt = judges[0], functools.partial(batches.doubt, judges[0].pool)
     place = rows.excess if by_core else rows.main_axis(generator)
     upper = place > by_core * _CORE * (rows.total(place.square()) / rows.sizes).sqrt()[rows.label]
     (rough,) = _children(space, [rows], _sides(upper, rows))
@@ -176,22 +171,6 @@ def _sides(upper: Tensor, rows: Allotment) -> Tensor:
     return torch.stack([upper, ~upper], dim=1).to(rows.weight.dtype)
 
 
-def _doubt(space: Space, rows: Allotment, sizes: Tensor) -> Tensor:
-    """By how much more than a large one a small component overstates its likelihood on new rows.
-
-    With p parameters, which it takes m rows to determine, that is p · m / (n − m) for n rows
-    (Hurvich and Tsai, 1989).
-    """
-    survey = rows.pool.source.survey
-    p = space.degrees_of_freedom * (_own_size(space) or space.size) / space.size / rows.k
-    m = 2 * p / rows.pool.source.row_width
-    return survey.unit * p * m / (sizes / survey.unit - m).clamp_min(m / 16)
-
-
-def _own_size(space: Space) -> int:
-    return sum(space.slots[name].raw.numel() for name in space.model.component_parameters)
-
-
 def _children(space: Space, judges: list[Allotment], sides: Tensor) -> list[Tensor]:
     """For each judge, the (2, n) log-joints of its rows under the halves of their components,
     which are fitted to the (n, 2) `sides` of the first."""
@@ -216,7 +195,7 @@ def _children(space: Space, judges: list[Allotment], sides: Tensor) -> list[Tens
 def _groups(space: Space, rows: Allotment) -> list[slice]:
     """A family's own pass takes any number of components, so on the host a few at a time are tried
     on their own rows. A device does better with few launches."""
-    k, own = rows.k, _own_size(space)
+    k, own = rows.k, batches.own_size(space)
     work = len(rows.label) * (own + 32 * k) / (_GROUP_WORK + (space.size - own) ** 1.5)
     count = min(math.ceil(math.sqrt(work)), k) if own and space.parts.fast_pass else 1
     count = count if rows.pool.source.device.type == "cpu" else 1

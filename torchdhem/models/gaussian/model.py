@@ -266,6 +266,8 @@ class GaussianMixture(ClosedFormModel):
         return k * (d + 1) if expansion is None else k + d * (1 + expansion.apart)
 
     def embed(self, batch: Tensor) -> Tensor:
+        if not self.missing:
+            return batch
         return torch.where(batch.isnan(), batch.nanmean(0), batch).nan_to_num(0)
 
     def statistics(self, batch: Tensor, z: Tensor) -> Statistics:

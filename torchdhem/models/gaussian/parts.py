@@ -16,6 +16,7 @@ from torchdhem.models.gaussian.evidence import GaussianRanking
 from torchdhem.models.gaussian.exact import location_and_spread
 from torchdhem.models.gaussian.frame import Floor, measure
 from torchdhem.models.gaussian.information import GaussianInformation
+from torchdhem.models.gaussian.merging import merges
 from torchdhem.models.gaussian.missing import MissingKernel
 from torchdhem.models.gaussian.prior import MEAN_ROWS, ConjugatePrior, PosteriorInformation
 from torchdhem.models.gaussian.structured import StructuredFloor, StructuredInformation
@@ -64,6 +65,7 @@ def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Pa
         safeguard=floor,
         search_safeguard=floor.for_search(frame),
         starts=Partitions(softness=0.0, location="means"),
+        merges=partial(merges, form),
         ranking=None if prior else GaussianRanking(form, floor, frame.spread),
     )
 

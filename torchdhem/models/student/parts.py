@@ -21,7 +21,8 @@ from torchdhem.models.gaussian.exact import location_and_spread
 from torchdhem.models.gaussian.frame import Floor, measure
 from torchdhem.models.gaussian.information import GaussianInformation
 from torchdhem.models.gaussian.kernels import summarise
-from torchdhem.models.parts import ClosedForm, Kernel, Partitions, Parts, Statistics, Within
+from torchdhem.models.gaussian.merging import merges
+from torchdhem.models.parts import ClosedForm, Kernel, Merges, Partitions, Parts, Statistics, Within
 from torchdhem.models.points import Offsets, pass_dtype
 from torchdhem.models.student import tails
 from torchdhem.numerics import placed, readable
@@ -29,6 +30,7 @@ from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta, Values
 
 _SINGLE = 1e5  # the conditioning up to which rows are whitened in float32
+_HEAVY = 2.0  # degrees of freedom; from light tails, a whole component goes to the outliers
 
 
 def student_parts(
@@ -54,7 +56,8 @@ def student_parts(
         information=_Information(form, floor),
         safeguard=_ScaleFloor(floor),
         search_safeguard=_ScaleFloor(floor.for_search(frame)),
-        starts=Partitions(softness=0.0, location="means"),
+        starts=Partitions(softness=0.0, location="means", cautious={"dof": _HEAVY}),
+        merges=partial(_merges, form),
         ranking=lambda theta, sizes: ranking(_as_gaussian(theta), sizes),
     )
 
@@ -74,6 +77,14 @@ def _renamed(values: Values, old: str = "scales", new: str = "covariances") -> V
 
 def _as_gaussian(theta: Theta) -> Theta:
     return theta.derived("gaussian", lambda: Theta(_renamed(theta), batch=theta.batch))
+
+
+def _merges(form: Form, theta: Theta) -> Merges:
+    """Those of the cores. A pair has the tails of its heavier component."""
+    pairs, losses, values = merges(form, _as_gaussian(theta))
+    heavier = pairs.gather(0, theta["weights"][pairs].argmax(0, keepdim=True))[0]
+    values = _renamed(values, "covariances", "scales") | {"dof": theta["dof"][heavier]}
+    return Merges(pairs, losses, values)
 
 
 class _Kernel(Kernel):

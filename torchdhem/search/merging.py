@@ -1,0 +1,44 @@
+"""Merging the components of a start that has more than the model."""
+
+import math
+
+import torch
+
+from torchdhem.models.parts import Merges
+from torchdhem.parameters.theta import Theta
+from torchdhem.search.batches import doubt
+from torchdhem.search.pool import Pool
+
+
+def merged(pool: Pool, theta: Theta, count: int) -> tuple[Theta, float]:
+    """θ with `count` fewer components, and the most that one merge has lost.
+
+    Merges in one round share no component. A round makes half of those that are left, so that it
+    never runs out of cheap ones.
+    """
+    dearest = 0.0
+    while count > 0:
+        pairs, losses, values = _merges(pool, theta)
+        order, used, taken = losses.argsort(stable=True), set[int](), list[int]()
+        for place, pair in zip(order.tolist(), pairs.T[order].tolist(), strict=True):
+            if 2 * len(taken) < count and used.isdisjoint(pair):
+                used.update(pair)
+                taken.append(place)
+        rest = [k for k in range(len(theta["weights"])) if k not in used]
+        theta = theta.replace({n: torch.cat([theta[n][rest], v[taken]]) for n, v in values.items()})
+        count, dearest = count - len(taken), max(dearest, losses[taken[-1]].item())
+    return theta, dearest
+
+
+def cheapest_merge(pool: Pool, theta: Theta) -> float:
+    return _merges(pool, theta).losses.min().item()
+
+
+def _merges(pool: Pool, theta: Theta) -> Merges:
+    """With losses that allow for how few rows of the batch each component has."""
+    assert pool.space.parts.merges is not None, "no other family has a surplus"
+    found, survey = pool.space.parts.merges(theta), pool.source.survey
+    seen = min(len(pool.weight) * survey.unit, survey.weight)
+    sizes = theta["weights"][found.pairs] * seen
+    spared = doubt(pool, sizes).sum(0) - doubt(pool, sizes.sum(0))
+    return found._replace(losses=(found.losses - spared / seen).nan_to_num(-math.inf))
