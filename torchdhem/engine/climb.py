@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 from torchdhem.data.source import Source
 from torchdhem.engine.acceleration import Extrapolator
 from torchdhem.engine.estep import Expectation, Summarised, each, expect_finite, refuse_impossible
+from torchdhem.engine.momentum import Momentum
 from torchdhem.engine.path import Path, path_of
 from torchdhem.engine.solver.entry import make_startable
 from torchdhem.engine.solver.mstep import MakeOptimizer, OwnStep, QuasiNewton, choose_m_step
@@ -21,6 +22,7 @@ from torchdhem.homotopy import COLLAPSE, RULE_2, Scheduler
 from torchdhem.parameters.theta import Theta
 
 _M_STEP_SHARE = 0.01  # of the tolerance: what an iterative M-step may leave to gain
+_PLAIN = 3
 _NEAR = 1e-5  # a step that gains less than this a row is on its way to one maximum
 
 
@@ -33,6 +35,7 @@ class Pace(NamedTuple):
     patience: int = 0  # EM steps that come before any jump
     settled: Callable[[Theta, Step], bool] | None = None  # a test in place of `tol`
     creep: Creep | None = None  # a further way to end
+    momentum: bool = False  # whether it has that until it is near a maximum
 
 
 def entered(space: Space, source: Source, theta: Theta, xi: float) -> Theta:
@@ -63,6 +66,7 @@ class Climb:
         self.path = path_of(scheduler, math.inf if pace.settled else pace.level_steps, strides)
         self.endings: list[Ending | None] = [None] * (here.theta.batch or 1)
         self._levels, self._extrapolator = [Level() for _ in self.endings], Extrapolator()
+        self._momentum = Momentum()
 
     @classmethod
     def start(
@@ -88,14 +92,17 @@ class Climb:
 
     def advance(self) -> Outcome:
         """One candidate for each member: a jump if one is due, and else an EM step."""
-        last = self.path.at_end
-        outcome = self._extrapolate() or self._step()
+        last, start = self.path.at_end, self.here
+        pushed = self._push()
+        outcome = pushed or self._extrapolate() or self._step()
+        if last and self.pace.momentum and self.path.r == 1:
+            self._momentum.learn(start, self.here)
         if (
             last
             and self.pace.creep
             and self.pace.accelerate
             and self.pace.settled is None
-            and not outcome.jumped
+            and (not outcome.jumped or pushed and pushed.verdicts == [None])
         ):
             for i, (level, height) in enumerate(
                 zip(self._levels, each(self.here.objective), strict=True)
@@ -209,7 +216,34 @@ class Climb:
             )
         return outcome.delta_bq(i) <= max(tolerance, resolution)
 
+    @property
+    def _drifts(self) -> bool:
+        return self.pace.momentum and not 0 < self._momentum.gain < _NEAR * self.here.n
+
+    def _push(self) -> Outcome | None:
+        (level,), path, tolerance = self._levels[:1], self.path, self.pace.tol * self.here.n
+        if not self._drifts or level.steps < _PLAIN:
+            return None
+        theta = self._momentum.proposal(
+            self.here, lambda q: self.m_step(q, path.xi, _M_STEP_SHARE * tolerance)
+        )
+        if theta is None:
+            return None
+        outcome = jump(self.here, path, theta)
+        self.here = outcome.here
+        self._extrapolator.forget()
+        path.note_jump(outcome.changes[0], outcome.verdicts[0])
+        if outcome.verdicts == [None]:
+            level.record(outcome.changes[0].delta_l, self.here.objective, False)
+            if self._settled(outcome, 0, True, tolerance, self.here.resolution):
+                self.endings = [Ending.SETTLED]
+        else:
+            level.after_jump = True
+        return outcome
+
     def _extrapolate(self) -> Outcome | None:
+        if self._drifts and self.path.at_end and isinstance(self.here, Summarised):
+            return None
         if not self.path.at_last_r or self._levels[0].steps < self.pace.patience:
             return None
         space, target, tried = self.here.space, self.here.theta, [False] * len(self.endings)
@@ -271,6 +305,7 @@ class Climb:
             "scheduler": self.path.scheduler.state_dict(),
             "m_step": self.m_step.state_dict(),
             "extrapolator": self._extrapolator.state_dict(),
+            "momentum": self._momentum.state_dict(),
             "level": dataclasses.asdict(self._levels[0]),
             "stride": self.path.stride,
             "has_barrier": self.path.has_barrier,
@@ -296,6 +331,7 @@ class Climb:
         climb = cls(here, scheduler, choose_m_step(m_step, space, path.adaptive), pace)
         climb.m_step.load_state_dict(state["m_step"])
         climb._extrapolator.load_state_dict(state["extrapolator"])
+        climb._momentum.load_state_dict(state.get("momentum", {}))
         climb._levels, climb.path.stride = [Level(**state["level"])], state["stride"]
         climb.path.has_barrier = state.get("has_barrier", path.has_barrier)
         climb.endings = [state["status"] and Ending(state["status"])]

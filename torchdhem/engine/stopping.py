@@ -18,9 +18,8 @@ _STALLS = 10  # steps in a row that show no rise, after which the rest is roundi
 _CHEAP_CELLS, _CHEAP_WORK = 100_000, 800_000
 _NOISE_SHARE = 0.1  # of the parameters: gaining this moves each by under half a standard error
 _LIGHT_WORK = 1e7  # rows × parameters, below which that share shrinks, as steps cost little
-_CONSTRAINED = 0.25  # of that share: along a boundary, quick first gains hide slow ones
 _LOOSEST = 0.05  # a row, however many parameters there are
-_DEAR_WINDOW, _DEAR_SHARE = 6, 0.15  # steps, and the share of the tolerance that they must gain
+_DEAR_WINDOW, _DEAR_SHARE = 4, 0.2  # steps, and the share of the tolerance that they must gain
 _CHEAP_WINDOW, _CHEAP_SHARE = 40, 2e-4  # the same where steps are cheap, as a share of parameters
 _CHEAP_GROWTH = 100
 
@@ -45,7 +44,6 @@ def default_tol(space: Space, source: Source) -> float:
     share = (
         _NOISE_SHARE * min(source.distinct_rows * space.degrees_of_freedom / _LIGHT_WORK, 1) ** 2
     )
-    share *= _CONSTRAINED if space.feasible else 1
     return min(max(share * space.degrees_of_freedom / rows, DEFAULT_TOL), _LOOSEST)
 
 
@@ -65,9 +63,7 @@ class Creep(NamedTuple):
     def of(cls, space: Space, source: Source) -> "Creep":
         if steps_are_cheap(space, source):
             return cls.cheap(space, source.survey.unit)
-        return cls.dear(
-            default_tol(space, source) / (_CONSTRAINED if space.feasible else 1), source
-        )
+        return cls.dear(default_tol(space, source), source)
 
     @classmethod
     def dear(cls, tol: float, source: Source) -> "Creep":

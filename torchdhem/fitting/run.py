@@ -12,7 +12,7 @@ from torchdhem.engine.solver.optimality import stationarity
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending
 from torchdhem.engine.step import Outcome, Step
-from torchdhem.engine.stopping import LEVEL_STEPS
+from torchdhem.engine.stopping import LEVEL_STEPS, steps_are_cheap
 from torchdhem.fitting.options import Options, PathKind
 from torchdhem.homotopy import Scheduler
 from torchdhem.parameters.theta import Theta
@@ -71,6 +71,7 @@ class Run:
             patience=_PLAIN_STEPS if self.plan.kind == "plain" else 0,
             settled=user_test(self.options.converged_when, self.space),
             creep=self.options.creep,
+            momentum=self.options.accelerate and not steps_are_cheap(self.space, self.source),
         )
 
     def _begin(self, theta: Theta, scheduler: Scheduler) -> None:

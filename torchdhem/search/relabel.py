@@ -85,7 +85,7 @@ def best_orders(space: Space, theta: Theta) -> list[Order]:
         return costs[order]
 
     sorting = _sorting_orders(space, theta, k)
-    best = min([tuple(range(k)), *sorting], key=cost)
+    best = min([tuple(range(k)), *sorting, _nearest_to_fixed(space, theta, k)], key=cost)
     # A swap and a rotation generate every order, so if neither matters, none is likely to.
     generators = [_swapped(best, 0, k - 1), (*best[1:], best[0])] if k > 1 else []
     alike = not space.fixed and all(cost(order) == cost(best) for order in generators)
@@ -114,3 +114,22 @@ def _sorting_orders(space: Space, theta: Theta, k: int) -> list[Order]:
             if entries.shape[:1] == (k,):
                 orders.append(tuple(torch.argsort(entries.reshape(k, -1).sum(1)).tolist()))
     return orders
+
+
+def _nearest_to_fixed(space: Space, theta: Theta, k: int) -> Order:
+    """Each place with fixed entries takes the nearest component, the closest pairs first."""
+    costs: dict[int, torch.Tensor] = {}
+    for name in space.fixed.keys() & set(space.model.component_parameters):
+        mask, held = space.fixed[name]
+        mask, known = mask.expand_as(theta[name]), space.slots[name].domain.natural(held)
+        for place in mask.reshape(k, -1).any(1).nonzero()[:, 0].tolist():
+            gaps = ((theta[name] - known[place]) * mask[place]).reshape(k, -1)
+            costs[place] = costs.get(place, 0) + gaps.abs().log1p().sum(1)
+    places, order = sorted(costs), dict[int, int]()
+    table = np.array([costs[place].tolist() for place in places])
+    for _ in places:
+        row, component = divmod(int(np.nan_to_num(table, nan=1e300).argmin()), k)
+        order[places[row]] = component
+        table[row], table[:, component] = np.inf, np.inf
+    rest = iter(sorted({*range(k)} - {*order.values()}))
+    return tuple(order[place] if place in order else next(rest) for place in range(k))

@@ -104,7 +104,8 @@ def climb_on_sample(search: Search, rows: int) -> Steps[Theta | None]:
     tol = max(default_tol(space, search.source), 0.05 * space.degrees_of_freedom / rows)
     path, creep = AdaptiveHomotopy(1.0), Creep.dear(tol, source)
     path.finish()
-    climb = Climb.start(space, source, search.theta, path, "auto", Pace(tol, True, creep=creep))
+    pace = Pace(tol, True, creep=creep, momentum=True)
+    climb = Climb.start(space, source, search.theta, path, "auto", pace)
     for _ in itertools.takewhile(lambda _: not climb.ended, range(_SAMPLE_STEPS)):
         yield search.note(climb.advance().here)
     return climb.here.theta

@@ -1,5 +1,6 @@
 """What the Gaussian mixture offers a run, beside its closed form."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, cast
@@ -54,7 +55,11 @@ def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Pa
     def with_gaps(theta: Theta, _: Source) -> Kernel:
         return MissingKernel(components_at(form, theta))
 
-    informed = _Informed(form, closed_form, known, prior)
+    def is_free(scatter: Tensor) -> bool:
+        own_matrices = form.matrices and not form.shared and structure is None
+        return own_matrices and floor.clip(scatter) is scatter
+
+    informed = _Informed(form, closed_form, known, prior, is_free)
     return replace(
         parts,
         closed_form=informed,
@@ -74,8 +79,14 @@ class _Informed:
     """The model's closed form, whose maximum is told the run's floor and prior."""
 
     def __init__(
-        self, form: Form, own: ClosedForm, known: Statistics, prior: ConjugatePrior | None
+        self,
+        form: Form,
+        own: ClosedForm,
+        known: Statistics,
+        prior: ConjugatePrior | None,
+        is_free: Callable[[Tensor], bool],
     ) -> None:
+        self._is_free = is_free
         self.form, self.own, self.known, self.prior = form, own, known, prior
         self.statistics, self.expected, self.blend = own.statistics, own.expected, own.blend
 
@@ -86,7 +97,7 @@ class _Informed:
         posterior, maximize = self._posterior(statistics), partial(self._maximum, theta, statistics)
         rows = statistics["counts"] + (MEAN_ROWS if self.prior else 0), posterior["counts"]
         return location_and_spread(
-            self.form, "covariances", theta, posterior, within, maximize, *rows
+            self.form, "covariances", theta, posterior, within, maximize, *rows, self._is_free
         )
 
     def _posterior(self, statistics: Statistics) -> Statistics:
