@@ -90,6 +90,8 @@ class MeanSeparation(Constraint):
         return _off_diagonal(distance.flatten(), len(distance)).flatten() - self.delta
 
     def pull_back(self, model: ParameterModule, rows: Tensor) -> Values | None:
+        if self.mode == "pairwise" and rows.count_nonzero() <= len(rows) * len(model.means):
+            return self._pull_pairs(model, rows)
         if self._expands(model):
             return None
         (k, d), form = model.means.shape, form_of(model)
@@ -102,19 +104,32 @@ class MeanSeparation(Constraint):
         means = rows.new_zeros(len(rows), k, d)
         spreads = rows.new_zeros(len(rows), 1 if form.shared else k, *[d] * (1 + form.matrices))
         for block, _, pulled in self._blocks(model, len(rows)):
-            # Most combinations involve few pairs, so in a large model most skip a block.
-            used: slice | Tensor = slice(None)
-            if len(pulled) < k:
-                used = pairs[:, block].flatten(1).any(1).nonzero()[:, 0]
-            weights = pairs[used, block]
-            means[used, block] += 2 * torch.einsum("bkl,kdl->bkd", weights, pulled)
-            means[used] -= 2 * torch.einsum("bkl,kdl->bld", weights, pulled)
+            weights = pairs[:, block]
+            means[:, block] += 2 * torch.einsum("bkl,kdl->bkd", weights, pulled)
+            means -= 2 * torch.einsum("bkl,kdl->bld", weights, pulled)
             moment = form.moment(weights, pulled)
             if form.shared:
-                spreads[used] -= moment.sum(1, keepdim=True)
+                spreads -= moment.sum(1, keepdim=True)
             else:
-                spreads[used, block] -= moment
+                spreads[:, block] -= moment
         return {"means": means, spread_name(model): form.gather(spreads)}
+
+    def _pull_pairs(self, model: ParameterModule, rows: Tensor) -> Values:
+        """The same, for combinations that each involve few pairs."""
+        means, precision, form = (
+            look_up(model, "means", self),
+            self._centred(model)[1],
+            form_of(model),
+        )
+        row, place = rows.nonzero().T
+        own, other = place // (len(means) - 1), place % (len(means) - 1)
+        other, weights = other + (other >= own), rows[row, place]
+        pulled = form.times(precision if form.shared else precision[own], means[own] - means[other])
+        by_mean, push = rows.new_zeros(len(rows), *means.shape), 2 * weights[:, None] * pulled
+        by_mean.index_put_((row, own), push, True).index_put_((row, other), -push, True)
+        by_spread, push = rows.new_zeros(len(rows), *precision.shape), form.outer(pulled)
+        by_spread.index_put_((row, own % len(precision)), form.scaled(push, -weights), True)
+        return {"means": by_mean, spread_name(model): form.gather(by_spread)}
 
 
 def _off_diagonal(flat: Tensor, k: int) -> Tensor:

@@ -22,7 +22,7 @@ from torchdhem.homotopy import COLLAPSE, RULE_2, Scheduler
 from torchdhem.parameters.theta import Theta
 
 _M_STEP_SHARE = 0.01  # of the tolerance: what an iterative M-step may leave to gain
-_PLAIN = 3
+_PLAIN_STEPS = 3  # before any momentum; most large fits converge in so many
 _NEAR = 1e-5  # a step that gains less than this a row is on its way to one maximum
 
 
@@ -222,7 +222,7 @@ class Climb:
 
     def _push(self) -> Outcome | None:
         (level,), path, tolerance = self._levels[:1], self.path, self.pace.tol * self.here.n
-        if not self._drifts or level.steps < _PLAIN:
+        if not self._drifts or level.steps < _PLAIN_STEPS:
             return None
         theta = self._momentum.proposal(
             self.here, lambda q: self.m_step(q, path.xi, _M_STEP_SHARE * tolerance)

@@ -68,7 +68,9 @@ class Annealing:
         if not self._is_clear(theta):
             theta = (yield from self._merge_slowly(start, theta)) if self._surplus else theta
             theta = yield from self._anneal(theta)
-            theta = yield from self._improve(theta, self.larger, 1 + self._spare)
+            theta = yield from self._improve(
+                theta, self.larger, 1 + max(self._spare, bool(self._surplus))
+            )
         elif not (self._surplus and cheapest_merge(pool, theta) > _GAP * dearest):
             theta = yield from self._improve(theta, self.batches, _CLEAR_ROUNDS)
         return relabelled(self.space, theta)

@@ -3,10 +3,9 @@
 Newton's method on the barrier itself jams against a boundary once ξ is tiny. Here only Q is
 replaced by a quadratic. The slacks are made linear, the logarithms are kept, and that subproblem is
 solved exactly, so a step slides along an active constraint and the iteration ends at a KKT point.
-Each slack has a gradient of its own, so there must be few.
+Each slack in it has a gradient of its own, so there must be few, or few that bind.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -16,18 +15,25 @@ from torch import Tensor
 
 from torchdhem.engine.solver.coordinates import Coordinates, Trial
 from torchdhem.engine.solver.feasible_set import least
-from torchdhem.engine.solver.jacobian import picking, rounding
+from torchdhem.engine.solver.jacobian import most_listed, picking, rounding
 from torchdhem.engine.solver.multipliers import multipliers, times
 
 _KINK_LENGTH = 1 / 16  # a step this short that still leaves the feasible set has met a kink
 _OVERFLOW_LENGTH = 1e-3  # a quasi-Newton step this short that overflows is chasing an infinity
 _LEAST_LENGTH = 1e-14  # a shorter step is lost in rounding
 _ARMIJO, _TRUSTED = 1e-4, 0.3  # shares of the predicted gain: to take a step, and to lengthen it
+_CAUTIONS = 0.02, 0.1, 0.5  # of a boundary's curve, which is left as room in one try after another
+_JOINING = 32  # slacks that may join at once, beside as many as there are, the nearest first
 _CUTS, _PIECES = 12, 8  # looks of a subproblem for further pieces of kinked slacks; those in each
 
 
 def _outside(trial: Trial) -> bool:
     return not least(trial.slack) > 0 and bool(np.isfinite(trial.slack).all())
+
+
+def _combined(weights: np.ndarray, blocks: list[Tensor]) -> Tensor:
+    parts = blocks[0].new_tensor(weights).split([len(block) for block in blocks])
+    return torch.stack([part @ block for part, block in zip(parts, blocks, strict=True)]).sum(0)
 
 
 class Move(NamedTuple):
@@ -41,33 +47,50 @@ class Move(NamedTuple):
 
 
 class Subproblem:
-    """max g·d − dᵀHd / (2·length) + ξ Σ log(s + J d)."""
+    """max g·d − dᵀHd / (2·length) + ξ Σ log(s + J d).
 
-    def __init__(self, coordinates: Coordinates, trial: Trial, xi: float) -> None:
-        self.coordinates, self.trial, self.xi = coordinates, trial, xi
-        self.gradients = coordinates.gradient(trial)[None]
-        self.pieces, self.slack, self.margin = np.arange(len(trial.slack)), trial.slack, trial.slack
-        self.cuts = 0
-        if len(trial.slack):
-            jacobian = coordinates.jacobian(
-                trial, picking(self.pieces, len(self.pieces), self.gradients)
-            )
-            self.gradients, self.margin = (
-                torch.cat([self.gradients, jacobian]),
-                self._margin(jacobian),
-            )
+    Args:
+        near: the slacks to begin with, by default all. Others join as steps run into them.
 
-    @functools.cached_property
-    def directions(self) -> Tensor:
-        return self.coordinates.solve(self.trial, self.gradients)
+    Attributes:
+        is_full: whether more would have had to join than can.
+    """
 
-    @functools.cached_property
+    is_full = False
+
+    def __init__(
+        self, coordinates: Coordinates, trial: Trial, xi: float, near: np.ndarray | None = None
+    ) -> None:
+        self.coordinates, self.trial, self.xi, self.cuts = coordinates, trial, xi, 0
+        self._own = coordinates.gradient(trial)[None]
+        self._gradients = [self._own]  # in blocks, which it would be dear to join
+        self._directions, self._gram = list[Tensor](), np.empty((0, 0))
+        self.pieces, self.slack, self.margin = np.arange(0), np.empty(0), np.empty(0)
+        self._last = np.empty(0)  # the multipliers, from which the next are sought
+        self._join(np.arange(len(trial.slack)) if near is None else near)
+
+    def _jacobian(self, trial: Trial, pieces: np.ndarray) -> Tensor:
+        return self.coordinates.jacobian(trial, picking(pieces, len(trial.slack), self._own))
+
+    def _join(self, pieces: np.ndarray) -> None:
+        if len(pieces):
+            self._add(pieces, self.trial.slack[pieces], self._jacobian(self.trial, pieces))
+
+    def _add(self, pieces: np.ndarray, slack: np.ndarray, jacobian: Tensor) -> None:
+        margin = np.minimum(rounding(self.coordinates, self.trial, jacobian), slack)
+        self.pieces, self.slack = np.r_[self.pieces, pieces], np.r_[self.slack, slack]
+        self.margin = np.r_[self.margin, margin]
+        self._gradients.append(jacobian)
+
+    @property
     def gram(self) -> np.ndarray:
-        return (self.gradients @ self.directions.T).numpy(force=True)
-
-    def _margin(self, jacobian: Tensor) -> np.ndarray:
-        slack = self.slack[len(self.slack) - len(jacobian) :]
-        return np.minimum(rounding(self.coordinates, self.trial, jacobian), slack)
+        """Worked out late, as a quasi-Newton metric first learns from the gradients here."""
+        while (done := len(self._directions)) < len(self._gradients):
+            self._directions.append(self.coordinates.solve(self.trial, self._gradients[done]))
+            parts = [block @ self._directions[-1].T for block in self._gradients[: done + 1]]
+            new = torch.cat(parts).numpy(force=True)
+            self._gram = np.block([[self._gram, new[: len(self._gram)]], [new.T]])
+        return self._gram
 
     def cut(self, length: float) -> bool:
         """Add the pieces of kinked slacks, such as a maximum, that a step this long runs into.
@@ -82,18 +105,13 @@ class Subproblem:
             if not _outside(there):
                 break
             crossed = np.argsort(there.slack)[: min((there.slack <= 0).sum(), _PIECES)]
-            jacobian = self.coordinates.jacobian(there, picking(crossed, len(there.slack), step))
+            jacobian = self._jacobian(there, crossed)
             if not jacobian.isfinite().all():
                 break
             own = self.trial.slack[crossed]
             height = there.slack[crossed] - (jacobian @ step).numpy(force=True)
-            self.pieces = np.concatenate([self.pieces, crossed])
-            self.slack = np.concatenate([self.slack, own + np.abs(height - own)])
-            self.margin = np.concatenate([self.margin, self._margin(jacobian)])
-            self.gradients, self.cuts = torch.cat([self.gradients, jacobian]), self.cuts + 1
-            more = self.coordinates.solve(self.trial, jacobian)
-            self.directions = torch.cat([self.directions, more])
-            del self.gram
+            self._add(crossed, own + np.abs(height - own), jacobian)
+            self.cuts += 1
         return self.cuts > before
 
     def solve(self, length: float = 1.0, bend: np.ndarray | float = 0.0) -> Move:
@@ -102,7 +120,9 @@ class Subproblem:
         if len(self.pieces) == 0 or not np.isfinite(gram).all():
             return Move(self.pieces, np.ones(len(gram)), length, self.slack, 0.5 * gram.sum())
         offset = self.slack - self.margin + bend + gram[1:, 0]
-        combination = np.concatenate([[1], multipliers(gram[1:, 1:], offset, self.xi)])
+        guess = np.r_[self._last, np.zeros(len(offset) - len(self._last))]
+        self._last = multipliers(gram[1:, 1:], offset, self.xi, guess)
+        combination = np.concatenate([[1], self._last])
         changes = times(gram, combination)
         slack = self.slack + changes[1:]
         barrier = np.log(np.maximum(slack + bend, 1e-3 * self.margin + 1e-300) / self.slack).sum()
@@ -110,27 +130,66 @@ class Subproblem:
         return Move(self.pieces, combination, length, slack, gain)
 
     def direction(self, move: Move) -> Tensor:
-        return self.directions.new_tensor(move.length * move.combination) @ self.directions
+        return _combined(move.length * move.combination, self._directions)
 
     def force(self, move: Move) -> Tensor:
         """The gradient of the Lagrangian here, with the multipliers of a move from anywhere."""
         combination = move.combination
         if move.pieces is not self.pieces:
             combination = np.concatenate([[1], np.bincount(move.pieces, combination[1:])])
-        return self.gradients.new_tensor(combination) @ self.gradients
+        return _combined(combination, self._gradients)
 
-    def follow(self, move: Move) -> Trial:
-        """Take a move. Where a boundary curves into it, solve again with room for the curve."""
-        there = self.coordinates.step(self.trial, self.direction(move))
-        for caution in (0.02, 0.1, 0.5):
-            if not _outside(there):
-                break
+    def follow(self, move: Move) -> tuple[Trial, Move]:
+        """Take a move. Where it runs into another slack, or a boundary curves into it, solve again.
+
+        Also returns the move as it would be if the boundaries were straight.
+        """
+        there, taken = self.coordinates.step(self.trial, self.direction(move)), move
+        cautions = [*_CAUTIONS]
+        while _outside(there) and cautions and not self.is_full:
             linear = np.full(len(there.slack), np.inf)
-            np.minimum.at(linear, self.pieces, move.slack)
+            np.minimum.at(linear, self.pieces, taken.slack)
             bend = (there.slack - linear)[self.pieces]
-            move = self.solve(move.length, bend - caution * np.abs(bend))
-            there = self.coordinates.step(self.trial, self.direction(move))
-        return there
+            met = np.flatnonzero((there.slack <= 0) & (linear == np.inf))
+            met = met[np.argsort(there.slack[met] / self.trial.slack[met])][: len(bend) + _JOINING]
+            self.is_full = len(met) > max(most_listed(self._own.numel()) - len(bend), 0)
+            if len(met) and not self.is_full:
+                self._join(met)
+                move = self.solve(move.length)
+            bend -= (cautions[0] if len(met) else cautions.pop(0)) * np.abs(bend)
+            taken = self.solve(move.length, np.pad(bend, (0, len(self.pieces) - len(bend))))
+            there = self.coordinates.step(self.trial, self.direction(taken))
+        return there, move
+
+
+def _line_search(problem: Subproblem, length: float, enough: float) -> tuple[Trial, Move] | None:
+    """Ever shorter moves, until one raises BQ. None once they promise no more than `enough`."""
+    coordinates, here, xi = problem.coordinates, problem.trial, problem.xi
+    while length >= _LEAST_LENGTH and (move := problem.solve(length)).gain > enough:
+        there, move = problem.follow(move)
+        if there.bq(xi) - here.bq(xi) > _ARMIJO * abs(move.gain):
+            return there, move
+        overflowed = there.q == -math.inf and not _outside(there)
+        if problem.is_full or overflowed and length < _OVERFLOW_LENGTH and coordinates.curvature:
+            break
+        kinked = length <= _KINK_LENGTH and len(here.slack) > 0 and problem.cut(length)
+        length, enough = 1.0 if kinked else length / 4, coordinates.expectation.resolution
+    return None
+
+
+def step_along(
+    coordinates: Coordinates, here: Trial, xi: float, near: np.ndarray
+) -> tuple[Trial, np.ndarray] | None:
+    """One step among many slacks, of which few are `near`, and the multipliers of all.
+
+    With Q's own curvature it has nearly all of the gain. None if too many stand in its way.
+    """
+    problem = Subproblem(coordinates, here, xi, near)
+    found = _line_search(problem, 1.0, coordinates.expectation.resolution)
+    if problem.is_full and not found:
+        return None
+    there, move = found or (here, problem.solve())
+    return there, np.bincount(move.pieces, move.combination[1:], len(here.slack)).astype(float)
 
 
 def ascend(
@@ -140,19 +199,10 @@ def ascend(
     start, resolution = here.bq(xi), coordinates.expectation.resolution
     problem, length, enough = Subproblem(coordinates, here, xi), 1.0, resolution
     for left in reversed(range(iterations)):
-        while True:
-            move = problem.solve(length)
-            if not move.gain > enough or length < _LEAST_LENGTH:
-                return here
-            there = problem.follow(move)
-            achieved = (there.bq(xi) - here.bq(xi)) / move.gain
-            if achieved > _ARMIJO:
-                break
-            overflowed = there.q == -math.inf and not _outside(there)
-            if overflowed and length < _OVERFLOW_LENGTH and coordinates.curvature:
-                return here
-            kinked = length <= _KINK_LENGTH and len(here.slack) > 0 and problem.cut(length)
-            length, enough = 1.0 if kinked else length / 4, resolution
+        if (found := _line_search(problem, length, enough)) is None:
+            return here
+        there, move = found
+        length, achieved = move.length, (there.bq(xi) - here.bq(xi)) / move.gain
         before, here = problem, there
         if coordinates.expectation.out_of_time():
             break

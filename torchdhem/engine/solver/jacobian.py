@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdhem.engine.solver.multipliers import multipliers
 
 _ALWAYS, _MOST, _CELLS = 8, 600, 2**19  # slacks that are few; the most that can be; their numbers
+_LISTED_CELLS = 2**23  # the same for those that bind among many
 _PROBES = 3  # of random signs; one is exact where the slacks touch separate entries
 _ITERATIONS, _ACCURACY = 30, 0.01  # of conjugate gradients
 _RIDGE = 1e-8  # for slacks that depend on one another
@@ -38,6 +39,11 @@ class Chart(Protocol):
 def are_few(slacks: int, size: int) -> bool:
     """Whether so many can each have a gradient of `size` numbers, and a dense dual."""
     return slacks <= _ALWAYS or slacks <= _MOST and slacks * size <= _CELLS
+
+
+def most_listed(size: int) -> int:
+    """How many of those that bind can have one, where the others need none."""
+    return min(_MOST, _LISTED_CELLS // size)
 
 
 def picking(entries: np.ndarray, count: int, like: Tensor) -> Tensor:

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdhem.engine.solver.ascent import step_along
 from torchdhem.engine.solver.coordinates import Coordinates, Trial
-from torchdhem.engine.solver.jacobian import Jacobian, linearise
+from torchdhem.engine.solver.jacobian import Jacobian, linearise, most_listed
 from torchdhem.engine.solver.multipliers import smoothed
 from torchdhem.engine.solver.restore import restore
 
@@ -25,6 +26,7 @@ _LEFT, _WAY_BACK = 0.3, 0.6  # of an M-step's gain: what it may leave, before an
 _TOLERANCES = 25  # those of an M-step that it may leave in any case, a quarter of the fit's
 _BOOSTS, _BOOST, _MOST_BOOST, _FADING = 5, 16.0, 1e8, 0.95  # raises in an M-step, and their factors
 _STANDING = 0.05  # of the worst violation, from which a slack's penalty is raised
+_BINDING = 1e-3  # of the largest multiplier; a slack that this misses joins when a step meets it
 _CUTS, _ARMIJO = 12, 1e-4
 _RESTORING, _PATIENCE = 12, 3  # attempts; rounds that may leave a violation as it is
 
@@ -45,6 +47,19 @@ class Lagrangian:
     def __init__(self) -> None:
         self.multipliers, self.errors, self.left = np.empty(0), np.empty(0), 0.0
         self.boosts = np.empty(0)  # of each slack's penalty
+
+    def along(self, coordinates: Coordinates, start: Trial, xi: float) -> Trial | None:
+        """Where its multipliers have shown that few slacks bind, a Newton step along those does
+        the work of many rounds. It needs a feasible start, and a barrier too light to count."""
+        known = len(self.multipliers) == len(start.slack) and start.bq(xi) > -math.inf
+        if not known or coordinates.projects or coordinates.curvature:
+            return None
+        near = np.flatnonzero(self.multipliers > _BINDING * self.multipliers.max())
+        if 2 * len(near) > most_listed(len(coordinates.flat(start))):
+            return None
+        if (found := step_along(coordinates, start, xi, near)) is not None:
+            self.multipliers, self.left = found[1], 0.0
+        return found and found[0]
 
     def ascend(
         self, coordinates: Coordinates, start: Trial, xi: float, tolerance: float, rounds: int

@@ -90,7 +90,8 @@ class QuasiNewton:
         few &= not coordinates.projects
         if not few or start.theta not in coordinates.region:
             rounds = _ROUGH_ROUNDS if self._may_be_rough(coordinates.expectation, xi) else _ROUNDS
-            start = self._lagrangian.ascend(coordinates, start, xi, tolerance, rounds)
+            along = self._lagrangian.along(coordinates, start, xi) if xi < _NEGLIGIBLE_XI else None
+            start = along or self._lagrangian.ascend(coordinates, start, xi, tolerance, rounds)
         climbs = few and start.bq(xi) > -math.inf
         return ascend(coordinates, start, xi, tolerance, iterations) if climbs else start
 

@@ -4,6 +4,10 @@ import numpy as np
 import torch
 
 _SMALL = 64  # past this size NumPy's BLAS starts threads of its own, which fight those of torch
+_DIRECT, _INNER, _POLISHING = 8, 40, 20  # iterations
+_GAP = 1e-18  # λ · t, as a share of its start, at which the inner path is lost in rounding
+_IDLE = 1e-5  # λ / t, below which a slack is left out of Newton's equations
+_RIDGE = 1e-13  # for dependent slacks
 
 
 def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -16,12 +20,14 @@ def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return torch.linalg.solve_ex(torch.from_numpy(matrix), torch.from_numpy(vector)).result.numpy()
 
 
-def multipliers(gram: np.ndarray, offset: np.ndarray, xi: float) -> np.ndarray:
+def multipliers(
+    gram: np.ndarray, offset: np.ndarray, xi: float, guess: np.ndarray | None = None
+) -> np.ndarray:
     """The λ > 0 for which the slacks t = offset + gram · λ are positive and λⱼ tⱼ = ξ.
 
     Writing λ = p(v) and t = p(−v), with p(v) = (v + √(v² + 4ξ)) / 2, makes the products right for
     any v and leaves one smooth equation (Chen and Harker, 1993). Newton's method nearly always
-    solves it directly. If not, it is solved along an inner path from a large ξ down.
+    solves it directly, above all from a `guess` at λ. If not, an inner path leads up to it.
     """
     diagonal = gram.diagonal()
     if not (diagonal > 0).all():  # a slack that nothing can move needs no multiplier
@@ -31,29 +37,38 @@ def multipliers(gram: np.ndarray, offset: np.ndarray, xi: float) -> np.ndarray:
         return found
     scale = diagonal**-0.5
     a, c = gram * scale * scale[:, None], offset * scale
-    guess = -c if len(c) <= _SMALL else _from_nearest(a, c, xi)
-    return smoothed(_root(a, c, guess, xi), xi)[0] * scale
+    v, solved = _newton(a, c, -c if guess is None else _begun(a, c, guess / scale), xi, _DIRECT)
+    if not solved:
+        v, _ = _newton(a, c, _from_inside(a, c, xi), xi, _POLISHING)
+    return smoothed(v, xi)[0] * scale
 
 
-def _from_nearest(a: np.ndarray, c: np.ndarray, xi: float) -> np.ndarray:
-    """Of many slacks few bind. Solve for the nearest alone, and add more until the rest are far."""
-    v, taken = -c, np.zeros(len(c), dtype=bool)
-    while len(near := np.flatnonzero(~taken & (v > -30 * xi**0.5))):
-        taken[near[np.argsort(-v[near])[: max(taken.sum(), _SMALL // 2)]]] = True
-        part = _root(a[np.ix_(taken, taken)], c[taken], -c[taken], xi)
-        v = -c - times(a[:, taken], smoothed(part, xi)[0])
-        v[taken] = part
-    return v
+def _begun(a: np.ndarray, c: np.ndarray, lam: np.ndarray) -> np.ndarray:
+    return lam - c - times(a, lam)
 
 
-def _root(a: np.ndarray, c: np.ndarray, guess: np.ndarray, xi: float) -> np.ndarray:
-    v, solved = _newton(a, c, guess, xi, iterations=8)
-    if solved:
-        return v
-    v, inner = -c, max(float(np.square(c.clip(-1e150, 0)).max()), xi)
-    while inner > xi:
-        v, inner = _newton(a, c, v, inner, iterations=6)[0], inner / 20
-    return _newton(a, c, v, xi, iterations=20)[0]
+def _from_inside(a: np.ndarray, c: np.ndarray, xi: float) -> np.ndarray:
+    """v, nearly, by Mehrotra's (1992) predictor and corrector, which takes dependent slacks too."""
+    size = max(-c.min(), xi**0.5)
+    lam, t = np.full(len(c), size), np.maximum(c, 0) + size
+    for _ in range(_INNER):
+        residual, mean = c + times(a, lam) - t, (lam * t).mean()
+        if mean < 3 * max(xi, _GAP * size**2) and (np.abs(residual) < 0.1 * (lam + t)).all():
+            break
+        matrix = torch.from_numpy(a + np.diag(t / lam + _RIDGE))
+        root, wanted = torch.linalg.cholesky_ex(matrix).L, 0 * lam
+        for corrects in (False, True):
+            right = torch.from_numpy(wanted / lam - t - residual)
+            push = torch.cholesky_solve(right[:, None], root)[:, 0].numpy()
+            rise = (wanted - t * push) / lam - t
+            length = 1 / max(1, (-push / lam).max() / 0.995, (-rise / t).max() / 0.995)
+            there = lam + length * push, t + length * rise
+            if not corrects:
+                wanted = max(mean * ((there[0] * there[1]).mean() / mean) ** 3, xi) - push * rise
+        if not np.isfinite(there).all():
+            break
+        lam, t = there
+    return lam - t
 
 
 def smoothed(v: np.ndarray, xi: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
@@ -61,6 +76,16 @@ def smoothed(v: np.ndarray, xi: np.ndarray | float) -> tuple[np.ndarray, np.ndar
     large = 0.5 * (np.abs(v) + np.hypot(v, 2 * xi**0.5))
     small, positive = xi / large, v > 0
     return np.where(positive, large, small), np.where(positive, small, large)
+
+
+def _step(a: np.ndarray, slope: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """Of many slacks few bind, and the others only follow."""
+    acts = np.flatnonzero(slope > (_IDLE if len(slope) > _SMALL else -1))
+    columns = a[:, acts] * slope[acts]
+    own = _solve(columns[acts] + np.diag(1 - slope[acts] + _RIDGE), residual[acts])
+    step = residual - times(columns, own)
+    step[acts] = own
+    return step
 
 
 def _newton(
@@ -72,9 +97,7 @@ def _newton(
         if (np.abs(residual) <= 1e-6 * t + 1e-15 * (np.abs(c) + lam.sum())).all():
             return v, True
         slope = lam / (lam + t)
-        jacobian = a * slope
-        jacobian.flat[:: len(c) + 1] += 1 - slope + 1e-13  # the ridge is for dependent slacks
-        step, size = _solve(jacobian, residual), residual @ residual
+        step, size = _step(a, slope, residual), residual @ residual
         for _ in range(20):
             lam, t = smoothed(v - step, xi)
             residual = c + times(a, lam) - t

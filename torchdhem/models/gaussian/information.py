@@ -14,6 +14,7 @@ from torchdhem.parameters.theta import Theta, Values
 
 _LEAST_SHARE = 0.1  # of a covariance, which one step leaves in every direction
 _LEAST_ROWS = 1e-4  # as a share of the average component's
+_MANY = 2**16  # numbers in gradients, from which it pays to skip those that are 0
 _ITERATIONS, _ACCURACY = 100, 1e-14  # of conjugate gradients; the latter is of a squared length
 
 
@@ -47,8 +48,7 @@ class GaussianInformation:
         elif "means" in free:
             spread = spread * free["means"]
         means = form.apply(spread, vectors["means"].permute(1, 2, 0)).permute(2, 0, 1)
-        pushed = form.sandwich(covariances, vectors["covariances"])
-        pushed = (pushed + pushed.mT if form.matrices else 2 * pushed) / self._cells(theta, counts)
+        pushed = self._pushed(covariances, vectors["covariances"], self._cells(theta, counts))
         if form.matrices and not _is_whole(free.get("covariances")):
             precision = components_at(form, theta).whitening.precision.view_as(covariances)
             pushed = _on_free(pushed, covariances, precision, free["covariances"])
@@ -58,6 +58,17 @@ class GaussianInformation:
             "means": means / _informed(counts)[:, None],
             "covariances": pushed * free["covariances"] if "covariances" in free else pushed,
         }
+
+    def _pushed(self, covariances: Tensor, vectors: Tensor, cells: Tensor) -> Tensor:
+        def of(covariances: Tensor, vectors: Tensor, cells: Tensor) -> Tensor:
+            pushed = self.form.sandwich(covariances, vectors)
+            return (pushed + pushed.mT if self.form.matrices else 2 * pushed) / cells
+
+        if vectors.ndim < 4 or vectors.numel() < _MANY:
+            return of(covariances, vectors, cells)
+        row, own = vectors.flatten(2).any(2).nonzero().T  # a slack seldom involves many matrices
+        pushed = of(covariances[own], vectors[row, own], cells[own])
+        return torch.zeros_like(vectors).index_put_((row, own), pushed)
 
     def move(self, theta: Theta, step: Values) -> Values:
         moved = {name: theta[name] + change for name, change in step.items()}
