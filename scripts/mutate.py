@@ -133,9 +133,9 @@ MUTATIONS = [
     ),
     Mutation(
         "never anneal a large fit",
-        "search/anneal.py",
-        "        return self._r\n",
-        "        return 1.0\n",
+        "search/stepwise.py",
+        "min(max(self._r * factor, _LEAST_R), 1.0)",
+        "1.0",
         "tests/search/test_annealing.py",
     ),
     Mutation(

@@ -60,12 +60,14 @@ def test_separation_is_a_mahalanobis_distance_in_each_component_s_own_metric():
     ],
     ids=str,
 )
-def test_written_gradients_are_those_of_autograd(covariance, constraint):
+@pytest.mark.parametrize("every", [1, 2], ids=["all slacks", "some"])
+def test_written_gradients_are_those_of_autograd(covariance, constraint, every):
     model = dh.initialize(dh.GaussianMixture(3, 2, covariance), X)
     point = Theta((name, value.requires_grad_()) for name, value in model.estimates().items())
     with model.at(point):
         slack = constraint.slack(model)
         row = torch.randn(len(slack), generator=seed(0), dtype=torch.float64)
+        row *= torch.arange(len(row)) % every == 0
         for name, found in constraint.pull_back(model, row[None]).items():
             (wanted,) = torch.autograd.grad(row @ slack, point[name], retain_graph=True)
             torch.testing.assert_close(found[0], wanted)

@@ -11,10 +11,12 @@ from tests.support import fit
 from torchdhem.constraints import (
     EigenvalueFloor,
     EigenvalueRatio,
+    Fixed,
     GreaterThan,
     Inequality,
     Interval,
     LessThan,
+    MeanSeparation,
     Ordered,
 )
 
@@ -127,3 +129,24 @@ def test_max_seconds_takes_effect_inside_an_m_step(monkeypatch):
         )
         spent.append(ends.pop() if ends else clock[0])
     assert result.feasible and spent[1] < spent[0] - 5
+
+
+def test_a_few_pairs_that_bind_among_many_end_where_they_would_alone():
+    """Of 30 clusters, two pairs are too close, and the rest so far off that they do not count."""
+    x = apart(30, 6)
+    x[1, :, 0] -= 88
+    x[3, :, 0] -= 87
+    among = fitted(x, "diag", [MeanSeparation(260.0)])
+    alone = fitted(x[:4], "diag", [MeanSeparation(260.0)])
+    gaps = np.square(among["means"][1] - among["means"][0]) / among["covariances"][0]
+    assert gaps.sum() == pytest.approx(260, rel=1e-4)
+    for name in ("means", "covariances"):
+        np.testing.assert_allclose(among[name][:4], alone[name], atol=2e-3)
+
+
+def test_fixed_means_go_to_the_clusters_that_are_nearest_and_leave_none_empty():
+    x = apart(16, 24, 400)
+    known = x.mean(1)[[13, 2, 9, 6]] + 0.1
+    model = dh.GaussianMixture(16, 24, "diag", constraints=[Fixed("means", known, slice(4))])
+    labels = dh.fit(model, np.concatenate(x)).model.predict(x[:, 0])
+    assert labels[[13, 2, 9, 6]].tolist() == [0, 1, 2, 3] and len(labels.unique()) == 16

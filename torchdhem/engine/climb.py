@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 from torchdhem.data.source import Source
 from torchdhem.engine.acceleration import Extrapolator
 from torchdhem.engine.estep import Expectation, Summarised, each, expect_finite, refuse_impossible
+from torchdhem.engine.landing import first_landing, landing
 from torchdhem.engine.momentum import Momentum
 from torchdhem.engine.path import Path, path_of
 from torchdhem.engine.solver.entry import make_startable
@@ -97,18 +98,8 @@ class Climb:
         outcome = pushed or self._extrapolate() or self._step()
         if last and self.pace.momentum and self.path.r == 1:
             self._momentum.learn(start, self.here)
-        if (
-            last
-            and self.pace.creep
-            and self.pace.accelerate
-            and self.pace.settled is None
-            and (not outcome.jumped or pushed and pushed.verdicts == [None])
-        ):
-            for i, (level, height) in enumerate(
-                zip(self._levels, each(self.here.objective), strict=True)
-            ):
-                if level.creeps(height, self.pace.creep):
-                    self.endings[i] = self.endings[i] or Ending.SETTLED
+        if last and (not outcome.jumped or pushed and pushed.verdicts == [None]):
+            self._end_creeping()
         return outcome
 
     def keep(self, members: list[int], here: Expectation) -> None:
@@ -128,11 +119,17 @@ class Climb:
 
     def offer(self, theta: Theta) -> Outcome | None:
         """Try a θ from elsewhere as a jump, and go on if it is kept. None if it is infeasible."""
-        theta, (usable,) = self._usable(self.here.space.stored(theta))
+        theta, (usable,) = landing(self.here.space, self.path, self.here.space.stored(theta))
         outcome = self._jump(theta, [True]) if usable else None
         if outcome is not None and outcome.verdicts == [None]:
             self.endings, self._levels, self._extrapolator = [None], [Level()], Extrapolator()
         return outcome
+
+    def _end_creeping(self) -> None:
+        if self.pace.creep and self.pace.accelerate and self.pace.settled is None:
+            for i, height in enumerate(each(self.here.objective)):
+                if self._levels[i].creeps(height, self.pace.creep):
+                    self.endings[i] = self.endings[i] or Ending.SETTLED
 
     def _step(self) -> Outcome:
         path, here, steps = self.path, self.here, self._levels[0].steps
@@ -216,6 +213,10 @@ class Climb:
             )
         return outcome.delta_bq(i) <= max(tolerance, resolution)
 
+    def _last_m_step(self, q: Expectation) -> Theta:
+        """As accurate as at the end of the path."""
+        return self.m_step(q, self.path.xi, _M_STEP_SHARE * self.pace.tol * q.n)
+
     @property
     def _drifts(self) -> bool:
         return self.pace.momentum and not 0 < self._momentum.gain < _NEAR * self.here.n
@@ -224,10 +225,7 @@ class Climb:
         (level,), path, tolerance = self._levels[:1], self.path, self.pace.tol * self.here.n
         if not self._drifts or level.steps < _PLAIN_STEPS:
             return None
-        theta = self._momentum.proposal(
-            self.here, lambda q: self.m_step(q, path.xi, _M_STEP_SHARE * tolerance)
-        )
-        if theta is None:
+        if (theta := self._momentum.proposal(self.here, self._last_m_step)) is None:
             return None
         outcome = jump(self.here, path, theta)
         self.here = outcome.here
@@ -246,48 +244,17 @@ class Climb:
             return None
         if not self.path.at_last_r or self._levels[0].steps < self.pace.patience:
             return None
-        space, target, tried = self.here.space, self.here.theta, [False] * len(self.endings)
-        near = not target.batch and any(
-            gain < _NEAR * self.here.n for gain in self._levels[0].gains[-1:]
-        )
-        for flat, worthwhile in self._extrapolator.proposals(near):
-            theta, usable = self._usable(space.from_flat(flat))
-            if usable == [False] and (inside := self._led_inside(theta)):
-                theta, usable = inside, [True]
-            taken = [w and u and not t for w, u, t in zip(worthwhile, usable, tried, strict=True)]
-            target = theta.where(taken, target)
-            tried = [new or old for new, old in zip(taken, tried, strict=True)]
-            if tried == worthwhile:
-                break
+        here, gains = self.here, self._levels[0].gains
+        near = not here.theta.batch and bool(gains) and gains[-1] < _NEAR * here.n
+        proposals = self._extrapolator.proposals(near)
+        target, tried = first_landing(here, self.path, proposals, self._last_m_step)
         if not any(tried):
             return None
         outcome = self._jump(target, tried)
         kept = [verdict is None for verdict in outcome.verdicts]
-        self._extrapolator.report(tried, kept, space.flat(self.here.theta))
+        self._extrapolator.report(tried, kept, here.space.flat(self.here.theta))
         self.path.note_jump(outcome.changes[0], outcome.verdicts[0])
         return outcome
-
-    def _usable(self, theta: Theta) -> tuple[Theta, list[bool]]:
-        """θ within its safeguards, and which of its members can then be jumped to."""
-        space = self.here.space
-        constrained = self.path.xi > 0 and bool(space.inequalities)
-        if theta.batch and not constrained:  # its pass finds an overflow, and raises nothing
-            # Raw values are not unique, and only a batch that jumps whole would keep them.
-            return space.settled(Theta(theta, batch=theta.batch), False), [True] * theta.batch
-        members = [space.settled(member, constrained) for member in theta.members()]
-        usable = [space.is_sound(m) and (not constrained or m in space.feasible) for m in members]
-        return Theta.stack(members) if theta.batch else members[0], usable
-
-    def _led_inside(self, theta: Theta) -> Theta | None:
-        """A jump along a curved boundary lands outside. The M-step for its posterior does not."""
-        here = self.here
-        if not (isinstance(here, Summarised) and self.path.at_end and here.space.is_sound(theta)):
-            return None
-        log_likelihood, (statistics,), _ = here.rows(theta, [here.r])
-        if not log_likelihood.isfinite():
-            return None
-        tolerance = _M_STEP_SHARE * self.pace.tol * here.n
-        return self.m_step(here.with_statistics(statistics, here.n), self.path.xi, tolerance)
 
     def _jump(self, theta: Theta, tried: list[bool]) -> Outcome:
         outcome = jump(self.here, self.path, theta)

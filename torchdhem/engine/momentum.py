@@ -5,10 +5,10 @@ Here each step gives the M-step statistics that have moved on by most of their l
 candidate is feasible as any other, and it takes about half as many passes.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 from torchdhem.engine.estep import Expectation, Summarised
+from torchdhem.engine.landing import MStep
 from torchdhem.models.parts import Statistics
 from torchdhem.parameters.theta import Theta
 
@@ -26,7 +26,7 @@ class Momentum:
         self.before = start.plain if isinstance(start, Summarised) and self.gain > 0 else None
         self.steps = 0 if self.before is None else self.steps + 1
 
-    def proposal(self, here: Expectation, maximise: Callable[[Expectation], Theta]) -> Theta | None:
+    def proposal(self, here: Expectation, maximise: MStep) -> Theta | None:
         """None where the statistics have overshot, as those of a component that loses rows fast."""
         if self.before is None or not isinstance(here, Summarised):
             return None

@@ -102,6 +102,21 @@ class Kernel:
         return 0.0
 
 
+class StatisticsKernel(Kernel):
+    """One whose sums are those of a closed form's `statistics`."""
+
+    def __init__(self, form: ClosedForm, theta: Theta, source: Source) -> None:
+        self.form, self.theta, self.dtype = form, theta.to(source.device), source.work_dtype
+
+    def collect(self, coded: Batch, z: Tensor) -> list[Tensor]:
+        statistics = self.form.statistics(self.theta, coded, z.mT)
+        self._names = list(statistics)
+        return list(statistics.values())
+
+    def finish(self, sums: list[Tensor]) -> Statistics:
+        return dict(zip(self._names, sums, strict=True))
+
+
 class FastPass(Protocol):
     """A pass of the family's own. It, the closed form and the safeguard take a batch of θ."""
 

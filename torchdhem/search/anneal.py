@@ -17,9 +17,9 @@ from torchdhem.engine.passes.dense import DensePass
 from torchdhem.engine.space import Space
 from torchdhem.engine.stopping import count_components
 from torchdhem.parameters.theta import Theta
-from torchdhem.search.batches import k_means_start, maximum, metrics_of, mini_batches
+from torchdhem.search.batches import k_means_start, metrics_of, mini_batches
 from torchdhem.search.merging import cheapest_merge, merged
-from torchdhem.search.pool import Pool
+from torchdhem.search.pool import Pool, maximum
 from torchdhem.search.ranking import Start, candidates, ranked
 from torchdhem.search.rebalance import Allotment, rebalanced
 from torchdhem.search.relabel import relabelled, without_mere_names
@@ -34,7 +34,9 @@ _MERGING = (4, 2, 2)  # steps, after each run of which half of the surplus is me
 _STEPS = 10  # that anneal a merged start
 _ROUNDS, _ROUND_STEPS = 4, 4  # of moves that anneal any other, and the steps after each
 _LARGER, _LAST_STEPS = 2, 2  # last rounds have batches so many times as large, at r = 1
-_SPARE_ROUNDS, _SPARE_ROWS, _LITTLE_WORK = 2, 6, 1e7  # more such; batches of data or work for each
+_MANY_BATCHES = 6  # in data beside whose last passes one more such round costs little
+_FEWEST = 16  # components, whose maxima differ so much that a second start can be worth its cost
+_LIGHT = 2e6  # rows × parameters in a step whose arithmetic costs next to nothing
 _CLEAR, _CLEAR_ROUNDS = 0.008, 8  # nats a row that far clusters leave open; rounds of moves there
 _GAP = 1.5  # by which one more merge is dearer than any so far, where the clusters number K
 
@@ -53,34 +55,31 @@ class Annealing:
         if len(self.batches) > 1:
             last = reserve.sample(2 * _LARGER * rows)
             self.larger = mini_batches(self.free, source, last, _LARGER * rows)
-        work = rows * space.degrees_of_freedom
-        affordable = int(source.distinct_rows / (_SPARE_ROWS * rows) + _LITTLE_WORK / work)
-        self._spare = min(affordable, _SPARE_ROUNDS)
         merges = k <= _FEW and space.parts.merges and self.batches[0].label is None
-        self._surplus = k if merges else 0
+        self._surplus, light = k if merges else 0, rows * space.degrees_of_freedom < _LIGHT
+        self._twice = k <= _FEWEST and (light or bool(space.feasible))
+        self._last_rounds = 1 + (bool(merges) or light) + (len(self.batches) > _MANY_BATCHES)
 
     def run(self, origin: Theta) -> Annealed[Theta]:
-        pool, count = self.batches[0], self.batches[0].components + self._surplus
-        starts = [k_means_start(pool, origin, m, count, self.generator) for m in metrics_of(pool)]
-        start = self._best(starts, self.batches[-1])
-        theta, dearest = merged(pool, start, self._surplus)
-        yield theta
-        if not self._is_clear(theta):
+        pool, ends, metrics = self.batches[0], list[Theta](), metrics_of(self.batches[0])
+        for choice in [metrics[:1], metrics[1:] or metrics] if self._twice else [metrics]:
+            count = pool.components + self._surplus
+            starts = [k_means_start(pool, origin, one, count, self.generator) for one in choice]
+            start = self._best(starts, self.batches[-1])
+            theta, dearest = merged(pool, start, self._surplus)
+            yield theta
+            if not ends and self._is_clear(theta):
+                if not (self._surplus and cheapest_merge(pool, theta) > _GAP * dearest):
+                    theta = yield from self._improve(theta, self.batches, _CLEAR_ROUNDS)
+                return relabelled(self.space, theta)
             theta = (yield from self._merge_slowly(start, theta)) if self._surplus else theta
-            theta = yield from self._anneal(theta)
-            theta = yield from self._improve(
-                theta, self.larger, 1 + max(self._spare, bool(self._surplus))
-            )
-        elif not (self._surplus and cheapest_merge(pool, theta) > _GAP * dearest):
-            theta = yield from self._improve(theta, self.batches, _CLEAR_ROUNDS)
-        return relabelled(self.space, theta)
-
-    def _anneal(self, theta: Theta) -> Annealed[Theta]:
-        climb = yield from self._rounds(theta, cools=True)
-        if not climb.has_fallen:
-            return climb.theta
-        plain = yield from self._rounds(theta, cools=False)  # merged clusters may never part again
-        return self._best([climb.theta, plain.theta], self.larger[-1])
+            climb = yield from self._rounds(theta, cools=True)
+            ends.append(climb.theta)
+            if climb.has_fallen:  # clusters that have merged may never part again
+                ends.append((yield from self._rounds(theta, cools=False)).theta)
+        best = self._best(ends, self.larger[-1])
+        best = yield from self._improve(best, self.larger, self._last_rounds)
+        return relabelled(self.space, best)
 
     def _rounds(self, theta: Theta, cools: bool) -> Annealed[Stepwise]:
         """Moves are given up once both kinds of cut have found nothing."""
@@ -103,11 +102,15 @@ class Annealing:
         return climb.theta
 
     def _best(self, thetas: list[Theta], pool: Pool) -> Theta:
+        """The first, unless another is better by more than a batch's noise in the parameters."""
         if len(thetas) == 1:
             return thetas[0]
         heres = (expect(self.free, pool.source, theta) for theta in thetas)
         field = [c for here in heres for c in candidates(pool, here, [Start(here.theta)])]
-        return ranked(field)[0].theta if field else thetas[0]
+        if not field:
+            return thetas[0]
+        field[0] = field[0]._replace(score=field[0].score + self.free.degrees_of_freedom**0.5)
+        return ranked(field)[0].theta
 
     def _is_clear(self, theta: Theta) -> bool:
         """Whether no row is in doubt and a step changes nothing, so that annealing could not."""

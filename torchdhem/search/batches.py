@@ -15,7 +15,7 @@ from torchdhem.models.parts import Partitions, Statistics
 from torchdhem.numerics import placed
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
-from torchdhem.search.pool import Pool
+from torchdhem.search.pool import Pool, maximum
 
 _HEAVY = 4  # times the weight of a batch's typical row
 _TRACE = 1e-25  # of each row in every component, so that none has no statistics
@@ -101,14 +101,6 @@ def by_label(pool: Pool, labels: Tensor, share: Tensor | None = None) -> Assign:
         return z.scatter_(0, labels[None, rows], share[None, rows].to(z.dtype))
 
     return assign
-
-
-def maximum(space: Space, theta: Theta, statistics: Statistics, own_only: bool = False) -> Theta:
-    """The M-step within the safeguard alone. With `own_only`, shared parameters stay as in θ."""
-    values = space.closed_form.maximize(theta, statistics)
-    names = own_only and space.model.component_parameters or values
-    values = {name: values[name].double() for name in names if name in values}
-    return space.confined(theta.replace(values), project=False)[0]
 
 
 def doubt(pool: Pool, sizes: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ def missed_rows(search: Search, here: Expectation) -> bool:
     """Whether all rows together are so much less likely than the pool's that it lacks some, and a
     race could mend that. Far outliers would tear a component away from its cluster."""
     space, rows = search.space, search.budget.rows
-    if search.guide is not None or space.size > rows or search.reserve.cutoff == math.inf:
+    if search.guide is not None or space.size > rows or search.source.survey.rows <= rows:
         return False
 
     def expected() -> float:

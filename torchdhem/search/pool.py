@@ -17,7 +17,7 @@ from torchdhem.engine.solver.mstep import QuasiNewton
 from torchdhem.engine.space import Space
 from torchdhem.engine.stopping import count_components
 from torchdhem.models.evaluation import evaluate
-from torchdhem.models.parts import Partitions
+from torchdhem.models.parts import Partitions, Statistics
 from torchdhem.numerics import exp_in_place, placed
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
@@ -93,16 +93,13 @@ class Pool:
         z = z * (1 - starts.softness) + starts.softness / z.shape[1] if starts.softness else z
         z = (z + 1e-6 * (z.sum(2, keepdim=True) == 0)).mul_(self.weight).mT  # none stays empty
 
-        def maximum(z: Tensor, start: Theta) -> Theta:
-            statistics = space.closed_form.statistics(start, self.batch, z)
-            values = space.closed_form.maximize(start, statistics)
-            theta = start.replace({name: value.double() for name, value in values.items()})
-            return space.confined(theta, False)[0]
+        def under(z: Tensor, start: Theta) -> Theta:
+            return maximum(space, start, space.closed_form.statistics(start, self.batch, z))
 
         if parts.fast_pass is not None:
-            return maximum(z, Theta.stack([origin] * len(z))).members()
+            return under(z, Theta.stack([origin] * len(z))).members()
         if parts.closed_form is not None:
-            return [maximum(part.to(work_dtype(self.batch)), origin) for part in z]
+            return [under(part.to(work_dtype(self.batch)), origin) for part in z]
         if starts.guess is not None and parts.derivatives is not None:
             return [origin.replace(starts.guess(self.batch, part)) for part in z]
         tolerance = 1e-4 * self.source.survey.weight
@@ -137,6 +134,14 @@ class Pool:
         values, vectors = torch.linalg.eigh((points.T * share) @ points)
         least = 1e3 * torch.finfo(points.dtype).eps + 1e-9
         return points @ (vectors * torch.where(values > least, values.rsqrt(), 0))
+
+
+def maximum(space: Space, theta: Theta, statistics: Statistics, own_only: bool = False) -> Theta:
+    """The M-step within the safeguard alone. With `own_only`, shared parameters stay as in θ."""
+    values = space.closed_form.maximize(theta, statistics)
+    names = own_only and space.model.component_parameters or values
+    values = {name: values[name].double() for name in names if name in values}
+    return space.confined(theta.replace(values), project=False)[0]
 
 
 def _agreeing(z: Tensor, known: Tensor) -> Tensor:

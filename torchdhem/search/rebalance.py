@@ -19,9 +19,9 @@ from torchdhem.models.parts import Statistics
 from torchdhem.numerics import exp_in_place, placed
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import batches
-from torchdhem.search.batches import by_label, log_joints, maximum, summarised
+from torchdhem.search.batches import by_label, log_joints, summarised
 from torchdhem.search.partitions import noise, sum_by
-from torchdhem.search.pool import Pool
+from torchdhem.search.pool import Pool, maximum
 
 _POWER_STEPS = 4  # of the power method: a cut needs only a rough axis
 _MOST_MOVED = 4  # one in this many components may be moved at once

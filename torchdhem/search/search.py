@@ -53,7 +53,8 @@ class Search:
         self.portfolio: Portfolio | None = None  # while it races
         self.highest: tuple[float, Theta] | None = None
         self.here: Expectation | None = None
-        self.standing = Standing(self.generator().get_state())
+        self._noted = 0  # steps of this stage
+        self._before = Standing(self.generator().get_state())  # where the last race has ended
 
     def generator(self) -> torch.Generator:
         return torch.Generator().manual_seed(self.seed)
@@ -69,29 +70,24 @@ class Search:
         vars(self).pop("pool", None)
 
     def steps(self) -> Steps[None]:
-        while self.done < len(self.stages):
-            stage, shown = self.stages[self.done](self), self.shown
-            try:
-                while True:
-                    per_row = next(stage)
-                    shown += self.here is not None
-                    yield per_row
-            except StopIteration as end:
-                self.theta = end.value
-            self.done, self.shown = self.done + 1, shown
+        for stage in self.stages[self.done :]:
+            self.theta = yield from stage(self)
+            self.done, self.shown, self._noted = self.done + 1, self.shown + self._noted, 0
+            self._before = self.standing
             self.highest = self.here = self.portfolio = None
 
     def note(self, reached: Expectation | Theta) -> float:
         """Take a stage's progress, and give its log-likelihood per row, as far as that is known."""
         self.here = None if isinstance(reached, Theta) else reached
+        self._noted += self.here is not None
         per_row = self.here.objective / self.here.n if self.here else -math.inf
         if self.highest is None or per_row >= self.highest[0]:
             self.highest = per_row, reached if isinstance(reached, Theta) else reached.theta
         return per_row
 
     @property
-    def _standing(self) -> Standing:
-        return self.standing if self.portfolio is None else self.portfolio.standing
+    def standing(self) -> Standing:
+        return self._before if self.portfolio is None else self.portfolio.standing
 
     def leader(self) -> Theta | None:
         """The best θ so far, on the first rank. It may not yet be feasible."""
@@ -102,7 +98,7 @@ class Search:
         return relabelled(self.space, theta) if theta else None
 
     def lead(self, climbing: float) -> Lead:
-        return Lead(climbing, self._standing.tried or self.budget.starts or 1, self.here)
+        return Lead(climbing, self.standing.tried or self.budget.starts or 1, self.here)
 
     def state_dict(self) -> dict[str, Any]:
         thetas = {"origin": self.origin, "theta": self.theta, "guide": self.guide}
@@ -110,7 +106,7 @@ class Search:
             "done": self.done,
             "shown": self.shown,
             "raced": self.raced and self.raced.state_dict(),
-            "standing": self._standing.state_dict(),
+            "standing": self.standing.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -119,7 +115,7 @@ class Search:
             return
         self.done, self.shown = state.get("done", 0), state.get("shown", 0)
         self.theta = Theta(**state["theta"]) if state.get("theta") else None
-        self.standing = Standing.of(state["standing"])
+        self._before = Standing.of(state["standing"])
         self.raced = Candidate.of(state["raced"]) if state.get("raced") else None
         if state.get("guide"):
             self.favour_rare_rows(Theta(**state["guide"]))

@@ -74,14 +74,12 @@ def race(search: Search) -> Steps[Theta | None]:
     """Varied starts and moves, beside the θ that it is handed."""
     found = yield from shared_steps(search.source, _race(search))
     search.raced = Candidate.of(found) if found else None
-    search.standing = search.portfolio.standing if search.portfolio else search.standing
     return search.raced.theta if search.raced else search.theta
 
 
 def _race(search: Search) -> Steps[dict[str, Any] | None]:
     space, limits, given = search.space, search.budget, search.theta
-    standing = search.standing
-    search.portfolio = Portfolio(space, search.pool, limits, search.origin, standing)
+    search.portfolio = Portfolio(space, search.pool, limits, search.origin, search.standing)
     found = yield from search.portfolio.run([given] if given else [])
     alike = [c for c in found[:_FINALISTS] if c.flawed == found[0].flawed]
     close = [c for c in alike if c.score > found[0].score - _CLOSE]

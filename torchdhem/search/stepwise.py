@@ -23,7 +23,6 @@ from torchdhem.search.race import XI
 _ENTROPY = 0.7  # in nats a row: what annealing adds at first
 _ROOM = 0.4  # and at most this share of what is left to add, or all components would merge
 _LEAST_R, _DAMPING = 0.1, 0.7
-_COLUMNS = 4  # nor is r below this over the columns: in few, neighbours merge for good
 _RATE = 0.75  # the share of the running statistics that a batch replaces
 _TOLERANCE = 1e-4  # per row, of an M-step that iterates
 
@@ -76,7 +75,6 @@ class _Cooling(Path):
     def __init__(self, rows: RunningPass, components: int, steps: int) -> None:
         super().__init__(FixedHomotopy(1.0, xi_init=XI))
         self._rows, self._most, self._steps = rows, math.log(components), steps
-        self._least_r = min(max(_COLUMNS / rows.source.row_width, _LEAST_R), 1.0)
         self._r, self._next, self._done, self._plain = 1.0, 1.0, 0, 0.0
 
     @property
@@ -90,7 +88,7 @@ class _Cooling(Path):
             room = min(_ENTROPY, max(_ROOM * (self._most - self._plain), 1e-9))
             wanted = self._plain + room * (1 - done / self._steps)
             factor = min(max(entropy / wanted, 0.25), 2) ** _DAMPING
-            self._next = min(max(self._r * factor, self._least_r), 1.0)
+            self._next = min(max(self._r * factor, _LEAST_R), 1.0)
         else:
             self._next = 1.0
         return self._next

@@ -13,7 +13,7 @@ from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.passes.sizes import LogJoints, balanced
 from torchdhem.engine.space import Space
 from torchdhem.models.evaluation import log_joint_of
-from torchdhem.models.parts import ClosedForm, Kernel, Statistics
+from torchdhem.models.parts import ClosedForm, Kernel, Statistics, StatisticsKernel
 from torchdhem.numerics import exp_in_place, placed, wide, widest
 from torchdhem.parameters.theta import Theta
 
@@ -83,26 +83,17 @@ def kernel_at(space: Space, source: Source, theta: Theta) -> Kernel:
     return fast_pass(theta, source) if fast_pass else _PlainKernel(space, source, theta)
 
 
-class _PlainKernel(Kernel):
+class _PlainKernel(StatisticsKernel):
     """For a family with no pass of its own: its `log_joint`, and then its `statistics`."""
 
     def __init__(self, space: Space, source: Source, theta: Theta) -> None:
-        self.model, self.theta = space.working_on(source), theta.to(source.device)
-        self.closed_form = cast(ClosedForm, space.parts_on(source).closed_form)
-        self.dtype = source.work_dtype
+        super().__init__(cast(ClosedForm, space.parts_on(source).closed_form), theta, source)
+        self.model = space.working_on(source)
         self.width = space.model.work_width(source.survey.sample.batch)
 
     def log_joint(self, coded: Batch) -> Tensor:
         with self.model.at(self.theta):
             return log_joint_of(self.model, coded).T.to(work_dtype(coded), copy=True)
-
-    def collect(self, coded: Batch, z: Tensor) -> list[Tensor]:
-        statistics = self.closed_form.statistics(self.theta, coded, z.T)
-        self._names = list(statistics)
-        return list(statistics.values())
-
-    def finish(self, sums: list[Tensor]) -> Statistics:
-        return dict(zip(self._names, sums, strict=True))
 
 
 def _total(

@@ -11,7 +11,7 @@ from torchdhem.data.fields import Batch
 from torchdhem.data.source import Chunk, Source
 from torchdhem.models.evaluation import log_joint_of
 from torchdhem.models.joint.block import Block, surplus
-from torchdhem.models.parts import ClosedForm, FastPass, Kernel, Statistics
+from torchdhem.models.parts import ClosedForm, FastPass, Kernel, Statistics, StatisticsKernel
 from torchdhem.numerics import placed
 from torchdhem.parameters.theta import Theta
 
@@ -95,13 +95,12 @@ class _BlockSource:
         return self._source.remember((self._block.name, key), visit_own, width)
 
 
-class MethodsKernel(Kernel):
+class MethodsKernel(StatisticsKernel):
     """The pass of a block by its `log_joint` and `statistics`, which is all that a user's has."""
 
     def __init__(self, block: Block, form: ClosedForm, theta: Theta, source: Source) -> None:
-        self.model, self.form, self.theta = block.model, form, theta.to(source.device)
-        self.dtype = source.work_dtype
-        row = block.rows(source.survey.sample.batch[:1])
+        super().__init__(form, theta, source)
+        self.model, row = block.model, block.rows(source.survey.sample.batch[:1])
         self.width = block.model.work_width(row) * (theta.batch or 1)
 
     def log_joint(self, coded: Batch) -> Tensor:
@@ -111,11 +110,3 @@ class MethodsKernel(Kernel):
                 each.append(log_joint_of(self.model, coded).T)
         found = torch.stack(each).to(self.dtype)
         return found if self.theta.batch else found[0]
-
-    def collect(self, coded: Batch, z: Tensor) -> list[Tensor]:
-        statistics = self.form.statistics(self.theta, coded, z.mT)
-        self._names = list(statistics)
-        return list(statistics.values())
-
-    def finish(self, sums: list[Tensor]) -> Statistics:
-        return dict(zip(self._names, sums, strict=True))
