@@ -18,6 +18,7 @@ from torchdhem.engine.space import Space
 from torchdhem.engine.stopping import count_components
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.batches import k_means_start, metrics_of, mini_batches
+from torchdhem.search.common_limits import for_any_components
 from torchdhem.search.merging import cheapest_merge, merged
 from torchdhem.search.pool import Pool, maximum
 from torchdhem.search.ranking import Start, candidates, ranked
@@ -48,7 +49,7 @@ class Annealing:
         self, space: Space, source: Source, reserve: Reserve, generator: torch.Generator
     ) -> None:
         self.space, self.generator = space.for_search(), generator
-        self.free, k = self.space.without_constraints(), count_components(space, source)
+        self.free, k = for_any_components(self.space), count_components(space, source)
         rows = max(int(_ROWS * (space.degrees_of_freedom / source.row_width + k)), _LEAST_ROWS)
         self.batches = mini_batches(self.free, source, reserve.sample(reserve.size), rows)
         self.larger = self.batches
