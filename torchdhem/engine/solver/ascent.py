@@ -7,6 +7,7 @@ Each slack in it has a gradient of its own, so there must be few, or few that bi
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from torchdhem.engine.solver.coordinates import Coordinates, Trial
 from torchdhem.engine.solver.feasible_set import least
-from torchdhem.engine.solver.jacobian import most_listed, picking, rounding
+from torchdhem.engine.solver.jacobian import in_parts, most_listed, picking, rounding
 from torchdhem.engine.solver.multipliers import multipliers, times
 
 _KINK_LENGTH = 1 / 16  # a step this short that still leaves the feasible set has met a kink
@@ -70,7 +71,8 @@ class Subproblem:
         self._join(np.arange(len(trial.slack)) if near is None else near)
 
     def _jacobian(self, trial: Trial, pieces: np.ndarray) -> Tensor:
-        return self.coordinates.jacobian(trial, picking(pieces, len(trial.slack), self._own))
+        rows = picking(pieces, len(trial.slack), self._own)
+        return in_parts(partial(self.coordinates.jacobian, trial), rows, self._own.numel())
 
     def _join(self, pieces: np.ndarray) -> None:
         if len(pieces):
@@ -86,7 +88,8 @@ class Subproblem:
     def gram(self) -> np.ndarray:
         """Worked out late, as a quasi-Newton metric first learns from the gradients here."""
         while (done := len(self._directions)) < len(self._gradients):
-            self._directions.append(self.coordinates.solve(self.trial, self._gradients[done]))
+            solve = partial(self.coordinates.solve, self.trial)
+            self._directions.append(in_parts(solve, self._gradients[done], self._own.numel()))
             parts = [block @ self._directions[-1].T for block in self._gradients[: done + 1]]
             new = torch.cat(parts).numpy(force=True)
             self._gram = np.block([[self._gram, new[: len(self._gram)]], [new.T]])

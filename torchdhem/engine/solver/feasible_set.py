@@ -144,7 +144,7 @@ class FeasibleSet:
 
     def gradients(self, theta: Theta, rows: Tensor) -> Values:
         """Those of (B, slacks) combinations of the slacks, in the natural parameters."""
-        found = {name: rows.new_zeros(len(rows), *value.shape) for name, value in theta.items()}
+        found: Values = {}
         for constraint, block in zip(self.inequalities, rows.split(self._counts, 1), strict=True):
             with self.model.at(theta):
                 gradients = constraint.pull_back(self.model, block) if block.any() else {}
@@ -156,5 +156,8 @@ class FeasibleSet:
                         zip(leaves, pull_back(slack, [*leaves.values()], block), strict=True)
                     )
             for name, gradient in gradients.items():
-                found[name] += gradient
-        return found
+                found[name] = found[name] + gradient if name in found else gradient
+        return {
+            name: found[name] if name in found else rows.new_zeros(len(rows), *value.shape)
+            for name, value in theta.items()
+        }

@@ -1,6 +1,7 @@
 """The slacks made linear at a point, as an operator that holds no slacks × parameters array."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -55,7 +56,23 @@ def picking(entries: np.ndarray, count: int, like: Tensor) -> Tensor:
 
 def rounding(chart: Chart, point: Any, gradients: Tensor) -> np.ndarray:
     """A margin that storing the point cannot take from slacks with these (B, P) gradients."""
-    return _ULPS * chart.resolution * (gradients.abs() @ chart.magnitudes(point)).numpy(force=True)
+    magnitudes = chart.magnitudes(point)
+    sizes = in_parts(lambda rows: rows.abs() @ magnitudes, gradients, len(magnitudes))
+    return _ULPS * chart.resolution * sizes.numpy(force=True)
+
+
+def in_parts(compute: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tensor:
+    """For a few rows at a time, of `size` numbers each: fresh memory costs more than the work."""
+    count = max(_CELLS // size, _ALWAYS)
+    first, *rest = rows.split(count)
+    found = compute(first)
+    if not rest:
+        return found
+    whole = found.new_empty(len(rows), *found.shape[1:])
+    whole[:count] = found
+    for into, part in zip(whole[count:].split(count), rest, strict=True):
+        into.copy_(compute(part))
+    return whole
 
 
 def linearise(chart: Chart, point: Any, marked: np.ndarray) -> "Jacobian":

@@ -49,12 +49,12 @@ class Lagrangian:
         self.boosts = np.empty(0)  # of each slack's penalty
 
     def along(self, coordinates: Coordinates, start: Trial, xi: float) -> Trial | None:
-        """Where its multipliers have shown that few slacks bind, a Newton step along those does
+        """Unless its multipliers have shown that many slacks bind, a Newton step along those does
         the work of many rounds. It needs a feasible start, and a barrier too light to count."""
-        known = len(self.multipliers) == len(start.slack) and start.bq(xi) > -math.inf
-        if not known or coordinates.projects or coordinates.curvature:
+        if start.bq(xi) == -math.inf or coordinates.projects or coordinates.curvature:
             return None
-        near = np.flatnonzero(self.multipliers > _BINDING * self.multipliers.max())
+        known = self.multipliers if len(self.multipliers) == len(start.slack) else np.empty(0)
+        near = np.flatnonzero(known > _BINDING * known.max(initial=0))
         if 2 * len(near) > most_listed(len(coordinates.flat(start))):
             return None
         if (found := step_along(coordinates, start, xi, near)) is not None:
@@ -74,7 +74,8 @@ class Lagrangian:
             return start
         if len(self.multipliers) != len(start.slack):
             self.multipliers = np.zeros(len(start.slack))
-            self.errors = linearise(coordinates, here, self.multipliers == 0).errors
+        if len(self.errors) != len(start.slack):
+            self.errors = linearise(coordinates, here, np.ones(len(start.slack), bool)).errors
         if len(self.boosts) != len(start.slack):
             self.boosts = np.ones(len(start.slack))
         tolerance = max(_TOLERANCES * tolerance, coordinates.expectation.resolution)
