@@ -94,11 +94,18 @@ def narrowed(
 
 
 def leave_no_room(limits: Limits, name: str, model: ParameterModule) -> bool:
-    """Whether bounds cross, or hold a variance under the least eigenvalue."""
-    if limits.least is None or "." in name:
-        return bool((limits.low > limits.high).any())
-    variances = limits.high.diagonal(0, -2, -1) if form_of(model).matrices else limits.high
-    return bool((limits.low > limits.high).any() or (variances <= limits.least).any())
+    """Whether bounds cross, are too close for an order, or hold a variance under the least
+    eigenvalue."""
+    low, high = limits.low, limits.high
+    crossed = [low > high]
+    for places, gap in limits.chains:
+        ramp = gap * torch.arange(len(places), dtype=low.dtype, device=low.device)[:, None]
+        lowest = (low.take(places) - ramp).cummax(0).values
+        crossed.append(lowest[:-1] >= (high.take(places) - ramp)[1:])
+    if limits.least is not None and "." not in name:
+        variances = high.diagonal(0, -2, -1) if form_of(model).matrices else high
+        crossed.append(variances <= limits.least)
+    return any(mask.any() for mask in crossed)
 
 
 def _with_bounds(limits: Limits, constraint: Linear, places: Tensor) -> Limits | None:

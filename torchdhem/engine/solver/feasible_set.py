@@ -84,10 +84,12 @@ class FeasibleSet:
         acting: list[Constraint] = []
         for place, constraint in enumerate(self.inequalities):
             narrower = narrowed(limits, name, constraint, self.model)
-            acting += [constraint] * (narrower is not None)
-            if narrower is not None and leave_no_room(narrower, name, self.model):
+            if narrower is None:
+                continue
+            acting.append(constraint)
+            if leave_no_room(narrower, name, self.model) or term.rules_out(narrower):
                 raise infeasible([*acting, *self.holds.given])
-            if narrower is not None and term.takes(narrower):
+            if term.takes(narrower):
                 limits, found = narrower, True
                 self._taken[place] = name
         return limits if found else None

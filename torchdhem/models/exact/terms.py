@@ -28,6 +28,10 @@ class Term:
             limits.bounded.any() or limits.chains or limits.spectral or limits.ties
         )
 
+    def rules_out(self, limits: Limits) -> bool:
+        """Whether its domain has no value within these limits, although they do not cross."""
+        return False
+
     def nearest(self, target: Tensor, limits: Limits) -> Tensor:
         """The maximum within the limits of a term of this kind whose free maximum is `target`."""
         return limits.low.where(limits.fixed, target)
@@ -105,6 +109,10 @@ class Weights(Term):
     def takes(self, limits: Limits) -> bool:
         simplexes = (chain.places // limits.low.shape[-1] for chain in limits.chains)
         return not limits.spectral and all((own == own[:1]).all() for own in simplexes)
+
+    def rules_out(self, limits: Limits) -> bool:
+        least, most = limits.low.clamp_min(0).sum(-1), limits.high.sum(-1)
+        return bool((limits.bounded.any(-1) & ((least >= 1) | (most <= 1))).any())
 
     def nearest(self, target: Tensor, limits: Limits) -> Tensor:
         if limits.ties is not None:
