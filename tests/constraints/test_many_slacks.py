@@ -1,5 +1,7 @@
 """Constrained fits in which hundreds or thousands of slacks bind."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -99,6 +101,39 @@ def test_crossed_bounds_are_refused_by_name_and_leave_the_model(covariance):
     with pytest.raises(dh.InfeasibleError, match=r"EigenvalueFloor.*LessThan"):
         dh.fit(model, np.concatenate(apart(8, 16, 900)))
     torch.testing.assert_close(model.estimates(), before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        [GreaterThan("weights", 1 / 8)],
+        [LessThan("weights", 0.1)],
+        [Ordered("means", 1.0, (slice(None), 0)), Interval("means", -3, 4)],
+        [EigenvalueRatio(2), GreaterThan("covariances", 3, 0), LessThan("covariances", 1, 1)],
+    ],
+    ids=str,
+)
+def test_limits_that_leave_no_room_are_refused_without_a_search_for_some(constraints):
+    model = dh.GaussianMixture(8, 16, "diag", constraints=constraints)
+    with (
+        mock.patch("torchdhem.engine.solver.entry.restore", side_effect=AssertionError),
+        pytest.raises(dh.InfeasibleError, match=type(constraints[0]).__name__),
+    ):
+        dh.fit(model, np.concatenate(apart(8, 16, 900)))
+
+
+def test_a_thin_set_between_many_bounds_and_a_curved_one_gives_slsqps_maximum():
+    x = apart(16, 40)
+    ball = Inequality(lambda m: 10.3 - m.means[:, 1:].square().sum(1))
+    found = fitted(x + np.linspace(0, 1, 40), "diag", [GreaterThan("means", 0.5), ball])
+    for rows, mean in zip(x[:3, :, 1:] + np.linspace(0, 1, 40)[1:], found["means"], strict=False):
+
+        def misfit(centre, rows=rows):
+            return np.log(np.square(rows - centre).mean(0)).sum()
+
+        inside = {"type": "ineq", "fun": lambda centre: 10.3 - centre @ centre}
+        best = optimize.minimize(misfit, [0.5] * 39, bounds=[(0.5, None)] * 39, constraints=inside)
+        assert best.success and misfit(mean[1:]) == pytest.approx(best.fun, abs=1e-3)
 
 
 def test_max_seconds_takes_effect_inside_an_m_step(monkeypatch):

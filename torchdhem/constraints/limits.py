@@ -94,17 +94,18 @@ def narrowed(
 
 
 def leave_no_room(limits: Limits, name: str, model: ParameterModule) -> bool:
-    """Whether bounds cross, are too close for an order, or hold a variance under the least
-    eigenvalue."""
+    """Whether bounds cross, are too close for an order, or hold variances beyond the limits of the
+    eigenvalues."""
     low, high = limits.low, limits.high
     crossed = [low > high]
     for places, gap in limits.chains:
         ramp = gap * torch.arange(len(places), dtype=low.dtype, device=low.device)[:, None]
         lowest = (low.take(places) - ramp).cummax(0).values
         crossed.append(lowest[:-1] >= (high.take(places) - ramp)[1:])
-    if limits.least is not None and "." not in name:
-        variances = high.diagonal(0, -2, -1) if form_of(model).matrices else high
-        crossed.append(variances <= limits.least)
+    if limits.spectral and "." not in name:
+        if form_of(model).matrices:
+            low, high = low.diagonal(0, -2, -1), high.diagonal(0, -2, -1)
+        crossed += [high <= (limits.least or 0), high * (limits.ratio or math.inf) < low.max()]
     return any(mask.any() for mask in crossed)
 
 

@@ -16,10 +16,13 @@ _NUDGE = 1e-3  # in raw units: the least distance by which to clear a boundary, 
 _ATTEMPTS = 100
 
 
-def make_startable(space: Space, theta: Theta, constrained: bool) -> Theta:
+def make_startable(space: Space, theta: Theta, constrained: bool, once: bool = False) -> Theta:
     """θ on its equalities, within the safeguard and, if `constrained`, the inequalities.
 
     It knows no rows. Where there are some, an M-step loses far less likelihood on the way in.
+
+    Args:
+        once: whether to try from θ alone, and not from other values as well.
 
     Raises:
         InfeasibleError: naming the constraints that could not be met together.
@@ -33,6 +36,8 @@ def make_startable(space: Space, theta: Theta, constrained: bool) -> Theta:
         if found.inside:
             return found.point.theta
         involved |= found.involved | _projected(space, found.point.theta)
+        if once:
+            break
     raise infeasible([*space.feasible.owners(involved), *space.equalities.given])
 
 

@@ -44,6 +44,12 @@ class ClosedFormStep:
         holds = self.region.holds
         return (holds.fixed.keys() | holds.ties.keys()) - self.terms.keys()
 
+    @property
+    def clipped(self) -> set[str]:
+        """The parameters that it keeps within their limits by clipping alone."""
+        limits = {name: self._kept.limits(name, term) for name, term in self.terms.items()}
+        return {name for name, own in limits.items() if own and self.terms[name].clips(own)}
+
     def _within(self, name: str, target: Tensor, term: Term) -> Tensor:
         self.asked.add(name)
         limits = self._kept.limits(name, term)

@@ -71,8 +71,8 @@ class QuasiNewton:
         theta = self._maximise(q, region, xi, tolerance) if space.moving else q.theta
         if theta.batch or theta in region:
             return theta
-        if q.theta not in region:
-            return make_startable(space, theta, constrained=True)
+        if q.theta not in region:  # among many slacks, each further try would cost as much as a fit
+            return make_startable(space, theta, True, once=not has_few_slacks(space, region, theta))
         chart = RawChart(space)  # storing the candidate has rounded it onto a boundary
         found = restore(chart, chart.at(theta), _RESTORING)
         return found.point.theta if found.inside else q.theta
@@ -169,9 +169,8 @@ class OwnStep(QuasiNewton):
         assert information is not None, "a family with an exact step has Newton steps too"
         unheld = own.unheld | region.holds.entangled
         iterated = region.beyond(own.terms).involved(start) | unheld | start.keys() - own.asked
-        # Eigenvalues that meet on a bound have no gradient of their own, so they are projected.
-        loose = iterated - region.holds.entangled
-        projected = [n for n in loose if (limits := region.merged.get(n)) and limits.spectral]
+        # Clipping is cheaper than slacks, and eigenvalues that meet have no gradient of their own.
+        projected = sorted(iterated & own.clipped - region.holds.entangled)
         rest = region.beyond([*own.terms.keys() - iterated, *projected])
         if own.exact and not rest.inequalities:
             return start  # only the barrier's rounding has stood against the exact step

@@ -8,6 +8,7 @@ from torchdhem.engine.solver.feasible_set import least
 from torchdhem.engine.solver.jacobian import Chart, linearise
 
 _CLEARANCE = 0.02, 0.5  # of its violation, by which a slack is to clear 0: at first, and at most
+_BOOST = 4  # the most by which a slack that has fallen short is asked for more in the next step
 _CUTS = 36  # of a step that does not help, each to 0.3
 _SLOW, _PATIENCE = 0.99, 4  # the share of the violation that a step leaves; so many such in a row
 
@@ -31,6 +32,7 @@ def restore(
         nudge: the same as a distance from the boundary, which shrinks if it does not fit.
     """
     active, goals, slow = ~(point.slack > 0), np.zeros(len(point.slack)), 0
+    boosts = np.ones(len(goals))  # where a projection takes back a part of each step
     for attempt in range(attempts):
         slack = point.slack
         if least(slack) > 0 or not (slack > -np.inf).all() or slow == _PATIENCE:
@@ -41,18 +43,21 @@ def restore(
         goals = np.where(slack > 0, np.minimum(goals, slack), wanted)
         least_goals = np.maximum(jacobian.margins(), nudge / 4**attempt * jacobian.errors)
         goals[active] = np.maximum(goals[active], least_goals)
-        step = jacobian.shortest((goals - slack)[active])[0]
-        point, share = _along(chart, point, step, active, goals, jacobian.errors)
+        step = jacobian.shortest((boosts * (goals - slack))[active])[0]
+        point, share, length = _along(chart, point, step, active, goals, jacobian.errors)
+        short = (slack < 0) & (point.slack < 0) & (length == 1)
+        boosts[short] /= ((point.slack - slack)[short] / (goals - slack)[short]).clip(1 / _BOOST)
+        boosts = (boosts * length).clip(1)
         slow = slow + 1 if share > _SLOW else 0
     return Restored(point, active | ~(point.slack > 0))
 
 
 def _along(
     chart: Chart, point: Any, step: Any, active: np.ndarray, goals: np.ndarray, errors: np.ndarray
-) -> tuple[Any, float]:
+) -> tuple[Any, float, float]:
     """A part of the step that lessens the violation, and does not go far past ending it.
 
-    Also returns the share of the violation that is left.
+    Also returns the share of the violation that is left, and the part that it took.
     """
 
     def violation(there: Any) -> float:
@@ -67,10 +72,10 @@ def _along(
         while ample(there) and least((nearer := chart.moved(point, 0.8 * length * step)).slack) > 0:
             there, length = nearer, 0.8 * length
         if least(there.slack) > 0:
-            return there, 0.0
+            return there, 0.0, length
         after = violation(there) if (there.slack > -np.inf).all() else np.inf
         if after < before * (1 - 1e-6) or after == 0:
-            return there, after and after / before
+            return there, after and after / before, length
         if abs(after - before) < 1e-6 * before:  # a shorter step would change still less
             break
-    return point, 1.0
+    return point, 1.0, 0.0

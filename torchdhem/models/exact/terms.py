@@ -28,6 +28,10 @@ class Term:
             limits.bounded.any() or limits.chains or limits.spectral or limits.ties
         )
 
+    def clips(self, limits: Limits) -> bool:
+        """Whether `nearest` clips entries or eigenvalues, and so suits any step of the family."""
+        return False
+
     def rules_out(self, limits: Limits) -> bool:
         """Whether its domain has no value within these limits, although they do not cross."""
         return False
@@ -53,6 +57,9 @@ class Entries(Term):
         return not limits.spectral and not (
             (limits.chains or limits.ties) and self.variance is None
         )
+
+    def clips(self, limits: Limits) -> bool:
+        return bool(limits.bounded.any()) and not (limits.chains or limits.ties)
 
     def nearest(self, target: Tensor, limits: Limits) -> Tensor:
         if limits.ties is not None:  # at one value, the members' information is as their rows
@@ -158,6 +165,9 @@ class Centres(Term):
         separate = not (self.form.matrices and limits.chains) or _limited(limits).sum(1).max() <= 1
         return self.entries.takes(limits) and bool(separate)
 
+    def clips(self, limits: Limits) -> bool:
+        return not self.form.matrices and self.entries.clips(limits)
+
     def nearest(self, target: Tensor, limits: Limits) -> Tensor:
         if self.form.matrices and limits.ties is not None and target.shape[-1] > 1:
             return super().nearest(self._shared(target, limits.ties), limits)
@@ -196,6 +206,9 @@ class Spreads(Term):
             exact = limits.fixed.flatten(-2).all(-1) | separates_blocks(limits.fixed, limits.low)
             return bool(exact.all()) and not (limits.bounded.any() or limits.chains)
         return not (limits.chains and limits.ratio)
+
+    def clips(self, limits: Limits) -> bool:
+        return limits.spectral or Entries().clips(limits)
 
     def nearest(self, target: Tensor, limits: Limits) -> Tensor:
         def weights(like: Tensor) -> Tensor:
