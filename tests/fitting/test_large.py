@@ -540,6 +540,7 @@ def test_a_few_scattered_outliers_share_the_spare_component():
     problem = gaussians(*SHAPES["long"])
     x = np.r_[problem.data, 1e6 * np.random.default_rng(1).normal(size=(3, 2))]
     model = fit(dh.GaussianMixture(4, 2), x).model
+    assert model.weights.min().item() * len(x) == pytest.approx(3, abs=0.01)
     assert adjusted_rand_score(problem.labels, model.predict(problem.data)) > 0.99
 
 

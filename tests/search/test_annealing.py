@@ -11,7 +11,7 @@ from sklearn.mixture import GaussianMixture as Sklearn
 import torchdhem as dh
 from tests.board.events import curve, read
 from tests.support import fit, seed
-from torchdhem.constraints import GreaterThan, Interval, MeanSeparation, Ordered
+from torchdhem.constraints import EigenvalueFloor, GreaterThan, Interval, MeanSeparation, Ordered
 from torchdhem.search import partitions
 
 
@@ -29,7 +29,7 @@ def test_a_log_tells_the_whole_path_on_one_axis(tmp_path):
     events = read(tmp_path)
     r, likelihood = curve(events, "homotopy/r"), curve(events, "likelihood/per_row")
     assert list(r) == list(likelihood) == list(range(len(r)))
-    assert len(r) > len(result.history) + 10 and min(r.values()) < 0.7 and r[len(r) - 1] == 1
+    assert len(r) > len(result.history) + 8 and min(r.values()) < 0.7 and r[len(r) - 1] == 1
     assert likelihood[len(r) - 1] == pytest.approx(result.log_likelihood / len(x), rel=1e-6)
     slacks = [tag for tag in events.Tags()["scalars"] if tag.startswith("log10_slack/")]
     assert [len(curve(events, tag)) for tag in slacks] == [len(r)] * 2  # so all were positive
@@ -60,6 +60,18 @@ def test_an_order_that_only_names_the_components_costs_no_likelihood():
     x, order = clusters(12_000, 12, 12, 1.2)[0], Ordered("means", index=(slice(None), 0))
     free, named = (fit(dh.GaussianMixture(12, 12, "diag", constraints=c), x) for c in ([], [order]))
     assert named.feasible and named.log_likelihood > free.log_likelihood - 0.002 * len(x)
+
+
+def test_components_go_where_a_floor_leaves_something_to_gain():
+    """Freely, the six tight groups of one cluster are worth more than the halves of the others."""
+    rng = np.random.default_rng(0)
+    tight = 0.3 * rng.normal(size=(6, 12))[np.arange(6000) % 6] + 0.01 * rng.normal(size=(6000, 12))
+    halves = np.arange(6000) % 6
+    centres = 30 * np.eye(12)[halves // 2] + 4 * np.eye(12)[5] * (halves % 2)[:, None]
+    x = np.r_[tight, centres + rng.normal(size=(6000, 12))].astype("f")
+    model = fit(dh.GaussianMixture(7, 12, constraints=[EigenvalueFloor(1.0)]), x).model
+    assert len(model.predict(x[:6000]).unique()) == 1
+    assert adjusted_rand_score(halves, model.predict(x[6000:])) > 0.9
 
 
 def test_a_separation_that_binds_between_many_pairs_converges():

@@ -62,25 +62,42 @@ class Annealing:
         self._last_rounds = 1 + (bool(merges) or light) + (len(self.batches) > _MANY_BATCHES)
 
     def run(self, origin: Theta) -> Annealed[Theta]:
-        pool, ends, metrics = self.batches[0], list[Theta](), metrics_of(self.batches[0])
-        for choice in [metrics[:1], metrics[1:] or metrics] if self._twice else [metrics]:
-            count = pool.components + self._surplus
-            starts = [k_means_start(pool, origin, one, count, self.generator) for one in choice]
-            start = self._best(starts, self.batches[-1])
-            theta, dearest = merged(pool, start, self._surplus)
-            yield theta
-            if not ends and self._is_clear(theta):
-                if not (self._surplus and cheapest_merge(pool, theta) > _GAP * dearest):
-                    theta = yield from self._improve(theta, self.batches, _CLEAR_ROUNDS)
-                return relabelled(self.space, theta)
-            theta = (yield from self._merge_slowly(start, theta)) if self._surplus else theta
-            climb = yield from self._rounds(theta, cools=True)
-            ends.append(climb.theta)
-            if climb.has_fallen:  # clusters that have merged may never part again
-                ends.append((yield from self._rounds(theta, cools=False)).theta)
+        pool, metrics = self.batches[0], metrics_of(self.batches[0])
+        start = self._start(origin, metrics[:1] if self._twice else metrics)
+        theta, dearest = merged(pool, start, self._surplus)
+        yield theta
+        theta, is_clear = self._plain_step(theta)
+        if is_clear:
+            if not (self._surplus and cheapest_merge(pool, theta) > _GAP * dearest):
+                theta = yield from self._improve(theta, self.batches, _CLEAR_ROUNDS)
+            return relabelled(self.space, theta)
+        climb = yield from self._anneal(start, theta)
+        ends = [climb.theta]
+        if self._height(self._loosened(climb)) < self._height(theta):  # clusters have run together
+            ends.append((yield from self._rounds(theta, cools=False)).theta)
+        if self._twice:
+            start = self._start(origin, metrics[1:] or metrics)
+            ends.append((yield from self._anneal(start, climb.theta)).theta)
         best = self._best(ends, self.larger[-1])
         best = yield from self._improve(best, self.larger, self._last_rounds)
         return relabelled(self.space, best)
+
+    def _start(self, origin: Theta, metrics: list[str]) -> Theta:
+        pool, count = self.batches[0], self.batches[0].components + self._surplus
+        starts = [k_means_start(pool, origin, metric, count, self.generator) for metric in metrics]
+        return self._best(starts, self.batches[-1])
+
+    def _anneal(self, start: Theta, leader: Theta) -> Annealed[Stepwise]:
+        """While there is a surplus, which no log could show, it yields the `leader` instead."""
+        if self._surplus:
+            climb, surplus = Stepwise(self.free, start, self.batches, sum(_MERGING)), self._surplus
+            for left, steps in zip(range(len(_MERGING))[::-1], _MERGING, strict=True):
+                yield from (leader for _ in climb.steps(steps))
+                count = (surplus + 1) // 2 if left else surplus
+                climb.restart(merged(self.batches[0], climb.theta, count)[0])
+                surplus -= count
+            start = climb.theta
+        return (yield from self._rounds(start, cools=True))
 
     def _rounds(self, theta: Theta, cools: bool) -> Annealed[Stepwise]:
         """Moves are given up once both kinds of cut have found nothing."""
@@ -113,37 +130,31 @@ class Annealing:
         field[0] = field[0]._replace(score=field[0].score + self.free.degrees_of_freedom**0.5)
         return ranked(field)[0].theta
 
-    def _is_clear(self, theta: Theta) -> bool:
-        """Whether no row is in doubt and a step changes nothing, so that annealing could not."""
-        here = Summarised(self.free, DensePass(self.free, self.batches[0].source), theta, 1.0)
-        gain = here.value(maximum(self.free, theta, here.statistics))[0] - here.q
-        return bool(here.entropy + gain / here.source.row_width**0.5 < _CLEAR * here.n)
+    def _height(self, theta: Theta) -> float:
+        return expect(self.free, self.batches[-1].source, theta).objective
 
-    def _merge_slowly(self, start: Theta, leader: Theta) -> Annealed[Theta]:
-        """No constraint of the model's applies to so many components, and no log can show them."""
-        climb, surplus = Stepwise(self.free, start, self.batches, sum(_MERGING)), self._surplus
-        for left, steps in zip(range(len(_MERGING))[::-1], _MERGING, strict=True):
-            yield from (leader for _ in climb.steps(steps))
-            count = (surplus + 1) // 2 if left else surplus
-            climb.restart(merged(self.batches[0], climb.theta, count)[0])
-            surplus -= count
-        return climb.theta
+    def _plain_step(self, theta: Theta) -> tuple[Theta, bool]:
+        """Also says whether no row is in doubt and it changes nothing, as annealing could not."""
+        here = Summarised(self.free, DensePass(self.free, self.batches[0].source), theta, 1.0)
+        theta = maximum(self.free, theta, here.statistics)
+        gain = here.value(theta)[0] - here.q
+        return theta, bool(here.entropy + gain / here.source.row_width**0.5 < _CLEAR * here.n)
+
+    def _loosened(self, climb: Stepwise) -> Theta:
+        """Its last M-step, within only those limits that suit any components."""
+        if climb.rows.statistics is None or not climb.space.feasible:
+            return climb.theta
+        return maximum(self.free, climb.theta, climb.rows.statistics)
 
     def _climb(self, theta: Theta, batches: list[Pool], cooling: int) -> Stepwise:
         space = without_mere_names(self.space, theta)
         return Stepwise(space, relabelled(space, theta), batches, cooling)
 
     def _move(self, climb: Stepwise, by_core: bool = False) -> bool:
-        """Returns whether any were made.
-
-        They are judged free of the constraints, as the halves of a split are fitted so. The step
-        after them leads back inside.
-        """
-        theta, running = climb.theta, climb.rows.statistics
-        if self._is_held_by_sizes(theta):
+        """Returns whether any were made. The step after them leads back inside the constraints."""
+        if self._is_held_by_sizes(climb.theta):
             return False
-        if running is not None and climb.space.feasible:
-            theta = maximum(self.free, theta, running)
+        theta = self._loosened(climb)
         pools = itertools.islice(climb.turns, min(len(self.batches), 2))
         judges = [Allotment(pool, theta, self.generator) for pool in pools]
         statistics = rebalanced(self.free, judges, by_core, self.generator)

@@ -11,6 +11,7 @@ from torchdhem.search.partitions import draw, noise
 from torchdhem.search.pool import Pool
 
 _APART = 30.0  # in log-joint, past which a component means nothing to a row
+_LOST = 1e3  # in log-likelihood below a typical row, past which a fit does not explain one
 _SURE = 4  # the first moves follow the evidence, and the rest are drawn
 _POWER_STEPS = 4  # of the power method: a cut needs only a rough axis
 _KINDS, _BIRTH, _ACROSS_AXIS, _ROUND_CORE = 5, 1, 2, 4  # of moves, in turn; the rest cut at random
@@ -60,6 +61,19 @@ def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Gener
     moved *= ~born.unsqueeze(1)
     moved[turns, freed] = taken + born
     return moved
+
+
+def sheltered(pool: Pool, log_joint: Tensor) -> Tensor | None:
+    """(2, K, n): moves for the rows that a fit leaves unexplained, if any, before they tear a
+    component from its cluster. They join the lightest one, or have the most spare to themselves."""
+    rows = log_joint.logsumexp(0)
+    if not (lost := rows < rows.median() - _LOST).any():
+        return None
+    log_joint = log_joint.double().clamp_min(-1e300).masked_fill(lost, 0)
+    freed = spare_components(pool, log_joint)[0].argmin()
+    z = torch.stack([log_joint, log_joint.index_fill(0, freed, -torch.inf)]).softmax(1) * ~lost
+    z[0, (z[0] @ pool.weight).argmin(), lost] = z[1, freed, lost] = 1
+    return z
 
 
 def spare_components(pool: Pool, log_joint: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from torchdhem.models.parts import Proposals
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
 from torchdhem.search.budget import Budget
-from torchdhem.search.moves import neighbours
+from torchdhem.search.moves import neighbours, sheltered
 from torchdhem.search.pool import Pool
 from torchdhem.search.race import Race, Steps
 from torchdhem.search.ranking import Candidate, Start
@@ -67,6 +67,7 @@ class Portfolio:
     def run(self, extra: Sequence[Theta] = ()) -> Steps[list[Candidate]]:
         """The maxima found, best first. `extra` are further starts."""
         if not self.standing.tried:
+            extra = [*extra, *(found for theta in extra for found in self._sheltering(theta))]
             starts = [*map(Start, extra), *self._starts(self.budget.starts)]
             yield from self._round(starts, constrained=self.free is self.space)
         if not self._draws:
@@ -128,6 +129,12 @@ class Portfolio:
             0 if better else before.failures + 1,
             constrained,
         )
+
+    def _sheltering(self, theta: Theta) -> list[Theta]:
+        if self._draws or self.pool.components == 1:
+            return []
+        z = sheltered(self.pool, self.pool.log_joint(theta))
+        return self.pool.fitted(self.free, z, self.origin) if z is not None else []
 
     def _starts(self, count: int) -> list[Start]:
         pool, generator, how = self.pool, self._generator, self.space.parts.starts

@@ -32,13 +32,10 @@ class Stepwise:
 
     Args:
         cooling: the steps in which r comes back to 1.
-
-    Attributes:
-        heights: the log-likelihood on each step's batch.
     """
 
     def __init__(self, space: Space, theta: Theta, batches: list[Pool], cooling: int = 0) -> None:
-        self.space, self.heights = space, list[float]()
+        self.space = space
         self.turns: Iterator[Pool] = itertools.cycle([*batches[-1:], *batches[:-1]])
         self.rows = RunningPass(space, batches[0].source, (pool.source for pool in self.turns))
         self.rows.rate = _RATE if len(batches) > 1 else 1.0
@@ -47,11 +44,6 @@ class Stepwise:
 
     def restart(self, theta: Theta, statistics: Statistics | None = None) -> None:
         self.theta, self.rows.statistics, self._m_step = theta, statistics, OwnStep(rough=True)
-
-    @property
-    def has_fallen(self) -> bool:
-        """Whether it stands below its first step, as far as batches can show."""
-        return max(self.heights[-2:], default=0) < max(self.heights[:1], default=0)
 
     def steps(self, count: int) -> Iterator[Summarised]:
         """The last M-step needs no E-step after it, and is not shown."""
@@ -63,7 +55,6 @@ class Stepwise:
             assert isinstance(climb.here, Summarised), "as it began"
             here, self.theta = climb.here, climb.here.theta
             here.entropy = self.rows.entropy * here.n
-            self.heights.append(here.objective)
             yield here
         self.theta = self._m_step(here, XI, _TOLERANCE * here.n)
         return None
