@@ -18,6 +18,7 @@ EPS = torch.finfo(torch.float64).eps
 # subnormal numbers, which are slow.
 _LEAST_LOGIT = {torch.float32: -60.0, torch.float64: -600.0}
 _WORTH_PINNING = 2**16  # elements; the driver stages a smaller copy without waiting
+_WORTH_COMPILING = 2**23  # multiply-adds; oneDNN takes a millisecond for each new shape
 _LOOSE = ("tf32", "bf16")
 _backends: Any = torch.backends
 _PRODUCTS: tuple[Any, ...] = (
@@ -230,6 +231,18 @@ def inverse_on(information: Tensor, free: Tensor | None = None) -> Tensor:
     unit = information * outer
     unit.diagonal(dim1=-2, dim2=-1).fill_(1 + 1e-12)
     return torch.linalg.inv_ex(unit).inverse * outer
+
+
+def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`torch.nn.functional.linear` of matrices, without gradients.
+
+    A large one on the host goes to oneDNN, which on AMD's processors is twice as fast as MKL.
+    """
+    large = x.numel() * len(weight) >= _WORTH_COMPILING and x.is_cpu and x.dtype == torch.float32
+    if large and _backends.mkldnn.enabled and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
+        weight = weight if weight.T.is_contiguous() else weight.contiguous()  # gaps make it crawl
+        return torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
+    return torch.nn.functional.linear(x, weight, bias)
 
 
 def exp_in_place(logits: Tensor) -> Tensor:

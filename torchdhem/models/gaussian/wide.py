@@ -11,10 +11,11 @@ from torchdhem.models.gaussian.density import Components
 from torchdhem.models.gaussian.frame import Frame
 from torchdhem.models.gaussian.kernels import WhitenedKernel, Work
 from torchdhem.models.parts import Kernel, Statistics
-from torchdhem.numerics import placed, wide
+from torchdhem.numerics import linear, placed, wide
 
 _NEGLIGIBLE = 0.01  # of a rounding error: a share of a component this small changes no sum
 _MANY_COLUMNS = 192  # from which it pays to look for the few rows that matter to a component
+_MANY_COMPONENTS = 96
 _SHORT_SUM = 2**14  # rows in a float32 sum of squares
 _PAIR_COST = 5  # summing one of those costs as much as this many in a matrix product
 
@@ -33,9 +34,10 @@ def _bagged(coded: list[Tensor], rows: Tensor, starts: Tensor, z: Tensor) -> lis
 
 
 class _RowKernel(Kernel):
-    """The log-joint is `exact` @ φ(x) + `constant`."""
+    """The log-joint is `exact` @ φ(x) + `constant`.
 
-    folds = True
+    Many components lie side by side in memory, and each thread then keeps to its rows unfolded.
+    """
 
     def __init__(self, frame: Frame, work: Work, exact: Tensor, constant: Tensor) -> None:
         self.centre, (dtype, device), self.exact, self.constant = (
@@ -46,6 +48,7 @@ class _RowKernel(Kernel):
         )
         self.dtype, self.coefficients = dtype, placed(exact.flatten(0, -2), device, dtype)
         self.offsets = placed(constant.reshape(-1, 1), device, dtype)
+        self.folds = len(self.offsets) < _MANY_COMPONENTS or device.type != "cpu"
         self.width = sum(self.coefficients.shape) * dtype.itemsize // 4
         self._shift = placed(frame.centre, device) if frame.centre.any() else None
         self.key = (type(self), dtype, frame.centre.numpy(force=True).tobytes())
@@ -56,6 +59,10 @@ class _RowKernel(Kernel):
         return x.to(self.dtype)
 
     def log_joint(self, coded: list[Tensor]) -> Tensor:
+        if not self.folds:
+            parts = self.coefficients.chunk(len(coded), dim=-1)
+            terms = map(linear, coded, parts, [self.offsets[:, 0], None])
+            return functools.reduce(Tensor.add_, terms).T.unflatten(0, self.constant.shape)
         blocks = [(f if f.ndim == 3 else f[None]).mT for f in coded]
         parts = self.coefficients.expand(len(blocks[0]), -1, -1).chunk(len(coded), dim=-1)
         logits = torch.baddbmm(self.offsets, parts[0], blocks[0])
@@ -66,7 +73,7 @@ class _RowKernel(Kernel):
 
     def collect(self, coded: list[Tensor], z: Tensor) -> list[Tensor]:
         z = z.flatten(coded[0].ndim - 2, -2)
-        return [z.sum(-1), *(z @ features for features in coded)]
+        return [z.sum(-1), *(z @ f if self.folds else linear(f.T, z).T for f in coded)]
 
     def _moments(self, sums: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The counts, and the mean of φ in each component."""
@@ -87,16 +94,16 @@ class DiagonalKernel(_RowKernel):
     def __init__(self, components: Components, frame: Frame, work: Work) -> None:
         self.form, precision = components.form, components.whitening.precision
         offsets = components.means - frame.centre
-        linear = precision * offsets
-        constant = components.log_peaks.add((linear * offsets).sum(-1), alpha=-0.5)
-        super().__init__(frame, work, torch.cat([linear, -0.5 * precision], dim=-1), constant)
+        pulls = precision * offsets
+        constant = components.log_peaks.add((pulls * offsets).sum(-1), alpha=-0.5)
+        super().__init__(frame, work, torch.cat([pulls, -0.5 * precision], dim=-1), constant)
 
     def encode(self, batch: Tensor) -> list[Tensor]:
         x = self.centred(batch)
         return [x, x * x]
 
     def collect(self, coded: list[Tensor], z: Tensor) -> list[Tensor]:
-        if not z.is_cpu or coded[0].shape[-1] < _MANY_COLUMNS:
+        if not z.is_cpu or coded[0].shape[-1] < _MANY_COLUMNS or not self.folds:
             return super().collect(coded, z)
         flat = z.flatten(coded[0].ndim - 2, -2).view(-1, len(self.offsets), z.shape[-1])
         flat = flat.transpose(0, 1).flatten(1)  # the blocks side by side
@@ -124,9 +131,9 @@ class TiedKernel(_RowKernel):
     def __init__(self, components: Components, frame: Frame, work: Work, source: Source) -> None:
         self.form, self.precision = components.form, components.whitening.precision
         offsets = components.means - frame.centre
-        linear = self.form.times(self.precision, offsets)
-        constant = components.log_peaks.add((linear * offsets).sum(-1), alpha=-0.5)
-        super().__init__(frame, work, linear, constant)
+        pulls = self.form.times(self.precision, offsets)
+        constant = components.log_peaks.add((pulls * offsets).sum(-1), alpha=-0.5)
+        super().__init__(frame, work, pulls, constant)
         self._source = source
 
     @property
@@ -167,7 +174,7 @@ class FullKernel(WhitenedKernel):
         super().__init__(components, work)
         (dtype, device), offsets = work, (frame.centre - self.means).unsqueeze(-1)
         self._shift = placed((self.whitening.inverse @ offsets).flatten(), device, dtype)
-        self._stacked = self.inverse.expand(*self.means.shape, -1).flatten(0, -2).T
+        self._stacked = self.inverse.expand(*self.means.shape, -1).flatten(0, -2)
         self._centre, self.width = (
             placed(frame.centre, device),
             self.means.numel() * dtype.itemsize // 4,
@@ -176,7 +183,7 @@ class FullKernel(WhitenedKernel):
     def encode(self, batch: Tensor) -> Tensor:
         """(..., K, D, rows), as a view of memory in which each row's numbers lie together."""
         centre = self._centre.to(torch.promote_types(batch.dtype, self.dtype))
-        white = torch.addmm(self._shift, (batch - centre).to(self.dtype), self._stacked)
+        white = linear((batch - centre).to(self.dtype), self._stacked, self._shift)
         return white.T.unflatten(0, self.means.shape)
 
     def log_joint(self, coded: Tensor) -> Tensor:
