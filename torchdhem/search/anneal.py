@@ -38,7 +38,7 @@ _LARGER, _LAST_STEPS = 2, 2  # last rounds have batches so many times as large, 
 _MANY_BATCHES = 6  # in data beside whose last passes one more such round costs little
 _FEWEST = 16  # components, whose maxima differ so much that a second start can be worth its cost
 _LIGHT = 2e6  # rows × parameters in a step whose arithmetic costs next to nothing
-_CLEAR, _CLEAR_ROUNDS = 0.008, 8  # nats a row that far clusters leave open; rounds of moves there
+_CLEAR, _CLEAR_ROUNDS = 0.02, 8  # nats a row that far clusters leave open; rounds of moves there
 _GAP = 1.5  # by which one more merge is dearer than any so far, where the clusters number K
 
 
