@@ -18,6 +18,7 @@ _STALLS = 10  # steps in a row that show no rise, after which the rest is roundi
 _CHEAP_CELLS, _CHEAP_WORK = 100_000, 800_000
 _NOISE_SHARE = 0.1  # of the parameters: gaining this moves each by under half a standard error
 _LIGHT_WORK = 1e7  # rows × parameters, below which that share shrinks, as steps cost little
+_CONSTRAINED = 0.25  # of that share: along a boundary, slow steps often lead on to faster ones
 _LOOSEST = 0.05  # a row, however many parameters there are
 _DEAR_WINDOW, _DEAR_SHARE = 4, 0.2  # steps, and the share of the tolerance that they must gain
 _CHEAP_WINDOW, _CHEAP_SHARE = 40, 2e-4  # the same where steps are cheap, as a share of parameters
@@ -41,9 +42,8 @@ def default_tol(space: Space, source: Source) -> float:
     if steps_are_cheap(space, source):
         return DEFAULT_TOL
     rows = source.survey.weight / source.survey.unit
-    share = (
-        _NOISE_SHARE * min(source.distinct_rows * space.degrees_of_freedom / _LIGHT_WORK, 1) ** 2
-    )
+    work = min(source.distinct_rows * space.degrees_of_freedom / _LIGHT_WORK, 1)
+    share = _NOISE_SHARE * work**2 * (_CONSTRAINED if space.inequalities else 1)
     return min(max(share * space.degrees_of_freedom / rows, DEFAULT_TOL), _LOOSEST)
 
 

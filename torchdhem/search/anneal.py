@@ -56,10 +56,11 @@ class Annealing:
         if len(self.batches) > 1:
             last = reserve.sample(2 * _LARGER * rows)
             self.larger = mini_batches(self.free, source, last, _LARGER * rows)
-        merges = k <= _FEW and space.parts.merges and self.batches[0].label is None
+        self._any_count = space.parts.merges is not None and self.batches[0].label is None
+        merges = self._any_count and k <= _FEW
         self._surplus, light = k if merges else 0, rows * space.degrees_of_freedom < _LIGHT
         self._twice = k <= _FEWEST and (light or bool(space.feasible))
-        self._last_rounds = 1 + (bool(merges) or light) + (len(self.batches) > _MANY_BATCHES)
+        self._last_rounds = 1 + (merges or light) + (len(self.batches) > _MANY_BATCHES)
 
     def run(self, origin: Theta) -> Annealed[Theta]:
         pool, metrics = self.batches[0], metrics_of(self.batches[0])
@@ -78,14 +79,19 @@ class Annealing:
         if self._twice:
             start = self._start(origin, metrics[1:] or metrics)
             ends.append((yield from self._anneal(start, climb.theta)).theta)
-        best = self._best(ends, self.larger[-1])
+        best = ends[self._best(ends, self.larger[-1])]
         best = yield from self._improve(best, self.larger, self._last_rounds)
         return relabelled(self.space, best)
 
     def _start(self, origin: Theta, metrics: list[str]) -> Theta:
+        """Which metric suits the rows shows with few components as well as with many."""
         pool, count = self.batches[0], self.batches[0].components + self._surplus
-        starts = [k_means_start(pool, origin, metric, count, self.generator) for metric in metrics]
-        return self._best(starts, self.batches[-1])
+        few = _FEW // 2 if self._any_count and len(metrics) > 1 and count > 2 * _FEW else count
+        starts = [k_means_start(pool, origin, metric, few, self.generator) for metric in metrics]
+        best = self._best(starts, self.batches[-1])
+        if few == count:
+            return starts[best]
+        return k_means_start(pool, origin, metrics[best], count, self.generator)
 
     def _anneal(self, start: Theta, leader: Theta) -> Annealed[Stepwise]:
         """While there is a surplus, which no log could show, it yields the `leader` instead."""
@@ -119,16 +125,15 @@ class Annealing:
             yield from climb.steps(_LAST_STEPS)
         return climb.theta
 
-    def _best(self, thetas: list[Theta], pool: Pool) -> Theta:
+    def _best(self, thetas: list[Theta], pool: Pool) -> int:
         """The first, unless another is better by more than a batch's noise in the parameters."""
-        if len(thetas) == 1:
-            return thetas[0]
-        heres = (expect(self.free, pool.source, theta) for theta in thetas)
+        heres = (expect(self.free, pool.source, theta) for theta in thetas if len(thetas) > 1)
         field = [c for here in heres for c in candidates(pool, here, [Start(here.theta)])]
         if not field:
-            return thetas[0]
+            return 0
         field[0] = field[0]._replace(score=field[0].score + self.free.degrees_of_freedom**0.5)
-        return ranked(field)[0].theta
+        winner = ranked(field)[0].start.theta
+        return next(i for i, theta in enumerate(thetas) if theta is winner)
 
     def _height(self, theta: Theta) -> float:
         return expect(self.free, self.batches[-1].source, theta).objective

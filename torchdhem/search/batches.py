@@ -147,7 +147,7 @@ def k_means_start(
     few = Pool(space, source, Sample(take(pool.batch, some), pool.weight[some], False))
     z = few.weight.new_full((1, pool.components, len(few.weight)), 1 / pool.components)
     (alike,) = few.fitted(space, z, origin)
-    if k > pool.components:
+    if k != pool.components:
         alike = alike.replace({n: alike[n][[0] * k] for n in space.model.component_parameters})
     theta = maximum(space, alike, summarised(pool, alike, by_label(pool, labels))[0])
     cautious = space.parts.starts.cautious if isinstance(space.parts.starts, Partitions) else {}

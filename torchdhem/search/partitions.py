@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdhem.data.reader import chunk_rows
+from torchdhem.numerics import linear
 from torchdhem.search.pool import Pool
 
 _SEED_ROWS = 2048  # or 16 for each component: the rows among which k-means++ chooses
@@ -36,13 +37,8 @@ def seeds(points: Tensor, weight: Tensor, k: int, count: int, generator: torch.G
     norms, runs = points.square().sum(1), torch.arange(count, device=points.device)[:, None]
 
     def distances(rows: Tensor) -> Tensor:
-        return (
-            (points[rows] @ points.T)
-            .mul_(-2)
-            .add_(norms)
-            .add_(norms[rows].unsqueeze(-1))
-            .clamp_min_(0)
-        )
+        apart = linear(-2 * points[rows.flatten()], points, norms).unflatten(0, rows.shape)
+        return apart.add_(norms[rows].unsqueeze(-1)).clamp_min_(0)
 
     chosen = [draw(weight, count, generator)]
     nearest, chosen[0] = distances(chosen[0]), chosen[0][:, None]
@@ -83,12 +79,12 @@ def anchored(pool: Pool, points: Tensor, centres: Tensor) -> Tensor:
 def nearest_centres(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
     """For (S, K, columns) centres, (S, n) each: the squared distance less ‖x‖², and the label."""
     flat = centres.flatten(0, 1)
-    norms, size = flat.square().sum(1), chunk_rows(len(flat), points.device)
+    norms, pulls, size = flat.square().sum(1), -2 * flat, chunk_rows(len(flat), points.device)
     nearest = points.new_empty(len(points), len(centres))
     labels = torch.empty_like(nearest)
     places = torch.arange(centres.shape[1], dtype=points.dtype, device=points.device)
     for rows, least, label in zip(*(t.split(size) for t in (points, nearest, labels)), strict=True):
-        distances = torch.addmm(norms, rows, flat.T, alpha=-2).unflatten(1, centres.shape[:2])
+        distances = linear(rows, pulls, norms).unflatten(1, centres.shape[:2])
         torch.amin(distances, 2, out=least)  # `min` takes three times as long on the host
         torch.amax(distances.eq_(least.unsqueeze(2)).mul_(places), 2, out=label)
     return nearest.T, labels.T.long()
