@@ -16,6 +16,7 @@ from torchdhem.data.sampling import Sample
 from torchdhem.data.source import Source
 from torchdhem.models.basis import Basis
 from torchdhem.models.exact import Term
+from torchdhem.models.pairs import Pairs
 from torchdhem.parameters.theta import Theta, Values
 
 Statistics = dict[str, Tensor]
@@ -77,7 +78,7 @@ class Kernel:
     width = 1  # the working numbers of a row, which size the chunks
     key: Any = None  # kernels with equal keys encode alike, so may share the result
     folds = False  # whether it takes rows in blocks, on a leading axis that its outputs keep
-    rough = False  # whether responsibilities that are very small are cut off, which saves some sums
+    sparse = False  # whether it has `collect_pairs`, for a single θ and rows that are not folded
     magnitude = 0.0  # the size of the terms that cancel in a row's log-joint
     conditioning = 0.0  # how far the rounding of the parameters is magnified in it
 
@@ -91,6 +92,10 @@ class Kernel:
 
     def collect(self, coded: Any, z: Tensor) -> list[Tensor]:
         """Sums over the rows, under weighted (..., K, rows) responsibilities."""
+        raise NotImplementedError
+
+    def collect_pairs(self, coded: Any, z: Pairs) -> list[Tensor]:
+        """The same sums, under responsibilities of which most are 0."""
         raise NotImplementedError
 
     def finish(self, sums: list[Tensor]) -> Statistics:

@@ -13,13 +13,14 @@ from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.passes.sizes import LogJoints, balanced
 from torchdhem.engine.space import Space
 from torchdhem.models.evaluation import log_joint_of
+from torchdhem.models.pairs import Pairs
 from torchdhem.models.parts import ClosedForm, Kernel, Statistics, StatisticsKernel
 from torchdhem.numerics import exp_in_place, placed, wide, widest
 from torchdhem.parameters.theta import Theta
 
 _WORTH_FOLDING = 2**17  # working numbers in a chunk
 _LONGEST_SUM, _LONGEST_UNFOLDED = 2**15, 2**18  # rows in a float32 sum; whitened ones cancel less
-_ROUGH_LOGIT = -7.0  # below a row's best
+_ROUGH_REACH = 7.0  # in log-joint below a row's best, past which a search cuts off its posterior
 _BLOCK = 2**12  # rows, in a chunk that is longer
 
 
@@ -45,7 +46,6 @@ class DensePass:
 
     def __call__(self, theta: Theta, temperatures: list[float]) -> Sweep:
         kernel = kernel_at(self.space, self.source, theta)
-        kernel.rough = self.source.rough
         if self.space.sizes is not None:
             return self._within_sizes(kernel, theta, temperatures)
         log_likelihood, *sums = _total(kernel, self.source, temperatures, theta.batch or 1)
@@ -110,16 +110,17 @@ def _total(
     """
     threads = chunk_blocks(source.device) if kernel.folds else 1
     longest = threads * _LONGEST_SUM if kernel.folds else _LONGEST_UNFOLDED
+    reach = _ROUGH_REACH if source.rough else None
 
     def in_blocks(chunk: Chunk, blocks: int) -> list[Tensor]:
         if blocks == 1:
             coded = chunk.remember(kernel.key, kernel.encode)
-            return _sums(kernel, coded, chunk.weight, chunk.label, temperatures, offsets)
+            return _sums(kernel, coded, chunk.weight, chunk.label, temperatures, offsets, reach)
         key = None if kernel.key is None else (kernel.key, blocks)
         coded = chunk.remember(key, lambda x: kernel.encode(x.unflatten(0, (blocks, -1))))
         weight = None if chunk.weight is None else chunk.weight.view(blocks, -1)
         label = None if chunk.label is None else chunk.label.view(blocks, -1)
-        sums = _sums(kernel, coded, weight, label, temperatures, offsets)
+        sums = _sums(kernel, coded, weight, label, temperatures, offsets, reach)
         if blocks == threads:
             return [functools.reduce(Tensor.add_, by_block) for by_block in sums]
         return [by_block.sum(0, dtype=widest(source.device)) for by_block in sums]
@@ -144,8 +145,9 @@ def _sums(
     label: Tensor | None,
     temperatures: list[float],
     offsets: Tensor | None,
+    reach: float | None,
 ) -> list[Tensor]:
-    """The log-likelihood at the last r, and the sums at each r. It reads no value."""
+    """The log-likelihood at the last r, and the sums at each r. It waits for no device."""
     logits, sums = kernel.log_joint(coded), []
     if weight is not None and weight.ndim == 2:
         weight = weight.view(len(weight), *[1] * (logits.ndim - 2), -1)
@@ -158,17 +160,20 @@ def _sums(
     logits -= peak
     for i, r in enumerate(temperatures, start=1):
         tempered = logits * r if i < len(temperatures) else logits if r == 1 else logits.mul_(r)
-        if kernel.rough:
-            torch.threshold_(tempered, _ROUGH_LOGIT, -torch.inf)
-        z, total = _softmax_(tempered, weight)
-        sums += kernel.collect(coded, z)
+        pairs = Pairs.of_logits(tempered, reach) if kernel.sparse else None
+        if pairs is not None and pairs.are_few:
+            total = pairs._replace(value=exp_in_place(pairs.value)).by_row()
+            pairs.value.mul_(_shares(total, weight).index_select(0, pairs.row))
+            sums += kernel.collect_pairs(coded, pairs)
+            continue
+        kernel.sparse = False  # the chunks to come are likely to be like this one
+        z = exp_in_place(torch.threshold_(tempered, -reach, -torch.inf) if reach else tempered)
+        total = z.sum(-2, keepdim=True)
+        sums += kernel.collect(coded, z.mul_(_shares(total, weight)))
     rows = peak.add_(total.log_(), alpha=1 / r)
     rows = rows if weight is None else rows * weight
     return [rows.sum((-2, -1), dtype=widest(rows.device)), *sums]
 
 
-def _softmax_(logits: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
-    """In place, on logits whose maximum is 0: weighted responsibilities, and their normaliser."""
-    z = exp_in_place(logits)
-    total = z.sum(-2, keepdim=True)
-    return z.mul_(total.reciprocal() if weight is None else weight.to(z.dtype) / total), total
+def _shares(total: Tensor, weight: Tensor | None) -> Tensor:
+    return total.reciprocal() if weight is None else weight.to(total.dtype) / total

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdhem.models.pairs import Pairs
 from torchdhem.models.parts import Kernel, Statistics
 from torchdhem.numerics import placed
 from torchdhem.parameters.theta import Theta
@@ -35,6 +36,7 @@ class ApartKernel(Kernel):
         ]
         self._places, self.dtype = placed(self.places, device), self.main.dtype
         self.width, self.folds = sum(k.width for k in both), all(k.folds for k in both)
+        self.sparse = self.main.sparse
         self.key = None if any(k.key is None for k in both) else tuple(k.key for k in both)
         ulps = torch.finfo(self.apart.dtype).eps / torch.finfo(self.dtype).eps
         self.magnitude = max(self.main.magnitude, self.apart.magnitude * ulps)
@@ -48,9 +50,17 @@ class ApartKernel(Kernel):
         return logits.index_copy_(-2, self._places, self.apart.log_joint(coded[1]).to(logits.dtype))
 
     def collect(self, coded: tuple[Any, Any], z: Tensor) -> list[Tensor]:
-        own = self.apart.collect(coded[1], z.index_select(-2, self._places).to(self.apart.dtype))
-        self._count = len(own)
+        own = self._own_sums(coded[1], z.index_select(-2, self._places))
         return [*own, *self.main.collect(coded[0], z.index_fill_(-2, self._places, 0))]
+
+    def collect_pairs(self, coded: tuple[Any, Any], z: Pairs) -> list[Tensor]:
+        own, rest = z.parted(self._places)
+        return [*self._own_sums(coded[1], own), *self.main.collect_pairs(coded[0], rest)]
+
+    def _own_sums(self, coded: Any, z: Tensor) -> list[Tensor]:
+        sums = self.apart.collect(coded, z.to(self.apart.dtype))
+        self._count = len(sums)
+        return sums
 
     def finish(self, sums: list[Tensor]) -> Statistics:
         own, rest = self.apart.finish(sums[: self._count]), self.main.finish(sums[self._count :])

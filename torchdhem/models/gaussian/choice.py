@@ -22,13 +22,15 @@ from torchdhem.numerics import readable, widest
 from torchdhem.parameters.covariance import Form
 from torchdhem.parameters.theta import Theta
 
-_WIDE = 40  # from this many columns, building quadratic features costs more than whitening
+# From so many columns, whitening costs less than quadratic features: in float32, and in float64.
+_WIDE, _WIDE_FOR_DOUBLE = 40, 20
 _ROW_MAJOR = 12  # from this many, a diagonal or tied pass does better to leave rows as they lie
 _LITTLE_WORK = 1e8  # multiply-adds in a pass that may as well be exact
 _WORTH_PARTING = 1e6  # and in one that is worth a second kernel for its narrow components
+_FEWEST_PARTED = 48  # diagonal components; among fewer, a second kernel costs more than float64
 # The κ up to which features serve: in float32, times √D; and in float64, for data of each dtype.
 _SINGLE, _DOUBLE_FOR_SINGLE, _DOUBLE = 4e3, 1e8, 1e5
-_SINGLE_WHITENED = 1e5  # the same for whitening in float32
+_SINGLE_WHITENED = 2e6  # the same for whitening in float32
 _ROUGH = 16  # times those limits in float32, on a mini-batch
 _NEAR_ORIGIN = 6.0  # local spreads, within which rows are not worth a subtraction to centre them
 _UNSCALED = 1e-12, 1e12  # the extents of columns whose squares float32 holds without scaling
@@ -72,20 +74,22 @@ class Kernels:
                 if not kernel.coefficients.is_cpu and work == narrow:  # so is its sum of squares
                     kernel.magnitude = max(size, kappa)
                 return kernel
-        stacks = form.matrices and self.row_major  # where that is cheaper than float64 features
-        featured = not (form.matrices and d >= _WIDE)
+        stacks, cancels = form.matrices and self.row_major, single and kappa >= _SINGLE * root
+        featured = not (stacks and cancels and d >= min(2 * k, _WIDE_FOR_DOUBLE))
+        featured &= not (form.matrices and d >= _WIDE)
         fastest = (_SINGLE if featured else _SINGLE_WHITENED) * root
-        for limit, most in ((fastest * single, k // 4), (double, k // 2)):
+        few = k // 4 * (form.matrices or k >= _FEWEST_PARTED)
+        for limit, most in ((fastest * single, few), (double, k // 2)):
             if kappa >= limit > 0 and cost >= _WORTH_PARTING and not form.shared:
                 apart = (sizes >= limit).view(-1, k).any(0)
                 if apart.sum() <= most:
                     return ApartKernel(theta, apart, lambda part: self(part, source), source.device)
         if single and featured and kappa < _SINGLE * root:
             return self._featured(components, frame, narrow, kappa)
+        if featured and kappa < double:
+            return self._featured(components, frame, exact, kappa)
         if single and stacks and kappa < _SINGLE_WHITENED * root:
             kernel = FullKernel(components, frame, narrow)
-        elif featured and kappa < double:
-            return self._featured(components, frame, exact, kappa)
         elif stacks and double > 0:
             kernel = FullKernel(components, frame, exact)
         else:

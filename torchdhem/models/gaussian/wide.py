@@ -4,136 +4,112 @@ import functools
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from torchdhem.data.source import Chunk, Source
 from torchdhem.models.gaussian.density import Components
 from torchdhem.models.gaussian.frame import Frame
 from torchdhem.models.gaussian.kernels import WhitenedKernel, Work
+from torchdhem.models.pairs import Pairs
 from torchdhem.models.parts import Kernel, Statistics
 from torchdhem.numerics import linear, placed, wide
 
-_NEGLIGIBLE = 0.01  # of a rounding error: a share of a component this small changes no sum
-_MANY_COLUMNS = 192  # from which it pays to look for the few rows that matter to a component
-_MANY_COMPONENTS = 96
+_MANY_COMPONENTS, _MANY_COLUMNS = 64, 192  # from either, few pairs are likely to matter
 _SHORT_SUM = 2**14  # rows in a float32 sum of squares
-_PAIR_COST = 5  # summing one of those costs as much as this many in a matrix product
-
-
-def _matters(z: Tensor) -> Tensor:
-    """A mask of the (K, rows) responsibilities that can change a component's sums."""
-    return z > z.amax(1, keepdim=True) * (torch.finfo(z.dtype).eps * _NEGLIGIBLE)
-
-
-def _bagged(coded: list[Tensor], rows: Tensor, starts: Tensor, z: Tensor) -> list[Tensor]:
-    """Σ z φ for each component, whose pairs begin at `starts`."""
-    tables = (features.flatten(0, -2) for features in coded)
-    return [
-        embedding_bag(rows, table, starts, mode="sum", per_sample_weights=z) for table in tables
-    ]
 
 
 class _RowKernel(Kernel):
-    """The log-joint is `exact` @ φ(x) + `constant`.
+    """The log-joint is `exact` @ φ(x), where φ(x) = (1, x, ...) for centred rows x."""
 
-    Many components lie side by side in memory, and each thread then keeps to its rows unfolded.
-    """
-
-    def __init__(self, frame: Frame, work: Work, exact: Tensor, constant: Tensor) -> None:
-        self.centre, (dtype, device), self.exact, self.constant = (
-            frame.centre,
-            work,
-            exact,
-            constant,
-        )
-        self.dtype, self.coefficients = dtype, placed(exact.flatten(0, -2), device, dtype)
-        self.offsets = placed(constant.reshape(-1, 1), device, dtype)
-        self.folds = len(self.offsets) < _MANY_COMPONENTS or device.type != "cpu"
+    def __init__(self, frame: Frame, work: Work, *coefficients: Tensor) -> None:
+        self.centre, (dtype, device) = frame.centre, work
+        self.exact, self.dtype = torch.cat(coefficients, dim=-1), dtype
+        self.coefficients = placed(self.exact.flatten(0, -2), device, dtype)
+        many = len(self.coefficients) >= _MANY_COMPONENTS or len(self.centre) >= _MANY_COLUMNS
+        self.folds = not (many and device.type == "cpu")
+        self.sparse = not self.folds and self.exact.ndim == 2
         self.width = sum(self.coefficients.shape) * dtype.itemsize // 4
         self._shift = placed(frame.centre, device) if frame.centre.any() else None
         self.key = (type(self), dtype, frame.centre.numpy(force=True).tobytes())
 
-    def centred(self, x: Tensor) -> Tensor:
-        if self._shift is not None:
-            x = x - self._shift.to(torch.promote_types(x.dtype, self.dtype))
-        return x.to(self.dtype)
+    def encode(self, batch: Tensor) -> Tensor:
+        coded = batch.new_empty(*batch.shape[:-1], self.exact.shape[-1], dtype=self.dtype)
+        coded[..., 0], x = 1, coded[..., 1 : 1 + len(self.centre)]
+        if self._shift is None:
+            x.copy_(batch)
+        else:
+            torch.sub(batch, self._shift.to(torch.promote_types(batch.dtype, self.dtype)), out=x)
+        return coded
 
-    def log_joint(self, coded: list[Tensor]) -> Tensor:
-        if not self.folds:
-            parts = self.coefficients.chunk(len(coded), dim=-1)
-            terms = map(linear, coded, parts, [self.offsets[:, 0], None])
-            return functools.reduce(Tensor.add_, terms).T.unflatten(0, self.constant.shape)
-        blocks = [(f if f.ndim == 3 else f[None]).mT for f in coded]
-        parts = self.coefficients.expand(len(blocks[0]), -1, -1).chunk(len(coded), dim=-1)
-        logits = torch.baddbmm(self.offsets, parts[0], blocks[0])
-        for part, features in zip(parts[1:], blocks[1:], strict=True):
-            logits.baddbmm_(part, features)
-        logits = logits if coded[0].ndim == 3 else logits[0]
-        return logits.unflatten(-2, self.constant.shape)
+    def log_joint(self, coded: Tensor) -> Tensor:
+        if coded.ndim == 2:
+            return linear(self.coefficients, coded).unflatten(0, self.exact.shape[:-1])
+        logits = self.coefficients.expand(len(coded), -1, -1).bmm(coded.mT)
+        return logits.unflatten(1, self.exact.shape[:-1])
 
-    def collect(self, coded: list[Tensor], z: Tensor) -> list[Tensor]:
-        z = z.flatten(coded[0].ndim - 2, -2)
-        return [z.sum(-1), *(z @ f if self.folds else linear(f.T, z).T for f in coded)]
+    def collect(self, coded: Tensor, z: Tensor) -> list[Tensor]:
+        z = z.flatten(coded.ndim - 2, -2)
+        if self.folds:
+            return [z @ coded]
+        if self.sparse and (pairs := Pairs.of(z)).are_few:
+            return self.collect_pairs(coded, pairs)
+        return [linear(z, coded.T)]
+
+    def collect_pairs(self, coded: Tensor, z: Pairs) -> list[Tensor]:
+        return [z.times(coded)]
 
     def _moments(self, sums: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """The counts, and the mean of φ in each component."""
-        counts = sums[0].view(self.constant.shape).clamp_min(1e-300)
-        return counts, torch.cat(sums[1:], -1).view(self.exact.shape) / counts.unsqueeze(-1)
+        """The counts, and the mean of the rest of φ in each component."""
+        table = sums[0].view(self.exact.shape)
+        counts = table[..., 0].clamp_min(1e-300)
+        return counts, table[..., 1:] / counts.unsqueeze(-1)
 
     def correction(self, sums: list[Tensor]) -> Tensor | float:
         """Rounding the coefficients shifts all rows alike, and the statistics say by how much."""
-        exact, constant = self.exact.flatten(0, -2), self.constant.flatten()
-        shifts = (exact - exact.to(self.dtype)).mul_(torch.cat(sums[1:], -1)).sum(-1)
-        shifts += (constant - constant.to(self.dtype)) * sums[0]
-        return shifts.view(self.constant.shape).sum(-1)
+        errors = self.exact - self.exact.to(self.dtype)
+        return errors.mul_(sums[0].view(self.exact.shape)).sum((-2, -1))
+
+
+def _linear_terms(components: Components, frame: Frame) -> tuple[Tensor, Tensor]:
+    """The coefficients of 1 and of x."""
+    offsets = components.means - frame.centre
+    pulls = components.form.times(components.whitening.precision, offsets)
+    return components.log_peaks.add((pulls * offsets).sum(-1), alpha=-0.5).unsqueeze(-1), pulls
 
 
 class DiagonalKernel(_RowKernel):
-    """φ(x) = (x, x²), of centred rows."""
+    """φ(x) ends in x², or for spherical covariances in the sum of those."""
 
     def __init__(self, components: Components, frame: Frame, work: Work) -> None:
         self.form, precision = components.form, components.whitening.precision
-        offsets = components.means - frame.centre
-        pulls = precision * offsets
-        constant = components.log_peaks.add((pulls * offsets).sum(-1), alpha=-0.5)
-        super().__init__(frame, work, torch.cat([pulls, -0.5 * precision], dim=-1), constant)
+        precision = precision if self.form.by_column else precision[..., :1]
+        super().__init__(frame, work, *_linear_terms(components, frame), -0.5 * precision)
 
-    def encode(self, batch: Tensor) -> list[Tensor]:
-        x = self.centred(batch)
-        return [x, x * x]
-
-    def collect(self, coded: list[Tensor], z: Tensor) -> list[Tensor]:
-        if not z.is_cpu or coded[0].shape[-1] < _MANY_COLUMNS or not self.folds:
-            return super().collect(coded, z)
-        flat = z.flatten(coded[0].ndim - 2, -2).view(-1, len(self.offsets), z.shape[-1])
-        flat = flat.transpose(0, 1).flatten(1)  # the blocks side by side
-        matters = _matters(flat)
-        component, row = matters.nonzero().unbind(1)
-        if _PAIR_COST * len(row) > flat.numel():
-            return super().collect(coded, z)
-        starts = torch.searchsorted(
-            component.contiguous(), torch.arange(len(flat), device=z.device)
-        )
-        sums = [flat.sum(1), *_bagged(coded, row.contiguous(), starts, flat[component, row])]
-        return [part[None] for part in sums] if coded[0].ndim == 3 else sums
+    def encode(self, batch: Tensor) -> Tensor:
+        coded, d = super().encode(batch), len(self.centre)
+        x, squares = coded[..., 1 : 1 + d], coded[..., 1 + d :]
+        if self.form.by_column:
+            torch.mul(x, x, out=squares)
+        else:
+            squares.copy_(x.square().sum(-1, keepdim=True))
+        return coded
 
     def finish(self, sums: list[Tensor]) -> Statistics:
-        counts, moments = self._moments(sums)
-        means, second = moments.chunk(2, dim=-1)
-        scatter = self.form.add_outer(second, means, -1)
+        (counts, moments), d = self._moments(sums), len(self.centre)
+        means, second = moments[..., :d], moments[..., d:]
+        if self.form.by_column:
+            scatter = self.form.add_outer(second, means, -1)
+        else:  # Q depends only on the mean over the columns
+            scatter = (second / d - means.square().mean(-1, keepdim=True)).expand_as(means)
         return {"counts": counts, "means": self.centre + means, "scatter": scatter}
 
 
 class TiedKernel(_RowKernel):
-    """φ(x) = x. The term in x xᵀ is the same for all components, so the posterior does without it,
+    """The term in x xᵀ is the same for all components, so the posterior does without it,
     and the likelihood and the scatter need only its sum, which is taken once for a whole fit."""
 
     def __init__(self, components: Components, frame: Frame, work: Work, source: Source) -> None:
         self.form, self.precision = components.form, components.whitening.precision
-        offsets = components.means - frame.centre
-        pulls = self.form.times(self.precision, offsets)
-        constant = components.log_peaks.add((pulls * offsets).sum(-1), alpha=-0.5)
-        super().__init__(frame, work, pulls, constant)
+        super().__init__(frame, work, *_linear_terms(components, frame))
         self._source = source
 
     @property
@@ -150,9 +126,6 @@ class TiedKernel(_RowKernel):
             return [functools.reduce(torch.add, (wide(a.T @ b) for a, b in blocks))]
 
         return self._source.remember((self.centre, dtype), visit, 4 * len(self.centre))[0]
-
-    def encode(self, batch: Tensor) -> list[Tensor]:
-        return [self.centred(batch)]
 
     def finish(self, sums: list[Tensor]) -> Statistics:
         counts, means = self._moments(sums)
@@ -193,13 +166,11 @@ class FullKernel(WhitenedKernel):
     def collect(self, coded: Tensor, z: Tensor) -> list[Tensor]:
         if not z.is_cpu:  # finding the rows would wait for the device
             return super().collect(coded, z)
-        flat, d = z.flatten(0, -2), coded.shape[-2]
-        matters = _matters(flat)
-        component, row = matters.nonzero().unbind(1)
-        white = coded.movedim(-1, 0).reshape(-1, d).index_select(0, row * len(flat) + component)
-        weighted, sizes = white * flat[matters].unsqueeze(1), matters.sum(1).tolist()
-        second = torch.stack(
-            [a.T @ b for a, b in zip(weighted.split(sizes), white.split(sizes), strict=True)]
-        )
-        first = torch.stack([part.sum(0) for part in weighted.split(sizes)])
+        pairs, d = Pairs.of(z.flatten(0, -2)), coded.shape[-2]
+        places = pairs.component.add(pairs.row, alpha=pairs.shape[0])
+        white = coded.movedim(-1, 0).reshape(-1, d).index_select(0, places)
+        weighted, starts = white * pairs.value.unsqueeze(1), pairs.starts[1:].tolist()
+        parts = zip(weighted.tensor_split(starts), white.tensor_split(starts), strict=True)
+        second = torch.stack([a.T @ b for a, b in parts])
+        first = pairs._replace(row=torch.arange(len(white), device="cpu")).times(white)
         return [z.sum(-1), first.view(self.means.shape), second.view(*self.means.shape, d)]
