@@ -232,6 +232,7 @@ class Climb:
         self._extrapolator.forget()
         path.note_jump(outcome.changes[0], outcome.verdicts[0])
         if outcome.verdicts == [None]:
+            level.steps += 1
             level.record(outcome.changes[0].delta_l, self.here.objective, False)
             if self._settled(outcome, 0, True, tolerance, self.here.resolution):
                 self.endings = [Ending.SETTLED]

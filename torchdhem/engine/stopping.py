@@ -22,7 +22,7 @@ _CONSTRAINED = 0.25  # of that share: along a boundary, slow steps often lead on
 _LOOSEST = 0.05  # a row, however many parameters there are
 _DEAR_WINDOW, _DEAR_SHARE = 4, 0.2  # steps, and the share of the tolerance that they must gain
 _CHEAP_WINDOW, _CHEAP_SHARE = 40, 2e-4  # the same where steps are cheap, as a share of parameters
-_CHEAP_GROWTH = 100
+_DEAR_PATIENCE, _CHEAP_GROWTH = 12, 100
 
 
 def count_components(space: Space, source: Source) -> int:
@@ -53,11 +53,12 @@ class Creep(NamedTuple):
 
     steps: int
     gain: float  # in log-likelihood
-    growth: float = 1.0  # the most by which that grows, with the square of the steps taken
+    patience: int  # steps, from which that grows with their square
+    growth: float  # and at most by this factor
     recent: float = math.inf  # nor has a fit converged whose last steps have gained more than this
 
     def limit(self, steps: int) -> float:
-        return self.gain * min(max(steps / self.steps, 1) ** 2, self.growth)
+        return self.gain * min(max(steps / self.patience, 1) ** 2, self.growth)
 
     @classmethod
     def of(cls, space: Space, source: Source) -> "Creep":
@@ -68,11 +69,13 @@ class Creep(NamedTuple):
     @classmethod
     def dear(cls, tol: float, source: Source) -> "Creep":
         tolerance = tol * source.survey.weight
-        return cls(_DEAR_WINDOW, _DEAR_SHARE * tolerance, recent=_DEAR_WINDOW * tolerance)
+        gain, recent = _DEAR_SHARE * tolerance, _DEAR_WINDOW * tolerance
+        return cls(_DEAR_WINDOW, gain, _DEAR_PATIENCE, 1 / _DEAR_SHARE, recent)
 
     @classmethod
     def cheap(cls, space: Space, unit: float = 1.0) -> "Creep":
-        return cls(_CHEAP_WINDOW, _CHEAP_SHARE * space.degrees_of_freedom * unit, _CHEAP_GROWTH)
+        gain = _CHEAP_SHARE * space.degrees_of_freedom * unit
+        return cls(_CHEAP_WINDOW, gain, _CHEAP_WINDOW, _CHEAP_GROWTH)
 
 
 @dataclass

@@ -19,6 +19,40 @@ _LEAST_HOPE, _HOPE_A_ROW = 5.0, 0.02  # what moves may yet add to the best start
 _STEPS_AHEAD = 20  # for which a leader is expected to keep its pace
 _HEATS, _SHORT_HEATS = (6, 12, 48), (4, 8, 16)  # steps; the short ones have a pilot fit to beat
 _FACTORING_ROWS = 40  # for each column: the rows that cost as much as factoring a covariance
+_BATCH_ROWS = 16  # in a mini-batch, for each that the parameters need
+_FEW = 64  # components; among more, a surplus costs more than the moves that do its work
+_FEWEST = 16  # components, whose maxima differ so much that a second start can be worth its cost
+_LIGHT, _HEAVY = 2e6, 1e9  # rows × parameters in a step that costs next to nothing; or very much
+_MANY_BATCHES = 6  # in data beside whose last passes one more round of moves costs little
+
+
+class Schedule(NamedTuple):
+    """The work of annealing on mini-batches."""
+
+    rows: int  # in a batch
+    tried_with: int  # the components with which the metrics of k-means are compared
+    twice: bool  # whether there is a second start
+    merging: tuple[int, ...]  # steps, after each run of which half of a surplus goes, and then all
+    rounds: int  # of moves, while r rises
+    steps: int  # after each
+    last_rounds: int  # at r = 1, on larger batches
+
+
+def schedule(space: Space, source: Source, k: int) -> Schedule:
+    """Steps and moves that see all rows go further, and cost more, so there are fewer of them."""
+    parameters = space.degrees_of_freedom
+    rows = max(int(_BATCH_ROWS * (parameters / source.row_width + k)), _POOL_ROWS)
+    batches = max(round(source.survey.reserve.size / rows), 1)
+    light, many = rows * parameters < _LIGHT, batches > _MANY_BATCHES
+    twice = k <= _FEWEST and (light or bool(space.feasible))
+    any_count = space.parts.merges is not None and source.survey.sample.label is None
+    if any_count and k <= _FEW and batches == 1 and rows * parameters > _HEAVY:
+        return Schedule(rows, 2 * k, False, (2, 1), 1, 5, 0)
+    if any_count and k <= _FEW:
+        return Schedule(rows, 2 * k, twice, (4, 2, 2), 1, 10, 2 + many)
+    tried_with = _FEW // 2 if any_count and k > 2 * _FEW else k
+    rounds, steps = 4 - (batches <= 2), 4 - (batches == 1)
+    return Schedule(rows, tried_with, twice, (), rounds, steps, 1 + light + many)
 
 
 class Budget(NamedTuple):

@@ -85,11 +85,11 @@ class Allotment:
         votes = sum_by(self.label * self.k + self.heir, self.weight, self.k**2)
         return votes.view(self.k, self.k).argmax(1)
 
-    def main_axis(self, generator: torch.Generator) -> Tensor:
-        """Each row's place along that of its component."""
-        raw, k = self.pool.raw, self.k
-        device = self.pool.source.device_for(raw.numel() * _POWER_STEPS)
-        label, points = placed(self.label, device), placed(raw, device, self.own.dtype)
+    def main_axis(self, metric: str, generator: torch.Generator) -> Tensor:
+        """Each row's place along that of its component, in these coordinates of the pool."""
+        points, k = getattr(self.pool, metric), self.k
+        device = self.pool.source.device_for(points.numel() * _POWER_STEPS)
+        label, points = placed(self.label, device), placed(points, device, self.own.dtype)
         share = placed(self.weight / self.sizes[self.label], device)[:, None]
         offsets = points - sum_by(label, points * share, k)[label]
         along = noise((len(offsets), 1), offsets, generator)
@@ -114,7 +114,7 @@ class Allotment:
 
 
 def rebalanced(
-    space: Space, judges: list[Allotment], by_core: bool, generator: torch.Generator
+    space: Space, judges: list[Allotment], metric: str, by_core: bool, generator: torch.Generator
 ) -> Statistics | None:
     """The statistics of one or two batches, after each component that is worth little has taken
     half of one that gains more by a split. None if there is no such pair.
@@ -122,10 +122,11 @@ def rebalanced(
     A split is fitted to the first batch, and flatters it by about as much as it fails the second.
 
     Args:
+        metric: the pool's coordinates in which to find a main axis.
         by_core: whether to part a component's core from its tails, or to cut across its main axis.
     """
     rows, doubt = judges[0], functools.partial(batches.doubt, judges[0].pool)
-    place = rows.excess if by_core else rows.main_axis(generator)
+    place = rows.excess if by_core else rows.main_axis(metric, generator)
     upper = place > by_core * _CORE * (rows.total(place.square()) / rows.sizes).sqrt()[rows.label]
     (rough,) = _children(space, [rows], _sides(upper, rows))
     children = _children(space, judges, _sides(rough[0] > rough[1], rows))

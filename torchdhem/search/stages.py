@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec
 
 from torchdhem.engine.climb import Climb, Pace
-from torchdhem.engine.stopping import Creep, default_tol
+from torchdhem.engine.stopping import Creep, count_components, default_tol
 from torchdhem.homotopy import AdaptiveHomotopy
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.anneal import Annealing
+from torchdhem.search.budget import schedule
 from torchdhem.search.first_rank import shared_search, shared_steps
 from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import Portfolio
@@ -44,8 +45,9 @@ def start_quickly(search: Search) -> Steps[Theta | None]:
 @_on_first_rank
 def anneal(search: Search) -> Steps[Theta | None]:
     """From k-means, on mini-batches, with moves."""
-    annealing = Annealing(search.space, search.source, search.reserve, search.generator())
-    steps = annealing.run(search.origin)
+    space, source = search.space, search.source
+    work = schedule(space, source, count_components(space, source))
+    steps = Annealing(space, source, search.reserve, work, search.generator()).run(search.origin)
     try:
         while True:
             yield search.note(next(steps))

@@ -27,7 +27,7 @@ _WIDE, _WIDE_FOR_DOUBLE = 40, 20
 _ROW_MAJOR = 12  # from this many, a diagonal or tied pass does better to leave rows as they lie
 _LITTLE_WORK = 1e8  # multiply-adds in a pass that may as well be exact
 _WORTH_PARTING = 1e6  # and in one that is worth a second kernel for its narrow components
-_FEWEST_PARTED = 48  # diagonal components; among fewer, a second kernel costs more than float64
+_FEWEST_PARTED = 24  # diagonal components; among fewer, a second kernel costs more than float64
 # The κ up to which features serve: in float32, times √D; and in float64, for data of each dtype.
 _SINGLE, _DOUBLE_FOR_SINGLE, _DOUBLE = 4e3, 1e8, 1e5
 _SINGLE_WHITENED = 2e6  # the same for whitening in float32
