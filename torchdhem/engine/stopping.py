@@ -43,7 +43,7 @@ def default_tol(space: Space, source: Source) -> float:
         return DEFAULT_TOL
     rows = source.survey.weight / source.survey.unit
     work = min(source.distinct_rows * space.degrees_of_freedom / _LIGHT_WORK, 1)
-    share = _NOISE_SHARE * work**2 * (_CONSTRAINED if space.inequalities else 1)
+    share = _NOISE_SHARE * work**2 * (_CONSTRAINED if space.is_constrained else 1)
     return min(max(share * space.degrees_of_freedom / rows, DEFAULT_TOL), _LOOSEST)
 
 

@@ -30,12 +30,12 @@ Assign = Callable[[slice, Tensor], Tensor]
 
 
 def mini_batches(space: Space, source: Source, sample: Sample, rows: int) -> list[Pool]:
-    """The sample in parts of about so many rows, each of which stands for all the data.
+    """The sample in parts of at least so many rows, each of which stands for all the data.
 
     Heavy rows are in every one, and so are labelled rows if they are few.
     """
     total = len(sample.weight)
-    count = round(total / rows)
+    count = total // rows
     if count <= 1:
         return [_rough(Pool(space, source, sample))]
     heavy = sample.weight > _HEAVY * source.survey.weight / rows

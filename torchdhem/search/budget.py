@@ -40,19 +40,19 @@ class Schedule(NamedTuple):
 
 def schedule(space: Space, source: Source, k: int) -> Schedule:
     """Steps and moves that see all rows go further, and cost more, so there are fewer of them."""
-    parameters = space.degrees_of_freedom
+    parameters, size = space.degrees_of_freedom, source.survey.reserve.size
     rows = max(int(_BATCH_ROWS * (parameters / source.row_width + k)), _POOL_ROWS)
-    batches = max(round(source.survey.reserve.size / rows), 1)
-    light, many = rows * parameters < _LIGHT, batches > _MANY_BATCHES
+    light, many = rows * parameters < _LIGHT, size // rows > _MANY_BATCHES
     twice = k <= _FEWEST and (light or bool(space.feasible))
     any_count = space.parts.merges is not None and source.survey.sample.label is None
-    if any_count and k <= _FEW and batches == 1 and rows * parameters > _HEAVY:
-        return Schedule(rows, 2 * k, False, (2, 1), 1, 5, 0)
     if any_count and k <= _FEW:
+        if size < 2 * rows and size * parameters > _HEAVY:
+            return Schedule(rows, 2 * k, False, (2, 1), 1, 5, 0)
         return Schedule(rows, 2 * k, twice, (4, 2, 2), 1, 10, 2 + many)
+    batches = max(round(size / rows), 1)  # without a surplus, a batch can do with a little less
     tried_with = _FEW // 2 if any_count and k > 2 * _FEW else k
     rounds, steps = 4 - (batches <= 2), 4 - (batches == 1)
-    return Schedule(rows, tried_with, twice, (), rounds, steps, 1 + light + many)
+    return Schedule(min(rows, size // batches), tried_with, twice, (), rounds, steps, 1 + light + many)
 
 
 class Budget(NamedTuple):
