@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from scipy import optimize
+from scipy import optimize, stats
 from sklearn.isotonic import isotonic_regression
 
 import torchdhem as dh
@@ -21,6 +21,7 @@ from torchdhem.constraints import (
     MeanSeparation,
     Ordered,
 )
+from torchdhem.engine.solver.mstep import OwnStep
 
 
 def apart(k, d, rows=40):
@@ -185,3 +186,28 @@ def test_fixed_means_go_to_the_clusters_that_are_nearest_and_leave_none_empty():
     model = dh.GaussianMixture(16, 24, "diag", constraints=[Fixed("means", known, slice(4))])
     labels = dh.fit(model, np.concatenate(x)).model.predict(x[:, 0])
     assert labels[[13, 2, 9, 6]].tolist() == [0, 1, 2, 3] and len(labels.unique()) == 16
+
+
+def test_bounded_means_and_noise_of_factor_analysers_reach_scipys_maximum():
+    rng, d = np.random.default_rng(0), 8
+    x = rng.normal(size=(400, 2)) @ rng.normal(size=(2, d)) + rng.normal(size=(400, d))
+    x += np.linspace(-0.6, 0.6, d)
+
+    def loss(v):
+        mean, loadings, noise = v[:d], v[d : 3 * d].reshape(d, 2), v[3 * d :]
+        law = stats.multivariate_normal(mean, loadings @ loadings.T + np.diag(noise))
+        return -law.logpdf(x).mean()
+
+    bounds = [(0, None)] * d + [(None, None)] * (2 * d) + [(1.0, None)] * d
+    best = optimize.minimize(
+        loss, np.r_[np.ones(d), rng.normal(size=2 * d), np.ones(d)], bounds=bounds
+    )
+    with mock.patch.object(OwnStep, "_newton", side_effect=AssertionError("it has iterated")):
+        path = dh.AdaptiveHomotopy(1.0, xi_init=1e-8)
+        model = dh.FactorMixture(
+            1, d, 2, constraints=[GreaterThan("means", 0), GreaterThan("noise", 1)]
+        )
+        result = dh.fit(model, x, scheduler=path)
+    assert result.converged and len(result.active_constraints) == 2
+    assert result.log_likelihood == pytest.approx(-best.fun * len(x), abs=1e-3)
+    np.testing.assert_allclose(result.model.means.detach()[0], best.x[:d], atol=1e-3)

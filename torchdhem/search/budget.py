@@ -22,7 +22,7 @@ _FACTORING_ROWS = 40  # for each column: the rows that cost as much as factoring
 _BATCH_ROWS = 16  # in a mini-batch, for each that the parameters need
 _FEW = 64  # components; among more, a surplus costs more than the moves that do its work
 _FEWEST = 16  # components, whose maxima differ so much that a second start can be worth its cost
-_LIGHT, _HEAVY = 2e6, 1e9  # rows × parameters in a step that costs next to nothing; or very much
+_LIGHT, _MODERATE, _HEAVY = 2e6, 6e7, 1e9  # rows × parameters in a step
 _MANY_BATCHES = 6  # in data beside whose last passes one more round of moves costs little
 
 
@@ -43,7 +43,7 @@ def schedule(space: Space, source: Source, k: int) -> Schedule:
     parameters, size = space.degrees_of_freedom, source.survey.reserve.size
     rows = max(int(_BATCH_ROWS * (parameters / source.row_width + k)), _POOL_ROWS)
     light, many = rows * parameters < _LIGHT, size // rows > _MANY_BATCHES
-    twice = k <= _FEWEST and (light or bool(space.feasible))
+    twice = k <= _FEWEST and rows * parameters < _MODERATE
     any_count = space.parts.merges is not None and source.survey.sample.label is None
     if any_count and k <= _FEW:
         if size < 2 * rows and size * parameters > _HEAVY:
@@ -52,7 +52,9 @@ def schedule(space: Space, source: Source, k: int) -> Schedule:
     batches = max(round(size / rows), 1)  # without a surplus, a batch can do with a little less
     tried_with = _FEW // 2 if any_count and k > 2 * _FEW else k
     rounds, steps = 4 - (batches <= 2), 4 - (batches == 1)
-    return Schedule(min(rows, size // batches), tried_with, twice, (), rounds, steps, 1 + light + many)
+    return Schedule(
+        min(rows, size // batches), tried_with, twice, (), rounds, steps, 1 + light + many
+    )
 
 
 class Budget(NamedTuple):

@@ -13,7 +13,7 @@ from torchdhem.engine.space import Space
 from torchdhem.parameters.theta import Theta
 
 _NUDGE = 1e-3  # in raw units: the least distance by which to clear a boundary, where there is room
-_ATTEMPTS = 100
+_ATTEMPTS, _BRIEF_ATTEMPTS = 100, 12
 
 
 def make_startable(space: Space, theta: Theta, constrained: bool, once: bool = False) -> Theta:
@@ -22,7 +22,7 @@ def make_startable(space: Space, theta: Theta, constrained: bool, once: bool = F
     It knows no rows. Where there are some, an M-step loses far less likelihood on the way in.
 
     Args:
-        once: whether to try from θ alone, and not from other values as well.
+        once: whether to try briefly from θ alone, and not from other values as well.
 
     Raises:
         InfeasibleError: naming the constraints that could not be met together.
@@ -32,7 +32,8 @@ def make_startable(space: Space, theta: Theta, constrained: bool, once: bool = F
         return theta
     chart, involved = RawChart(space), ~(space.feasible.slack(theta) > 0)
     for start in _starts(chart, space.settled(theta, project=True)) if space.moving else ():
-        found = restore(chart, chart.at(space.from_flat(start)), _ATTEMPTS, nudge=_NUDGE)
+        attempts = _BRIEF_ATTEMPTS if once else _ATTEMPTS
+        found = restore(chart, chart.at(space.from_flat(start)), attempts, nudge=_NUDGE)
         if found.inside:
             return found.point.theta
         involved |= found.involved | _projected(space, found.point.theta)

@@ -10,7 +10,7 @@ from torchdhem.engine.solver.jacobian import Chart, linearise
 _CLEARANCE = 0.02, 0.5  # of its violation, by which a slack is to clear 0: at first, and at most
 _BOOST = 4  # the most by which a slack that has fallen short is asked for more in the next step
 _CUTS = 36  # of a step that does not help, each to 0.3
-_SLOW, _PATIENCE = 0.99, 4  # the share of the violation that a step leaves; so many such in a row
+_SLOW, _PATIENCE = 0.95, 3  # the share of the violation that a step leaves; so many such in a row
 
 
 class Restored(NamedTuple):

@@ -10,6 +10,7 @@ with equality at the θ of the pass. This bound has the best Λ in closed form, 
 as in a power iteration. Textbook EM creeps wherever the factors are strong against the noise.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -72,28 +73,45 @@ def split(statistics: Statistics) -> tuple[Tensor, Tensor]:
 
 
 def improve(
-    statistics: Statistics, loadings: Tensor, noise: Tensor, least: Tensor
+    statistics: Statistics,
+    loadings: Tensor,
+    noise: Tensor,
+    clip: Callable[[Tensor], Tensor],
+    gaps: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """Loadings, and noise of at least `least`, under which the bound is no lower than at these."""
+    """Loadings and noise under which the bound is no lower than at these.
+
+    Args:
+        clip: takes a noise within its limits. Each step treats its entries one by one.
+        gaps: from the means to those of the rows, if they differ. They are one more column of F.
+    """
     (seen, rest), (d, rank) = split(statistics), loadings.shape[-2:]
+    variances = statistics["variances"]
+    if gaps is not None:
+        seen, variances = torch.cat([seen, gaps.unsqueeze(-1)], -1), variances + gaps.square()
+
+    def best_for(noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The axes of Ψ^(−½) F, and the eigenvalues of Ψ^(−½) Σ Ψ^(−½) there at the best Λ."""
+        directions, lengths, _ = axes_of(seen, noise)
+        total = lengths.square().clamp_min(1)
+        total[..., rank:] = 1
+        return directions, lengths, total
+
     # The present noise may be a placeholder, or another component's, so a guess competes with it.
-    both = torch.stack([noise, rest * d / (d - rank)]).maximum(least)
-    directions, lengths, _ = axes_of(seen, both)
-    total = lengths.square().clamp_min(1)  # the eigenvalues of Ψ^(−½) Σ Ψ^(−½) at the best Λ
+    both = torch.stack([clip(noise), clip(rest * d / (d - rank))])
+    directions, lengths, total = best_for(both)
     cost = (both.log() + rest / both).sum(-1) + (total.log() + lengths.square() / total).sum(-1)
     explained = both * (directions.square() * (total - 1).unsqueeze(-2)).sum(-1)
-    noise = statistics["variances"] - torch.where(
-        (cost[0] <= cost[1])[..., None], explained[0], explained[1]
-    )
-    noise = noise.maximum(least)
+    noise = variances - torch.where((cost[0] <= cost[1])[..., None], explained[0], explained[1])
+    noise = clip(noise)
     # That EM step all but stops as a variance nears 0. This one, by majorisation, keeps its pace.
-    directions, lengths, _ = axes_of(seen, noise)
-    shares, total = directions.square(), lengths.square().clamp_min(1).unsqueeze(-2)
+    directions, lengths, total = best_for(noise)
+    shares, total = directions.square(), total.unsqueeze(-2)
     wanted = rest / noise + (shares * (lengths.unsqueeze(-2) / total).square()).sum(-1)
     held = (1 - shares.sum(-1)).clamp_min(0) + (shares / total).sum(-1)
-    noise = (noise * (wanted / held).sqrt()).maximum(least)
-    directions, lengths, _ = axes_of(seen, noise)
-    white = directions * (lengths.square() - 1).clamp_min(_UNUSED_VARIANCE).sqrt().unsqueeze(-2)
+    noise = clip(noise * (wanted / held).sqrt())
+    directions, _, total = best_for(noise)
+    white = (directions * (total - 1).clamp_min(_UNUSED_VARIANCE).sqrt().unsqueeze(-2))[..., :rank]
     # Of all its rotations, that nearest to the old loadings, so that steps can be extrapolated.
     overlap = white.mT @ (loadings * noise.rsqrt().unsqueeze(-1))
     u, _, vh = torch.linalg.svd(overlap.nan_to_num(0, 0, 0))

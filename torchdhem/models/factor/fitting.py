@@ -1,21 +1,26 @@
 """The factor mixture's closed form under a floor, and its scaled gradient steps."""
 
+import functools
 import math
 
 import torch
 from torch import Tensor
 
+from torchdhem.constraints.limits import Limits
 from torchdhem.data.fields import Batch
 from torchdhem.models.blocks import Shares, step_inside
+from torchdhem.models.exact import Centres, Entries, Term, Weights
 from torchdhem.models.factor.algebra import Posterior, blend, improve, split
 from torchdhem.models.gaussian.density import LOG_2PI
 from torchdhem.models.limits import SpikeRanking, VarianceFloor
-from torchdhem.models.parts import Assessment, ClosedForm, Statistics
+from torchdhem.models.parts import Assessment, ClosedForm, Statistics, Within
+from torchdhem.parameters.covariance import FORMS
 from torchdhem.parameters.theta import Theta, Values
 
 _BROAD = 100.0  # a variance, in local spreads, that is above that of any ordinary column
 _THINNEST = 1e-10  # the least share of a column's variance that float64 sums can tell as noise
 _SEARCH_FLOOR = 0.1  # of the components' typical noise; the run on all rows may then go lower
+_MOST_ENTRIES = 2**23  # in all full covariances, for an exact step in the means
 _NEAR = 10.0  # floors; the last of the way down gains too little for a fit to be sure to go it
 
 
@@ -47,12 +52,43 @@ def expected(theta: Values, statistics: Statistics) -> Tensor:
     return (statistics["counts"] * (theta["weights"].log() - cost)).sum(-1)
 
 
-def maximize(theta: Values, statistics: Statistics, least: Tensor) -> Values:
-    least = least.maximum(_THINNEST * statistics["variances"])
-    loadings, noise = improve(statistics, theta["loadings"], theta["noise"], least)
+class _Centres(Term):
+    """That of the means under full covariances, which are made only if a limit asks for them."""
+
+    def __init__(self, theta: Values, counts: Tensor) -> None:
+        self._theta, self._counts = theta, counts
+
+    @functools.cached_property
+    def _full(self) -> Centres:
+        loadings, noise, means = (self._theta[name] for name in ("loadings", "noise", "means"))
+        covariances = loadings @ loadings.mT + noise.diag_embed()
+        return Centres(FORMS["full"], covariances, self._counts, means)
+
+    def takes(self, limits: Limits) -> bool:
+        fits = limits.low.numel() * limits.low.shape[-1] <= _MOST_ENTRIES
+        return super().takes(limits) or fits and self._full.takes(limits)
+
+    def nearest(self, target: Tensor, limits: Limits) -> Tensor:
+        whole = super().takes(limits)
+        return super().nearest(target, limits) if whole else self._full.nearest(target, limits)
+
+
+def maximize(
+    theta: Values, statistics: Statistics, least: Tensor, within: Within = lambda _, free, __: free
+) -> Values:
+    """The means move first, and the covariances are then taken about them."""
+    least, counts = least.maximum(_THINNEST * statistics["variances"]), statistics["counts"]
+    target = statistics["means"][..., : theta["noise"].shape[-1]]
+    means = within("means", target, _Centres(theta, counts))
+    gaps = None if means is target else target - means
+
+    def clip(noise: Tensor) -> Tensor:
+        return within("noise", noise.maximum(least), Entries())
+
+    loadings, noise = improve(statistics, theta["loadings"], theta["noise"], clip, gaps)
     return {
-        "weights": Shares(statistics["counts"]).maximum(),
-        "means": statistics["means"][..., : noise.shape[-1]],
+        "weights": within("weights", Shares(counts).maximum(), Weights()),
+        "means": means,
         "loadings": loadings,
         "noise": noise,
     }
@@ -85,6 +121,9 @@ class FactorSteps:
 
     def maximize(self, theta: Theta, statistics: Statistics) -> Values:
         return maximize(theta, statistics, self.floor.least.to(theta.device))
+
+    def exact_step(self, theta: Theta, statistics: Statistics, within: Within) -> Values:
+        return maximize(theta, statistics, self.floor.least.to(theta.device), within)
 
     def score(self, theta: Theta, statistics: Statistics) -> Values:
         """The gradient, less the part that only presses on the floor."""

@@ -14,7 +14,7 @@ from torchdhem.data.fields import Batch
 from torchdhem.data.survey import Survey
 from torchdhem.errors import whole_number
 from torchdhem.models.base import LatentModel
-from torchdhem.models.blocks import exact_in_weights, mixture_of
+from torchdhem.models.blocks import mixture_of
 from torchdhem.models.factor import algebra, fitting
 from torchdhem.models.factor.given import completed, conditional, values_at
 from torchdhem.models.factor.kernels import first_statistics, kernel_at
@@ -169,7 +169,7 @@ class FactorMixture(PointMixture):
             closed_form=steps,
             fast_pass=partial(kernel_at, frame=frame),
             information=steps,
-            exact_step=exact_in_weights(replace(parts, closed_form=steps)),
+            exact_step=steps.exact_step,
             safeguard=floor,
             search_safeguard=fitting.SearchFloor(floor.name, floor.least, floor.warning),
             starts=Partitions(softness=0.0, location="means"),

@@ -103,6 +103,10 @@ class Floor:
         clipped[below] = self._clip_matrices(covariances[below]) if self.clips else torch.nan
         return clipped
 
+    def leaves(self, scatter: Tensor) -> bool:
+        """Whether each component would take its own of these matrices as it is."""
+        return self.form.matrices and not self.form.shared and self.clip(scatter) is scatter
+
     def _clip_matrices(self, covariances: Tensor) -> Tensor:
         standardised, units = self._standardised(covariances)
         values, vectors = torch.linalg.eigh(standardised)

@@ -55,11 +55,7 @@ def gaussian_parts(parts: Parts, survey: Survey, model: "GaussianMixture") -> Pa
     def with_gaps(theta: Theta, _: Source) -> Kernel:
         return MissingKernel(components_at(form, theta))
 
-    def is_free(scatter: Tensor) -> bool:
-        own_matrices = form.matrices and not form.shared and structure is None
-        return own_matrices and floor.clip(scatter) is scatter
-
-    informed = _Informed(form, closed_form, known, prior, is_free)
+    informed = _Informed(form, closed_form, known, prior, None if structure else floor.leaves)
     return replace(
         parts,
         closed_form=informed,
@@ -84,7 +80,7 @@ class _Informed:
         own: ClosedForm,
         known: Statistics,
         prior: ConjugatePrior | None,
-        is_free: Callable[[Tensor], bool],
+        is_free: Callable[[Tensor], bool] | None,
     ) -> None:
         self._is_free = is_free
         self.form, self.own, self.known, self.prior = form, own, known, prior

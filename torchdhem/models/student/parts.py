@@ -46,7 +46,7 @@ def student_parts(
         best = partial(tails.best_dof, theta["means"].shape[-1])
         dof = Pooled(best, statistics["counts"], statistics["tails"])
         return location_and_spread(
-            form, "scales", theta, statistics, within, maximize, mass, mass, dof=dof
+            form, "scales", theta, statistics, within, maximize, mass, mass, floor.leaves, dof=dof
         )
 
     return replace(
