@@ -56,7 +56,7 @@ MUTATIONS = [
     Mutation(
         "ignore the weights",
         "engine/passes/dense.py",
-        "weight.to(z.dtype) / total",
+        "weight.to(total.dtype) / total",
         "1 / total",
         CONTRACT,
     ),

@@ -73,6 +73,18 @@ def test_bounded_means_under_full_covariances_solve_a_least_squares_problem():
         np.testing.assert_allclose(mean, best, atol=1e-4)
 
 
+def test_one_step_takes_bounded_student_means_to_the_maximum_of_q():
+    """With the scale profiled out, Q depends on the mean through its distance in the scatter."""
+    x = np.random.default_rng(0).standard_t(5, (500, 5)) @ np.triu(np.ones((5, 5))) - 1
+    model = dh.StudentMixture(1, 5, constraints=[GreaterThan("means", 0.0)])
+    model.assign(means=np.ones((1, 5)), scales=np.eye(5)[None], dof=[5.0])
+    w = 10 / (5 + np.square(x - 1).sum(1))
+    white = np.linalg.inv(np.linalg.cholesky(np.cov(x.T, aweights=w, bias=True)))
+    best = optimize.lsq_linear(white, white @ (w @ x / w.sum()), (0, np.inf), method="bvls").x
+    dh.DHEM(model, x, dh.FixedHomotopy(1.0, xi_init=1e-8)).step()
+    np.testing.assert_allclose(model.means.detach()[0], best, atol=1e-6)
+
+
 def test_an_order_is_an_isotonic_regression():
     x = apart(30, 3)
     found = fitted(x, "diag", [Ordered("means", index=(slice(None), 1))])

@@ -11,7 +11,14 @@ from sklearn.mixture import GaussianMixture as Sklearn
 import torchdhem as dh
 from tests.board.events import curve, read
 from tests.support import fit, seed
-from torchdhem.constraints import EigenvalueFloor, GreaterThan, Interval, MeanSeparation, Ordered
+from torchdhem.constraints import (
+    EigenvalueFloor,
+    EigenvalueRatio,
+    GreaterThan,
+    Interval,
+    MeanSeparation,
+    Ordered,
+)
 from torchdhem.search import partitions
 
 
@@ -54,6 +61,12 @@ def test_far_clusters_are_all_found_without_annealing(tmp_path):
     result = fit(dh.GaussianMixture(100, 32, "diag"), x, log_dir=tmp_path)
     assert adjusted_rand_score(labels, result.model.predict(x)) > 0.995
     assert set(curve(read(tmp_path), "homotopy/r").values()) == {1}
+
+
+def test_clusters_that_overlap_are_annealed_although_merges_break_a_bound(tmp_path):
+    x = clusters(9000, 16, 6, 1.0)[0] * np.geomspace(1, 8, 16, dtype="f")
+    fit(dh.GaussianMixture(4, 16, constraints=[EigenvalueRatio(4.0)]), x, log_dir=tmp_path)
+    assert min(curve(read(tmp_path), "homotopy/r").values()) < 1
 
 
 def test_an_order_that_only_names_the_components_costs_no_likelihood():

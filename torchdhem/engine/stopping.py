@@ -53,9 +53,9 @@ class Creep(NamedTuple):
 
     steps: int
     gain: float  # in log-likelihood
-    patience: int  # steps, from which that grows with their square
-    growth: float  # and at most by this factor
+    growth: float  # the most by which that grows, with the square of the steps taken
     recent: float = math.inf  # nor has a fit converged whose last steps have gained more than this
+    patience: int = _CHEAP_WINDOW  # the steps before it grows
 
     def limit(self, steps: int) -> float:
         return self.gain * min(max(steps / self.patience, 1) ** 2, self.growth)
@@ -70,12 +70,12 @@ class Creep(NamedTuple):
     def dear(cls, tol: float, source: Source) -> "Creep":
         tolerance = tol * source.survey.weight
         gain, recent = _DEAR_SHARE * tolerance, _DEAR_WINDOW * tolerance
-        return cls(_DEAR_WINDOW, gain, _DEAR_PATIENCE, 1 / _DEAR_SHARE, recent)
+        return cls(_DEAR_WINDOW, gain, 1 / _DEAR_SHARE, recent, _DEAR_PATIENCE)
 
     @classmethod
     def cheap(cls, space: Space, unit: float = 1.0) -> "Creep":
         gain = _CHEAP_SHARE * space.degrees_of_freedom * unit
-        return cls(_CHEAP_WINDOW, gain, _CHEAP_WINDOW, _CHEAP_GROWTH)
+        return cls(_CHEAP_WINDOW, gain, _CHEAP_GROWTH)
 
 
 @dataclass
