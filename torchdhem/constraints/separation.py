@@ -50,25 +50,29 @@ class MeanSeparation(Constraint):
         self.delta = number_in("delta", delta, 0, math.inf, "[)")
         self.mode = one_of("mode", mode, ("pairwise", "sum"))
 
-    def _centred(self, model: ParameterModule) -> tuple[Tensor, Tensor]:
-        """The means about their own, and the precisions."""
+    def _parameters(self, model: ParameterModule) -> tuple[Tensor, Tensor]:
+        """The means, and the precisions."""
         means, spread = look_up(model, "means", self), look_up(model, spread_name(model), self)
         form, d = form_of(model), means.shape[-1]
         whitening = model.derived("whitening", lambda: form.whiten(form.expand(spread, d)))
-        return means - means.detach().mean(0), whitening.precision
+        return means, whitening.precision
+
+    def _centred(self, model: ParameterModule) -> tuple[Tensor, Tensor]:
+        means, precision = self._parameters(model)
+        return means - means.detach().mean(0), precision
 
     def _expands(self, model: ParameterModule) -> bool:
         """Whether the distances are many, and matrix products give them without cancelling."""
-        means, precision = self._centred(model)
-        if form_of(model).matrices or len(means) * means.numel() <= _EXPANDED:
+        means = look_up(model, "means", self)
+        if len(means) * means.numel() <= _EXPANDED or form_of(model).matrices:
             return False
+        means, precision = self._centred(model)
         size = ours(model).measured("apart", lambda: (means.square() * precision).sum(1).max())
         return size is not None and size * torch.finfo(means.dtype).eps < _ACCURACY * self.delta
 
     def _blocks(self, model: ParameterModule, rows: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """For a few k at a time: μₖ − μₗ and Σₖ⁻¹ (μₖ − μₗ), as (few, D, K) with l last."""
-        means, precision = look_up(model, "means", self), self._centred(model)[1]
-        form = form_of(model)
+        (means, precision), form = self._parameters(model), form_of(model)
         columns = means.T.contiguous()
         size = max(_BLOCK // (rows * means.numel()), 1)
         for block in (slice(first, first + size) for first in range(0, len(means), size)):

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchdhem.engine.solver.coordinates import Coordinates, Trial
 from torchdhem.engine.solver.feasible_set import least
-from torchdhem.engine.solver.jacobian import in_parts, most_listed, picking, rounding
+from torchdhem.engine.solver.jacobian import are_few, in_parts, most_listed, picking, rounding
 from torchdhem.engine.solver.multipliers import multipliers, times
 
 _KINK_LENGTH = 1 / 16  # a step this short that still leaves the feasible set has met a kink
@@ -32,7 +32,13 @@ def _outside(trial: Trial) -> bool:
     return not least(trial.slack) > 0 and bool(np.isfinite(trial.slack).all())
 
 
+def _padded(values: np.ndarray, size: int) -> np.ndarray:
+    return np.concatenate([values, np.zeros(size - len(values))])
+
+
 def _combined(weights: np.ndarray, blocks: list[Tensor]) -> Tensor:
+    if len(blocks) == 1:
+        return blocks[0].new_tensor(weights) @ blocks[0]
     parts = blocks[0].new_tensor(weights).split([len(block) for block in blocks])
     return torch.stack([part @ block for part, block in zip(parts, blocks, strict=True)]).sum(0)
 
@@ -80,9 +86,11 @@ class Subproblem:
 
     def _add(self, pieces: np.ndarray, slack: np.ndarray, jacobian: Tensor) -> None:
         margin = np.minimum(rounding(self.coordinates, self.trial, jacobian), slack)
-        self.pieces, self.slack = np.r_[self.pieces, pieces], np.r_[self.slack, slack]
-        self.margin = np.r_[self.margin, margin]
+        self.pieces, self.slack = np.append(self.pieces, pieces), np.append(self.slack, slack)
+        self.margin = np.append(self.margin, margin)
         self._gradients.append(jacobian)
+        if not self._directions and are_few(*jacobian.shape):  # one block is all that most have
+            self._gradients = [torch.cat(self._gradients)]
 
     @property
     def gram(self) -> np.ndarray:
@@ -91,8 +99,8 @@ class Subproblem:
             solve = partial(self.coordinates.solve, self.trial)
             self._directions.append(in_parts(solve, self._gradients[done], self._own.numel()))
             parts = [block @ self._directions[-1].T for block in self._gradients[: done + 1]]
-            new = torch.cat(parts).numpy(force=True)
-            self._gram = np.block([[self._gram, new[: len(self._gram)]], [new.T]])
+            new, known = torch.cat(parts).numpy(force=True), len(self._gram)
+            self._gram = np.vstack([np.hstack([self._gram, new[:known]]), new.T]) if known else new
         return self._gram
 
     def cut(self, length: float) -> bool:
@@ -123,7 +131,7 @@ class Subproblem:
         if len(self.pieces) == 0 or not np.isfinite(gram).all():
             return Move(self.pieces, np.ones(len(gram)), length, self.slack, 0.5 * gram.sum())
         offset = self.slack - self.margin + bend + gram[1:, 0]
-        guess = np.r_[self._last, np.zeros(len(offset) - len(self._last))]
+        guess = _padded(self._last, len(offset))
         self._last = multipliers(gram[1:, 1:], offset, self.xi, guess)
         combination = np.concatenate([[1], self._last])
         changes = times(gram, combination)
@@ -160,7 +168,7 @@ class Subproblem:
                 self._join(met)
                 move = self.solve(move.length)
             bend -= (cautions[0] if len(met) else cautions.pop(0)) * np.abs(bend)
-            taken = self.solve(move.length, np.pad(bend, (0, len(self.pieces) - len(bend))))
+            taken = self.solve(move.length, _padded(bend, len(self.pieces)))
             there = self.coordinates.step(self.trial, self.direction(taken))
         return there, move
 

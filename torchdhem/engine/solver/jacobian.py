@@ -64,10 +64,10 @@ def rounding(chart: Chart, point: Any, gradients: Tensor) -> np.ndarray:
 def in_parts(compute: Callable[[Tensor], Tensor], rows: Tensor, size: int) -> Tensor:
     """For a few rows at a time, of `size` numbers each: fresh memory costs more than the work."""
     count = max(_CELLS // size, _ALWAYS)
+    if len(rows) <= count:
+        return compute(rows)
     first, *rest = rows.split(count)
     found = compute(first)
-    if not rest:
-        return found
     whole = found.new_empty(len(rows), *found.shape[1:])
     whole[:count] = found
     for into, part in zip(whole[count:].split(count), rest, strict=True):

@@ -80,7 +80,9 @@ def smoothed(v: np.ndarray, xi: np.ndarray | float) -> tuple[np.ndarray, np.ndar
 
 def _step(a: np.ndarray, slope: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """Of many slacks few bind, and the others only follow."""
-    acts = np.flatnonzero(slope > (_IDLE if len(slope) > _SMALL else -1))
+    if len(slope) <= _SMALL:
+        return _solve(a * slope + np.diag(1 - slope + _RIDGE), residual)
+    acts = np.flatnonzero(slope > _IDLE)
     columns = a[:, acts] * slope[acts]
     own = _solve(columns[acts] + np.diag(1 - slope[acts] + _RIDGE), residual[acts])
     step = residual - times(columns, own)
