@@ -85,7 +85,14 @@ def test_imports_point_down_the_table():
                 _, imported, *rest = node.module.split(".")
                 assert depth[imported] >= depth[layer], (path, node.module)
                 if layer == "engine" and imported == "models":
-                    assert rest[0] in ("base", "parts", "evaluation", "exact", "offsets"), (
+                    assert rest[0] in (
+                        "base",
+                        "parts",
+                        "evaluation",
+                        "exact",
+                        "offsets",
+                        "pairs",
+                    ), (
                         path,
                         node.module,
                     )

@@ -44,8 +44,9 @@ def test_a_merge_is_the_fit_to_both_groups_and_loses_what_their_rows_lose(covari
 
 
 @pytest.mark.parametrize(("dof", "d", "gap"), [(1.3, 2, 5.0), (1.5, 3, 4.0), (2.5, 6, 4.0)])
-def test_neighbours_with_heavy_tails_get_a_component_each(dof, d, gap):
-    rng, n = np.random.default_rng(d), 110_000 // d
+@pytest.mark.parametrize("cells", [20_000, 110_000], ids=["raced", "annealed"])
+def test_neighbours_with_heavy_tails_get_a_component_each(dof, d, gap, cells):
+    rng, n = np.random.default_rng(d), cells // d
     centres = np.r_[np.zeros((1, d)), gap * np.eye(d)[:1], 22 * np.eye(d)[:2], [[-15.0] * d]]
     laws = [stats.multivariate_t(centre, df=dof) for centre in centres]
     x = np.concatenate([law.rvs(n // 5, rng) for law in laws])

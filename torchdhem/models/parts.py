@@ -160,6 +160,8 @@ class Partitions:
     guess: Callable[[Batch, Tensor], Values] | None = None  # a rough maximum of Q under (N, K) z
     # Values that one M-step cannot find, and from which a search of few steps is safest.
     cautious: Mapping[str, float] = field(default_factory=dict)
+    trimmed: float = 0.0  # of a component's rows: so many at each end of a column are drawn in
+    m_steps: int = 1  # under the same responsibilities, where the statistics depend on θ
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ Which components to merge shows better than where to split. So a start has twice
 the family allows, and merges them as it takes its first steps.
 """
 
-import collections
 import itertools
 from collections.abc import Generator
 from typing import TypeVar
@@ -57,7 +56,7 @@ class Annealing:
         pool, metrics, schedule = self.batches[0], metrics_of(self.batches[0]), self.schedule
         ends: list[tuple[Theta, str]] = []
         for choices in (metrics[:1], metrics[1:] or metrics) if schedule.twice else (metrics,):
-            start, self._metric = self._start(origin, choices)
+            start, self._metric = yield from self._start(origin, choices)
             theta, dearest = merged(pool, start, self._surplus)
             yield theta
             theta, is_clear = self._plain_step(theta)
@@ -70,19 +69,20 @@ class Annealing:
             if self._height(self._loosened(climb)) < self._height(theta):  # clusters ran together
                 ends.append(((yield from self._rounds(theta, cools=False)).theta, self._metric))
             ends.append((climb.theta, self._metric))
-        (best, self._metric), rows = self._best_end(ends), _LARGER * schedule.rows
+        (best, self._metric), rows = (yield from self._best_end(ends)), _LARGER * schedule.rows
         best = yield from self._improve(best, self._batches(rows, 2 * rows), schedule.last_rounds)
         return relabelled(self.space, best)
 
     def _batches(self, rows: int, in_all: int) -> list[Pool]:
         return mini_batches(self.free, self.source, self.reserve.sample(in_all), rows)
 
-    def _start(self, origin: Theta, metrics: list[str]) -> tuple[Theta, str]:
+    def _start(self, origin: Theta, metrics: list[str]) -> Annealed[tuple[Theta, str]]:
         """Which metric suits the rows shows with few components as well as with many."""
         pool, count = self.batches[0], self.batches[0].components + self._surplus
         few = self.schedule.tried_with if len(metrics) > 1 else count
         starts = [k_means_start(pool, origin, metric, few, self.generator) for metric in metrics]
-        best = self._best(starts, self.batches[-1])
+        leader = merged(pool, starts[0], self._surplus)[0] if few == count and starts[1:] else None
+        best = yield from self._best(starts, self.batches[-1], leader)
         if few < count:
             starts[best] = k_means_start(pool, origin, metrics[best], count, self.generator)
         return starts[best], metrics[best]
@@ -116,20 +116,26 @@ class Annealing:
             yield from climb.steps(_LAST_STEPS)
         return climb.theta
 
-    def _best_end(self, ends: list[tuple[Theta, str]]) -> tuple[Theta, str]:
+    def _best_end(self, ends: list[tuple[Theta, str]]) -> Annealed[tuple[Theta, str]]:
         """After a step of each on more rows."""
         if len(ends) == 1:
             return ends[0]
         (pool,) = self._batches(_JUDGED * self.schedule.rows, _JUDGED * self.schedule.rows)
         climbs = [self._climb(theta, [pool], cooling=0) for theta, _ in ends]
-        collections.deque(itertools.chain(*(climb.steps(1) for climb in climbs)), maxlen=0)
-        best = self._best([climb.theta for climb in climbs], pool)
+        for climb in climbs:
+            yield from climb.steps(1)
+        best = yield from self._best([climb.theta for climb in climbs], pool, ends[0][0])
         return climbs[best].theta, ends[best][1]
 
-    def _best(self, thetas: list[Theta], pool: Pool) -> int:
-        """The first, unless another is better by more than a batch's noise in the parameters."""
-        heres = (expect(self.free, pool.source, theta) for theta in thetas if len(thetas) > 1)
-        field = [c for here in heres for c in candidates(pool, here, [Start(here.theta)])]
+    def _best(self, thetas: list[Theta], pool: Pool, leader: Theta | None) -> Annealed[int]:
+        """The first, unless another is better by more than a batch's noise in the parameters.
+
+        Meanwhile it yields the `leader`, for a fit that is cut short.
+        """
+        field = []
+        for theta in thetas if len(thetas) > 1 else ():
+            yield from [leader] if leader else []
+            field += candidates(pool, expect(self.free, pool.source, theta), [Start(theta)])
         if not field:
             return 0
         field[0] = field[0]._replace(score=field[0].score + self.free.degrees_of_freedom**0.5)

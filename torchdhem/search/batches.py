@@ -15,7 +15,7 @@ from torchdhem.models.parts import Partitions, Statistics
 from torchdhem.numerics import placed
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
-from torchdhem.search.pool import Pool, maximum
+from torchdhem.search.pool import Pool, start_from
 
 _HEAVY = 4  # times the weight of a batch's typical row
 _TRACE = 1e-25  # of each row in every component, so that none has no statistics
@@ -149,6 +149,4 @@ def k_means_start(
     (alike,) = few.fitted(space, z, origin)
     if k != pool.components:
         alike = alike.replace({n: alike[n][[0] * k] for n in space.model.component_parameters})
-    theta = maximum(space, alike, summarised(pool, alike, by_label(pool, labels))[0])
-    cautious = space.parts.starts.cautious if isinstance(space.parts.starts, Partitions) else {}
-    return theta.replace({name: torch.full_like(theta[name], v) for name, v in cautious.items()})
+    return start_from(space, alike, lambda at: summarised(pool, at, by_label(pool, labels))[0])

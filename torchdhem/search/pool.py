@@ -87,14 +87,15 @@ class Pool:
 
         Where that takes an iteration, it starts from `origin`.
         """
-        parts = space.parts
-        starts = parts.starts if isinstance(parts.starts, Partitions) else Partitions()
+        parts, starts = space.parts, partitions_of(space)
         z = _agreeing(z, self.known) if self.label is not None else z
         z = z * (1 - starts.softness) + starts.softness / z.shape[1] if starts.softness else z
         z = (z + 1e-6 * (z.sum(2, keepdim=True) == 0)).mul_(self.weight).mT  # none stays empty
 
         def under(z: Tensor, start: Theta) -> Theta:
-            return maximum(space, start, space.closed_form.statistics(start, self.batch, z))
+            return start_from(
+                space, start, lambda at: space.closed_form.statistics(at, self.batch, z)
+            )
 
         if parts.fast_pass is not None:
             return under(z, Theta.stack([origin] * len(z))).members()
@@ -111,6 +112,9 @@ class Pool:
     def raw(self) -> Tensor:
         """(n, columns): the model's own coordinates, centred."""
         points = ours(self.model).embed(self.batch)
+        if trimmed := int(len(points) * partitions_of(self.space).trimmed / self.components):
+            ends = (points.kthvalue(i, 0).values for i in (1 + trimmed, len(points) - trimmed))
+            points = points.clamp(*ends)
         points = points - points[0]  # which leaves a constant column exactly 0
         points = points.double() if points.numel() <= _EXACT_CELLS else points.float()
         return points.sub_((self.weight / self.weight.sum()).to(points.dtype) @ points)
@@ -136,12 +140,25 @@ class Pool:
         return points @ (vectors * torch.where(values > least, values.rsqrt(), 0))
 
 
+def partitions_of(space: Space) -> Partitions:
+    return space.parts.starts if isinstance(space.parts.starts, Partitions) else Partitions()
+
+
 def maximum(space: Space, theta: Theta, statistics: Statistics, own_only: bool = False) -> Theta:
     """The M-step within the safeguard alone. With `own_only`, shared parameters stay as in θ."""
     values = space.closed_form.maximize(theta, statistics)
     names = own_only and space.model.component_parameters or values
     values = {name: values[name].double() for name in names if name in values}
     return space.confined(theta.replace(values), project=False)[0]
+
+
+def start_from(space: Space, theta: Theta, statistics: Callable[[Theta], Statistics]) -> Theta:
+    """The start for some responsibilities, whose `statistics` may depend on where they are taken."""
+    how = partitions_of(space)
+    for _ in range(how.m_steps):
+        theta = maximum(space, theta, statistics(theta))
+        theta = theta.replace({n: torch.full_like(theta[n], v) for n, v in how.cautious.items()})
+    return theta
 
 
 def _agreeing(z: Tensor, known: Tensor) -> Tensor:

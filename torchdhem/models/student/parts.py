@@ -27,10 +27,12 @@ from torchdhem.models.points import Offsets, pass_dtype
 from torchdhem.models.student import tails
 from torchdhem.numerics import placed, readable
 from torchdhem.parameters.covariance import Form
-from torchdhem.parameters.theta import Theta, Values
+from torchdhem.parameters.theta import Theta, Values, choose
 
 _SINGLE = 1e5  # the conditioning up to which rows are whitened in float32
 _HEAVY = 2.0  # degrees of freedom; from light tails, a whole component goes to the outliers
+_TRIMMED = 0.2  # or k-means would spend its centres on the tails
+_START_STEPS = 4  # in which a start's scales come down from those that its outliers gave it
 
 
 def student_parts(
@@ -56,7 +58,13 @@ def student_parts(
         information=_Information(form, floor),
         safeguard=_ScaleFloor(floor),
         search_safeguard=_ScaleFloor(floor.for_search(frame)),
-        starts=Partitions(softness=0.0, location="means", cautious={"dof": _HEAVY}),
+        starts=Partitions(
+            softness=0.0,
+            location="means",
+            cautious={"dof": _HEAVY},
+            trimmed=_TRIMMED,
+            m_steps=_START_STEPS,
+        ),
         merges=partial(_merges, form),
         ranking=lambda theta, sizes: ranking(_as_gaussian(theta), sizes),
     )
@@ -80,11 +88,25 @@ def _as_gaussian(theta: Theta) -> Theta:
 
 
 def _merges(form: Form, theta: Theta) -> Merges:
-    """Those of the cores. A pair has the tails of its heavier component."""
+    """Those of the cores, with the tails of the heavier component. Or else that one stays as it
+    is, and its tails take the other's rows, which for a broad, light one loses far less."""
     pairs, losses, values = merges(form, _as_gaussian(theta))
-    heavier = pairs.gather(0, theta["weights"][pairs].argmax(0, keepdim=True))[0]
-    values = _renamed(values, "covariances", "scales") | {"dof": theta["dof"][heavier]}
-    return Merges(pairs, losses, values)
+    heavy, light = pairs.gather(0, theta["weights"][pairs].argsort(0, descending=True))
+    own, means, dof = (
+        components_at(form, _as_gaussian(theta)).whitening,
+        theta["means"],
+        theta["dof"],
+    )
+    values, d = _renamed(values, "covariances", "scales") | {"dof": dof[heavy]}, means.shape[-1]
+    if form.shared:
+        return Merges(pairs, losses, values)
+    second = form.add_outer(form.expand(theta["scales"], d)[light], means[light] - means[heavy])
+    further = (dof[heavy] + form.inner(own.precision[heavy], second)) / (dof[heavy] + d)
+    lost = (dof[heavy] + d) / 2 * further.log() + own.half_log_det[heavy] - own.half_log_det[light]
+    lost = theta["weights"][light] * lost
+    for name in ("means", "scales"):
+        values[name] = choose(lost < losses, theta[name][heavy], values[name])
+    return Merges(pairs, lost.minimum(losses), values)
 
 
 class _Kernel(Kernel):
