@@ -16,7 +16,7 @@ T = TypeVar("T")
 EPS = torch.finfo(torch.float64).eps
 # Logits are clamped here before exp. What lies below cannot change a sum, and would pass through
 # subnormal numbers, which are slow.
-_LEAST_LOGIT = {torch.float32: -60.0, torch.float64: -600.0}
+LEAST_LOGIT = {torch.float32: -60.0, torch.float64: -600.0}
 _WORTH_PINNING = 2**16  # elements; the driver stages a smaller copy without waiting
 _WORTH_COMPILING = 2**23  # multiply-adds; oneDNN takes a millisecond for each new shape
 _LOOSE = ("tf32", "bf16")
@@ -247,7 +247,7 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
 
 def exp_in_place(logits: Tensor) -> Tensor:
     """Of logits from which each row's best has been taken."""
-    logits = logits.clamp_min_(_LEAST_LOGIT[logits.dtype])
+    logits = logits.clamp_min_(LEAST_LOGIT[logits.dtype])
     # On some processors torch's exp is three times as slow as its exp2.
     return logits.mul_(math.log2(math.e)).exp2_() if logits.is_cpu else logits.exp_()
 

@@ -206,7 +206,7 @@ def warn_of_light_weights(total: float, rows: int, n_parameters: int) -> None:
     if total < min(rows - 0.5, max(n_parameters, math.e**2)):
         message = (
             f"sample_weight counts observations, and over {rows} rows sums to {total:.3g}, "
-            "too few for AIC, BIC or ICL to mean anything; scale it to the size of the sample"
+            "too few for AIC, BIC, ICL or standard errors; scale it to the size of the sample"
         )
         warnings.warn(message, FitWarning, stacklevel=3)
 

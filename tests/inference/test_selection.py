@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import numpy as np
 import pytest
 
 import torchdhem as dh
@@ -51,3 +52,11 @@ def test_callbacks_from_a_generator_serve_every_candidate():
     callbacks = (f for f in [lambda model, step: seen.add(model.n_components)])
     dh.select([dh.GaussianMixture(k, 2) for k in (1, 2)], X, init="quick", callbacks=callbacks)
     assert seen == {1, 2}
+
+
+def test_of_models_with_the_same_held_out_likelihood_the_smallest_wins():
+    """Two components that are tied are one."""
+    x = np.random.default_rng(0).poisson(4.0, 300)
+    models = [dh.PoissonMixture(2, [dh.constraints.Tied("rates")]), dh.PoissonMixture(1)]
+    selection = dh.select(models, x[:200], "validation", validation=x[200:])
+    assert selection.best.model is models[1]

@@ -84,6 +84,7 @@ def test_weights_that_sum_to_a_few_observations(total):
     for ask in (
         lambda: result.bic,
         lambda: result.aic,
+        lambda: dh.standard_errors(result.model, NOISE, **weights),
         lambda: estimator.bic(NOISE[:, None], **weights),
         lambda: dh.select([dh.GaussianMixture(1, 1)], NOISE, "icl", **weights),
     ):

@@ -60,6 +60,14 @@ def test_a_step_is_that_of_numpy(covariance, narrow, weighted, r):
         )
 
 
+def test_a_component_far_from_all_rows_does_not_shrink_onto_the_nearest():
+    x, model, _ = problem("diag")
+    means = model.estimates()["means"]
+    means[-1] += 1000
+    fit(model.assign(means=means), x[:1500], scheduler="em", tol=0, max_steps=1)
+    assert model.covariances[-1].min() > 0.1 * x.var(0).min()
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_pairs_do_what_the_dense_array_does(seed):
     generator = torch.Generator().manual_seed(seed)

@@ -21,6 +21,7 @@ from torchdhem.models.joint import JointMixture
 from torchdhem.ownership import ours
 from torchdhem.report import import_pandas, table
 from torchdhem.result import FitResult, warn_of_light_weights
+from torchdhem.search.ranking import CLEAR_GAIN
 from torchdhem.search.start import assigned_parameters
 
 _CONTENDERS = 8  # get a full fit at least, which also shows how much a search can gain on the data
@@ -116,7 +117,8 @@ def select(
         BIC = p log n − 2l
         ICL = BIC + 2H
 
-    of which the lowest wins. With "validation", the highest log-likelihood of held-out rows wins.
+    of which the lowest wins. With "validation", the highest log-likelihood of held-out rows wins,
+    or the smallest model within 0.05 of it.
 
     A candidate is marked, and does not win, if it collapses, stalls, violates a constraint, rests
     on a safeguard, or raises `ValueError` or `RuntimeError`. One whose starts are far behind an
@@ -234,8 +236,12 @@ def _new(model: LatentModel) -> bool:
 
 def _best(entries: Iterable[_Entry], criterion: str) -> FitResult | None:
     eligible = [entry.result for entry in entries if not entry.mark]
-    pick = max if criterion == "validation" else min
-    return pick(eligible, key=lambda result: figure_of(result, criterion), default=None)
+    if criterion != "validation" or not eligible:
+        return min(eligible, key=lambda result: figure_of(result, criterion), default=None)
+    # Spare components that coincide give the same density, but for rounding.
+    least = max(figure_of(result, criterion) for result in eligible) - CLEAR_GAIN
+    level = (result for result in eligible if figure_of(result, criterion) >= least)
+    return min(level, key=lambda result: (result.n_parameters, -figure_of(result, criterion)))
 
 
 def _to_beat(model: LatentModel, best: FitResult | None, criterion: str) -> float | None:

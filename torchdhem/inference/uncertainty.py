@@ -23,6 +23,7 @@ from torchdhem.numerics import placed, widest
 from torchdhem.ownership import ours
 from torchdhem.parameters.domains import Domain, PositiveDefinite
 from torchdhem.parameters.theta import Theta, Values
+from torchdhem.result import warn_of_light_weights
 
 MOST_PARAMETERS = 5000
 _FLAT = 1e-2  # the information about a log or a logit that is on its way to infinity
@@ -60,7 +61,7 @@ def standard_errors(
         FitWarning: if the model is not at a maximum. Also, saying why, for entries that get NaN:
             they lie on an active constraint, a safeguard or the edge of their domain, any rotation
             of them gives the same model, or the information is singular in them. The other
-            entries' errors then take those as given.
+            entries' errors then take those as given. Also if the weights sum to very few rows.
 
     Examples:
         That of a Poisson rate is √(rate / N):
@@ -83,6 +84,7 @@ def standard_errors(
             _require_loose_sizes(space, source)
         analysis = _Analysis(space, source)
         errors = analysis.by_name(analysis.run())
+    warn_of_light_weights(source.survey.weight, source.survey.rows, space.degrees_of_freedom)
     for sentence in analysis.notes:
         warnings.warn(sentence, FitWarning, stacklevel=3)
     return {

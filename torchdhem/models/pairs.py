@@ -11,12 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from torchdhem.numerics import LEAST_LOGIT
+
 _NEGLIGIBLE = 0.01  # of a rounding error: a share of a component's largest that changes no sum
+_TRACE = 16  # rows
 _COST = 8  # a pair costs about as much as so many entries of a dense array
 
 
 class Pairs(NamedTuple):
-    """Entries of a (K, rows) array, by component. Each component has at least its largest."""
+    """Entries of a (K, rows) array, by component."""
 
     component: Tensor
     row: Tensor
@@ -26,24 +29,29 @@ class Pairs(NamedTuple):
     @classmethod
     def of(cls, z: Tensor) -> "Pairs":
         """Of responsibilities."""
-        least = z.amax(1, keepdim=True) * (torch.finfo(z.dtype).eps * _NEGLIGIBLE)
-        return cls._above(z, least)
+        z, share = z.contiguous(), torch.finfo(z.dtype).eps * _NEGLIGIBLE
+        return cls._without(z, z.numpy() <= (z.amax(1, keepdim=True) * share).numpy())
 
     @classmethod
     def of_logits(cls, logits: Tensor, reach: float | None = None) -> "Pairs":
         """Those within `reach` of their component's largest, by default all that matter.
 
-        Each row's largest is 0, so it is always among them.
+        Each row's largest is 0, so it is always among them. A component that no row is near keeps
+        a trace of rows from everywhere, or it would shrink onto the nearest.
         """
-        reach = reach or -math.log(torch.finfo(logits.dtype).eps * _NEGLIGIBLE)
-        return cls._above(logits, logits.amax(1, keepdim=True) - reach)
+        logits, reach = (
+            logits.contiguous(),
+            reach or -math.log(torch.finfo(logits.dtype).eps * _NEGLIGIBLE),
+        )
+        largest = logits.amax(1, keepdim=True).numpy()
+        small, lost = logits.numpy() <= largest - reach, largest[:, 0] <= LEAST_LOGIT[logits.dtype]
+        small[lost, :: max(logits.shape[1] // _TRACE, 1)] = False
+        return cls._without(logits, small)
 
     @classmethod
-    def _above(cls, values: Tensor, least: Tensor) -> "Pairs":
-        """NaN counts as above. NumPy skips the rest several times as fast as torch does."""
-        values = values.contiguous()
-        below = values.numpy() <= least.numpy()
-        places = torch.from_numpy(np.flatnonzero(np.logical_not(below, out=below)))
+    def _without(cls, values: Tensor, small: np.ndarray) -> "Pairs":
+        """NaN is not small. NumPy skips those that are several times as fast as torch does."""
+        places = torch.from_numpy(np.flatnonzero(np.logical_not(small, out=small)))
         component = places.div(values.shape[1], rounding_mode="trunc")
         row = places.sub(component, alpha=values.shape[1])
         return cls(component, row, values.view(-1).index_select(0, places), values.shape)

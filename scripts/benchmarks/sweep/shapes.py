@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,10 +22,9 @@ HEADER = [
     *("Gap a cell: median", "Worst"),
 ]
 LEGEND = (
-    f"The gap is our log-likelihood less scikit-learn's, on {HELD_OUT:,} held-out rows. A sound "
-    f"fit has converged, with no more empty components and a gap of at least {WORST_GAP}, and is "
-    f"{LEAST_SPEED} times as fast if it takes over a second. Ours is stopped at scikit-learn's "
-    "time, or 5 s if that is more."
+    f"The gap is our log-likelihood less scikit-learn's, on {HELD_OUT:,} held-out rows. Ours is "
+    "stopped at scikit-learn's time, or 5 s if that is more. Where scikit-learn fails on the "
+    "float32 rows, it gets them in float64."
 )
 
 
@@ -38,7 +38,11 @@ def attempt(options: argparse.Namespace, shape: Shape) -> Trial:
 
     def peer() -> tuple[float, float, int]:
         model = GaussianMixture(shape.k, covariance_type=shape.covariance, random_state=0)
-        took = seconds(lambda: model.fit(x))
+        try:
+            took = seconds(lambda: model.fit(x))
+        except ValueError:  # a component has collapsed, for which its message advises this
+            print(f"scikit-learn needs float64 on {shape}", file=sys.stderr)
+            took = seconds(lambda: model.fit(x.astype(np.float64)))
         return took, float(model.score(held_out)), empty(model.weights_, shape.n)
 
     their_time, their_score, their_empty = of_peer(options, shape, peer)
