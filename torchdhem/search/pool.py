@@ -153,7 +153,7 @@ def maximum(space: Space, theta: Theta, statistics: Statistics, own_only: bool =
 
 
 def start_from(space: Space, theta: Theta, statistics: Callable[[Theta], Statistics]) -> Theta:
-    """The start for some responsibilities, whose `statistics` may depend on where they are taken."""
+    """The start for some responsibilities, whose `statistics` may depend on θ."""
     how = partitions_of(space)
     for _ in range(how.m_steps):
         theta = maximum(space, theta, statistics(theta))
