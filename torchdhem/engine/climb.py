@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, cast
 
 from torchdhem.data.source import Source
@@ -90,6 +90,13 @@ class Climb:
     @property
     def ended(self) -> bool:
         return all(self.endings)
+
+    def steps(self, limit: int) -> Iterator[Outcome]:
+        """So many, or fewer if all members come to an end."""
+        for _ in range(limit):
+            if self.ended:
+                return
+            yield self.advance()
 
     def advance(self) -> Outcome:
         """One candidate for each member: a jump if one is due, and else an EM step."""

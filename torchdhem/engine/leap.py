@@ -4,6 +4,7 @@ The sample stands in only for the change in the statistics since the last pass o
 (Neal and Hinton, 1998), so its climb leads to their maximum, and not to its own.
 """
 
+import collections
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -43,9 +44,7 @@ def leap(climb: Climb, sample: Source, history: Sequence[Step]) -> Outcome:
         start, climb.path.scheduler, climb.m_step, Pace(_INNER_SHARE * climb.pace.tol, True)
     )
     failures = sum(not step.accepted for step in history[-2 * _REMEMBERED :])
-    for _ in range(_REACH >> min(failures, _REMEMBERED)):
-        if not inner.ended:
-            inner.advance()
+    collections.deque(inner.steps(_REACH >> min(failures, _REMEMBERED)), maxlen=0)
     outcome = climb.offer(inner.here.theta) or climb.advance()
     gains = inner.here.objective - start.objective, outcome.changes[0].delta_l
     if (inner.ended or not failures) and max(gains) <= tolerance / 2:

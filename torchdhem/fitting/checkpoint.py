@@ -13,15 +13,13 @@ from torch import Tensor
 from torchdhem.engine.context import working
 from torchdhem.engine.step import Step
 from torchdhem.fitting.job import Job
+from torchdhem.fitting.legacy import upgraded
 from torchdhem.fitting.loop import Monitor
-from torchdhem.homotopy import COLLAPSE, LIKELIHOOD, RULE_1, RULE_2
 from torchdhem.ownership import ours
-from torchdhem.parameters.theta import Theta
-from torchdhem.search.search import Lead
+from torchdhem.search.steps import Lead
 from torchdhem.storage import container
 from torchdhem.storage.files import content_of, require_match
 
-_REASONS = (None, RULE_1, RULE_2, LIKELIHOOD, COLLAPSE)  # by position, before any others
 _FIELDS = [field.name for field in dataclasses.fields(Step)]
 _IDLE = 20  # a write is followed by this many times its own duration without one
 
@@ -82,17 +80,12 @@ class Checkpoint(Monitor):
             raise ValueError(f"{self._path} is of another model: its inequalities differ")
 
     def _resume(self, saved: dict[str, Any]) -> None:
-        job, run = self._job, saved["run"]
-        if self._default_tol and "origin" not in run:  # version 0.1 had one default for all sizes
-            job.options = dataclasses.replace(
-                job.options, tol=min(job.options.tol, run["tol"]), creep=None
-            )
+        job = self._job
+        job.space.owner.load_state_dict(saved["state"])
+        run = upgraded(saved["run"], job, self._default_tol)
         if run["tol"] != job.options.tol:
             run["engine"]["status"] = None
-        job.space.owner.load_state_dict(saved["state"])
-        job.load_state_dict(
-            run, _steps(run["history"], run.get("reasons", _REASONS), job.source.survey.rows)
-        )
+        job.load_state_dict(run, _steps(run["history"], run["reasons"], job.source.survey.rows))
         job.source.odometer.passes = run["passes"]
 
     def see(self, event: Lead | Step) -> None:
@@ -114,9 +107,9 @@ class Checkpoint(Monitor):
     def _write(self) -> None:
         began, job, (state, theta, history) = time.monotonic(), self._job, self._latest
         self.before_write()
-        space, shown = job.space, theta or job.best() or Theta(**state["origin"])
+        space, shown = job.space, theta or job.best() or job.origin
         shown = space.from_raw(space.raw(shown)) if theta is None else shown
-        reasons = list(dict.fromkeys([*_REASONS, *(step.reason for step in history)]))
+        reasons = list(dict.fromkeys(step.reason for step in history))
         content = content_of(space.model)
         with space.model.at(ours(space.model).from_raw(space.raw(shown).values())):
             content["state"] = dict(space.model.state_dict())

@@ -1,5 +1,6 @@
 """The one call: start, iterate, watch, and report."""
 
+import collections
 import contextlib
 import functools
 import math
@@ -8,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, TypeVar
 
+from torchdhem.board.writer import check_log_dir
 from torchdhem.data.group import Group
 from torchdhem.data.source import Source
 from torchdhem.engine.context import open_source, open_space, require_model, seeded, working
@@ -31,10 +33,11 @@ from torchdhem.fitting.inputs import Inputs
 from torchdhem.fitting.job import Job
 from torchdhem.fitting.loop import Callback, Deadline, Monitor, follow
 from torchdhem.fitting.options import Options
+from torchdhem.fitting.plan import plan
 from torchdhem.fitting.progress import Progress
-from torchdhem.fitting.tensorboard import Logger, check_log_dir
+from torchdhem.fitting.tensorboard import Logger
 from torchdhem.fitting.validation import Validation
-from torchdhem.homotopy import AdaptiveHomotopy, Scheduler, as_scheduler
+from torchdhem.homotopy import Scheduler, as_scheduler
 from torchdhem.models.base import LatentModel
 from torchdhem.result import FitResult
 from torchdhem.search.start import INITS
@@ -92,8 +95,9 @@ def initialize(
     with seeded(seed), working(model), Renaming(model):
         source = _open(model, data, sample_weight, None, process_group, labels, transform)
         space = open_space(model, source)
-        options = Options(AdaptiveHomotopy(), True, "auto", init, True, 0.0, 0, seed)
-        theta = make_startable(space, Job(space, source, options, False).start(), True)
+        job = Job(space, source, Options(init=init, seed=seed))
+        collections.deque(job.steps(plan(job, to_a_run=False)), maxlen=0)
+        theta = make_startable(space, job.theta or job.origin, True)
         if space.sizes is not None:
             expect(space, source, theta)  # which finds the offsets
         space.write(theta)
@@ -207,7 +211,7 @@ def fit(
     seconds = number_in("max_seconds", seconds, 0, math.inf, "(]")
     deadline = Deadline(min(group.gather(lambda: seconds)))
     require_model(model)
-    path, auto = as_scheduler(scheduler), scheduler == "auto"
+    path = as_scheduler(scheduler)
     check_options(m_step, accelerate, tol)
     one_of("init", init, INITS)
     one_of("progress", progress, ("auto", True, False))
@@ -232,25 +236,22 @@ def fit(
                 field = labels if isinstance(labels, str) else None
                 inputs = {"labels": field, "transform": transform, "batch_size": chunk_size}
                 held_out = Validation(model, validation, process_group, **inputs)
-            accelerate = path_of(path).adaptive if accelerate == "auto" else accelerate
-            stop = default_tol(space, source) if tol is None else float(tol)
-            creep = Creep.of(space, source) if tol is None else None
+            watched = bool(callbacks) or log_dir is not None or checkpoint is not None
             options = Options(
                 path,
-                auto,
-                m_step,
-                init,
-                accelerate,
-                stop,
-                max_steps,
-                seed,
-                converged_when,
-                bar,
-                creep,
+                auto=scheduler == "auto",
+                m_step=m_step,
+                init=init,
+                accelerate=path_of(path).adaptive if accelerate == "auto" else accelerate,
+                tol=default_tol(space, source) if tol is None else float(tol),
+                creep=Creep.of(space, source) if tol is None else None,
+                max_steps=max_steps,
+                seed=seed,
+                converged_when=converged_when,
+                to_beat=bar,
+                watched=group.any(watched),
             )
-            watched = bool(callbacks) or log_dir is not None or checkpoint is not None
-            watched = any(source.group.gather(lambda: watched))
-            job = Job(space, source, options, watched)
+            job = Job(space, source, options)
             monitors = _monitors(job, source, progress, log_dir, checkpoint, held_out, tol is None)
         for monitor in monitors:
             stack.callback(monitor.close)
@@ -293,7 +294,7 @@ def _monitors(
 ) -> list[Monitor]:
     """They take up a checkpoint, if there is one, and only the first rank's write anything."""
     keeper = None if checkpoint is None else Checkpoint(checkpoint, job, default_tol)
-    monitors: list[Monitor] = [Progress(progress if source.group.rank == 0 else False)]
+    monitors: list[Monitor] = [Progress(job, progress if source.group.rank == 0 else False)]
     if source.group.from_first(lambda: log_dir is not None):
         logger = Logger(log_dir, job, held_out, resumed=keeper is not None and keeper.resumed)
         monitors.append(logger)

@@ -9,10 +9,11 @@ from torchdhem.engine.context import share_model, working
 from torchdhem.engine.status import Ending
 from torchdhem.engine.step import Step
 from torchdhem.fitting.job import Job
+from torchdhem.fitting.plan import plan
 from torchdhem.fitting.run import Run
 from torchdhem.models.base import LatentModel
 from torchdhem.result import FitResult
-from torchdhem.search.search import Lead
+from torchdhem.search.steps import Lead
 
 Callback = Callable[[LatentModel, Step], Any]
 
@@ -52,7 +53,9 @@ def follow(
     job: Job, monitors: Sequence[Monitor], callbacks: Sequence[Callback], deadline: Deadline
 ) -> tuple[Run, Ending]:
     """Take a job's steps to their end. The model is written only where someone can see it."""
-    model, group, events = job.space.owner, job.source.group, job.steps()
+    model, group = job.space.owner, job.source.group
+    with working(model):
+        events = job.steps(plan(job))
     shared = group.distributed and any(group.gather(lambda: bool(callbacks)))
     try:
         while True:
@@ -69,7 +72,7 @@ def follow(
             if deadline.reached(job):
                 break
         with working(model):
-            run = job.cut_short()
+            run = job.furthest()
     except BaseException as error:
         if job.run is not None or isinstance(error, KeyboardInterrupt):
             with working(model):

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from torchdhem.engine.dhem import ConvergedWhen
@@ -18,17 +18,18 @@ PathKind = Literal["given", "brief", "direct", "plain"]
 
 @dataclass(frozen=True)
 class Options:
-    scheduler: Scheduler
-    auto: bool  # whether the fit may choose r_init, and take steps on a part of the rows
-    m_step: str | MakeOptimizer
-    init: str
-    accelerate: bool
-    tol: float
-    max_steps: int
-    seed: int
+    scheduler: Scheduler = field(default_factory=AdaptiveHomotopy)
+    auto: bool = True  # whether the fit may choose r_init, and take steps on a part of the rows
+    m_step: str | MakeOptimizer = "auto"
+    init: str = "auto"
+    accelerate: bool = True
+    tol: float = 0.0
+    max_steps: int = 0
+    seed: int = 0
     converged_when: ConvergedWhen | None = None
     to_beat: float = -math.inf
     creep: Creep | None = None
+    watched: bool = False  # whether someone is to see each step of the run as it is taken
 
     def path(self, kind: PathKind, at_end: bool = False) -> Scheduler:
         path = copy.deepcopy(self.scheduler)

@@ -5,8 +5,9 @@ import time
 from typing import Any, Literal
 
 from torchdhem.engine.step import Step
+from torchdhem.fitting.job import Job
 from torchdhem.fitting.loop import Monitor
-from torchdhem.search.search import Lead
+from torchdhem.search.steps import Lead
 
 _LONG = 1.0  # seconds after which a fit counts as long
 
@@ -14,11 +15,11 @@ _LONG = 1.0  # seconds after which a fit counts as long
 class Progress(Monitor):
     """Counts steps. With "auto", only on a terminal or in a notebook, and once the fit is long."""
 
-    def __init__(self, show: bool | Literal["auto"]) -> None:
+    def __init__(self, job: Job, show: bool | Literal["auto"]) -> None:
         watched = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
         self._wanted = watched if show == "auto" else show
         self._due = time.monotonic() + (_LONG if show == "auto" else 0)
-        self._steps, self._phase = 0, "search"
+        self._job, self._steps, self._phase = job, 0, "search"
         self._bar: Any = None
 
     def see(self, event: Lead | Step) -> None:
@@ -34,7 +35,7 @@ class Progress(Monitor):
             path = f"r {event.r:.3f}, xi {event.xi:.1e}"
             text = f"log-likelihood {event.log_likelihood:.3f}, {path}, {event.rows:,} rows"
         else:
-            text = f"best {event.per_row:.4f} a row, of {event.candidates} candidates"
+            text = f"best {self._job.highest:.4f} a row, of {self._job.candidates} candidates"
         if self._bar is None:
             from tqdm import tqdm
 

@@ -16,15 +16,14 @@ from torchdhem.engine.stopping import LEVEL_STEPS, steps_are_cheap
 from torchdhem.fitting.options import Options, PathKind
 from torchdhem.homotopy import Scheduler
 from torchdhem.parameters.theta import Theta
-from torchdhem.search.first_rank import shared_search
 from torchdhem.search.plateau import way_off_plateau, way_round_boundary
-from torchdhem.search.race import Steps
+from torchdhem.search.steps import Lead, Steps, on_first_rank
 
 _PLATEAU_STEPS = 200  # how often a long accelerated run is checked for a plateau
 _PLAIN_STEPS = 100  # after which plain EM has chosen its maximum, and jumps may hasten it there
 
 
-class Plan(NamedTuple):
+class Outset(NamedTuple):
     """How a run begins."""
 
     theta: Theta
@@ -43,18 +42,18 @@ class Run:
         space: Space,
         source: Source,
         options: Options,
-        plan: Plan,
+        outset: Outset,
         state: dict[str, Any] | None = None,
     ) -> None:
         self.space, self.source, self.options = space, source, options
-        self.plan, self.history = plan, list[Step]()
+        self.outset, self.history = outset, list[Step]()
         self.ending: Ending | None = None
         leaps = options.auto and options.accelerate and not options.user_stops
         self._sample = sample_for_leaps(space, source) if leaps else None
-        scheduler = options.path(plan.kind, plan.at_end)
+        scheduler = options.path(outset.kind, outset.at_end)
         if state is None:
-            self._begin(plan.theta, scheduler)
-            self.plan = plan._replace(theta=self.theta)
+            self._begin(outset.theta, scheduler)
+            self.outset = outset._replace(theta=self.theta)
         else:  # from the θ that the model holds
             self.climb = Climb.resume(space, source, state, scheduler, options.m_step, self._pace())
         self.first_log_likelihood = self.climb.here.log_likelihood
@@ -67,8 +66,8 @@ class Run:
         return Pace(
             self.options.tol,
             self.options.accelerate,
-            level_steps=1 if self.plan.kind == "brief" else LEVEL_STEPS,
-            patience=_PLAIN_STEPS if self.plan.kind == "plain" else 0,
+            level_steps=1 if self.outset.kind == "brief" else LEVEL_STEPS,
+            patience=_PLAIN_STEPS if self.outset.kind == "plain" else 0,
             settled=user_test(self.options.converged_when, self.space),
             creep=self.options.creep,
             momentum=self.options.accelerate and not steps_are_cheap(self.space, self.source),
@@ -87,6 +86,12 @@ class Run:
         status, _ = self.climb.conclusion(self.ending or Ending.OUT_OF_STEPS)
         return status not in ("collapsed", "stalled")
 
+    def beats(self, other: "Run") -> bool:
+        gain, here = self.climb.here.objective - other.climb.here.objective, self.climb.here
+        if abs(gain) <= self.options.tol * here.n + here.noise:
+            return False
+        return (self.reached_maximum(), gain) > (other.reached_maximum(), 0)
+
     def notice_edits(self) -> None:
         """Take parameters that the user has changed as a new start, at the present r and ξ."""
         if not self.space.holds(self.theta):
@@ -94,8 +99,8 @@ class Run:
             self._sample = self._sample and sample_for_leaps(self.space, self.source)
             self._begin(self.space.read(), self.climb.path.scheduler)
 
-    def steps(self) -> Iterator[Step | float]:
-        """Yields each step of the history, and a likelihood per row for each step between."""
+    def steps(self) -> Iterator[Step | Lead]:
+        """Those of the history, and between them those of a look for a higher θ."""
         options, history = self.options, self.history
         while self.ending is None:
             better = yield from self._better()
@@ -116,18 +121,18 @@ class Run:
         """A higher θ that steps would not reach, where one is to be looked for."""
         options, climb, steps = self.options, self.climb, len(self.history)
         (ending,), here = climb.endings, climb.here
-        if options.user_stops or self.plan.searched or climb.path.r < 1:
+        if options.user_stops or self.outset.searched or climb.path.r < 1:
             return None
         crawling = ending is None and options.accelerate and steps and steps % _PLATEAU_STEPS == 0
         if not (crawling or ending is Ending.SETTLED):
             return None
-        look = way_off_plateau(here, self.plan.theta, options.seed, climb.path.has_barrier)
-        better = yield from shared_search(self.source, look)
+        look = way_off_plateau(here, self.outset.theta, options.seed, climb.path.has_barrier)
+        better = yield from on_first_rank(self.source, look)
         relabels = options.auto and options.accelerate and ending and self.space.inequalities
         if better is None and relabels and stationarity(here, climb.path.xi).active.any():
-            better = yield from shared_search(self.source, way_round_boundary(here))
+            better = yield from on_first_rank(self.source, way_round_boundary(here))
         return better
 
     def state_dict(self) -> dict[str, Any]:
-        plan = self.plan._asdict() | {"theta": self.plan.theta.state_dict()}
+        plan = self.outset._asdict() | {"theta": self.outset.theta.state_dict()}
         return {"engine": self.climb.state_dict(), "plan": plan}

@@ -5,18 +5,15 @@ import textwrap
 import time
 from typing import Any
 
-from torchdhem.board.writer import check_log_dir
 from torchdhem.engine.log import SEARCH, VALIDATION, StepLog
-from torchdhem.engine.path import path_of
 from torchdhem.engine.step import Step
 from torchdhem.fitting.job import Job
 from torchdhem.fitting.loop import Monitor
 from torchdhem.fitting.validation import Validation
 from torchdhem.result import FitResult
-from torchdhem.search.race import XI as SEARCH_XI
-from torchdhem.search.search import Lead
+from torchdhem.search.race import XI
+from torchdhem.search.steps import Lead
 
-__all__ = ["Logger", "check_log_dir"]
 _FLUSH_SECONDS = 1.0
 _PICTURE_SECONDS = 5.0  # a shorter fit is over before anyone looks, and draws only its end
 
@@ -32,7 +29,7 @@ class Logger(Monitor):
         self._index, self._leads, self._validated = len(run.history) if run else 0, 0, -1
         self._before = run.climb.here.log_likelihood if run else math.nan
         self._flush_due = 0.0
-        unused = [SEARCH] * (job.search is None) + [VALIDATION] * (held_out is None)
+        unused = [SEARCH] * (not job.searches) + [VALIDATION] * (held_out is None)
         # A killed run has logged past its last checkpoint.
         purge = job.shown + self._index if resumed else None
         self._log = StepLog(
@@ -52,12 +49,11 @@ class Logger(Monitor):
                 self._validate(self._held_out.log_likelihood(run.theta), self._index)
             self._index, self._before = self._index + 1, event.log_likelihood
         elif isinstance(event, Lead) and run is None and self._log.writer is not None:
-            scalars = {SEARCH: event.per_row, "search/candidates": event.candidates}
+            scalars = {SEARCH: self._job.highest, "search/candidates": self._job.candidates}
             self._log.writer.scalars(scalars, self._leads)
             self._leads += 1
             if event.here is not None:
-                xi = SEARCH_XI * path_of(self._job.options.scheduler).has_barrier
-                self._log.write_ahead(event.here, self._job.space, xi)
+                self._log.write_ahead(event.here, self._job.space, XI * self._job.constrained)
         if time.monotonic() >= self._flush_due:
             self.flush()
 

@@ -61,8 +61,12 @@ class Theta(dict[str, Tensor]):
         return Theta(self | values, batch=self.batch) if values else self
 
     def state_dict(self) -> dict[str, Any]:
-        """Plain values, from which `Theta(**state)` makes a single θ again."""
+        """Plain values, of a single θ."""
         return {"values": dict(self), "raw": self.raw}
+
+    @classmethod
+    def of(cls, state: Mapping[str, Any]) -> "Theta":
+        return cls(**state)
 
     @property
     def device(self) -> torch.device:
@@ -76,11 +80,14 @@ class Theta(dict[str, Tensor]):
 
         return self if device == self.device else self.derived(device, move)
 
+    def member(self, i: int) -> "Theta":
+        return self if self.batch is None else _map(itemgetter(i), [self], None)
+
     def members(self) -> list["Theta"]:
         """Those of a batch. A single θ is its own only member."""
 
         def unbind() -> list[Theta]:
-            return [_map(itemgetter(i), [self], None) for i in range(self.batch or 0)]
+            return [self.member(i) for i in range(self.batch or 0)]
 
         return [self] if self.batch is None else self.derived("members", unbind)
 

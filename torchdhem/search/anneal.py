@@ -4,143 +4,105 @@ Which components to merge shows better than where to split. So a start has twice
 the family allows, and merges them as it takes its first steps.
 """
 
-import itertools
-from collections.abc import Generator
-from typing import TypeVar
+from typing import NamedTuple
 
 import torch
 
-from torchdhem.data.sampling import Reserve
 from torchdhem.data.source import Source
-from torchdhem.engine.estep import Expectation, Summarised, expect
+from torchdhem.engine.estep import Summarised, expect
 from torchdhem.engine.passes.dense import DensePass
 from torchdhem.engine.space import Space
+from torchdhem.engine.stopping import count_components
 from torchdhem.parameters.theta import Theta
-from torchdhem.search.batches import k_means_start, metrics_of, mini_batches
-from torchdhem.search.budget import Schedule
+from torchdhem.search.batches import FEW, k_means_start, metrics_of, mini_batches
+from torchdhem.search.budget import LEAST_ROWS
 from torchdhem.search.common_limits import for_any_components
-from torchdhem.search.merging import cheapest_merge, merged
+from torchdhem.search.merging import merged
 from torchdhem.search.pool import Pool, maximum
-from torchdhem.search.ranking import Start, candidates, ranked
-from torchdhem.search.rebalance import Allotment, rebalanced
+from torchdhem.search.ranking import best_of
+from torchdhem.search.rebalance import rebalanced
 from torchdhem.search.relabel import relabelled, without_mere_names
+from torchdhem.search.steps import Lead, Steps
 from torchdhem.search.stepwise import Stepwise
 
-T = TypeVar("T")
-Annealed = Generator[Expectation | Theta, None, T]  # yields where each step or move has led
-
-_LARGER, _LAST_STEPS = 2, 2  # last rounds have batches so many times as large, and so many steps
-_JUDGED = 8  # batches, on which rival ends are compared, as one would favour large components
+_BATCH_ROWS = 16  # for each row that it takes to determine the parameters
+_TWICE, _TWICE_WORK = 16, 6e7  # components, and rows × parameters, that are worth a second start
+_JUDGED = 8  # batches, on which the two are compared, as one would favour large components
+_MERGING_STEPS = (3, 2, 1)  # after each run of which half of a surplus goes, and at last all
+_STEPS, _ROUNDS = 12, 3  # in which r comes back to 1; of moves among them, if there was no surplus
+_LAST_ROUNDS, _LAST_STEPS = 2, 2  # of moves at r = 1, on batches twice as large; after each
 _CLEAR, _CLEAR_ROUNDS = 0.02, 8  # nats a row that far clusters leave open; rounds of moves there
-_GAP = 1.5  # by which one more merge is dearer than any so far, where the clusters number K
+
+
+class _End(NamedTuple):
+    theta: Theta
+    metric: str  # that of its start, in which its components are also cut
+    is_clear: bool  # whether the clusters are so far apart that it was not annealed
 
 
 class Annealing:
     """It works under the family's `search_safeguard`."""
 
-    def __init__(
-        self,
-        space: Space,
-        source: Source,
-        reserve: Reserve,
-        schedule: Schedule,
-        generator: torch.Generator,
-    ) -> None:
-        self.space, self.source, self.reserve = space.for_search(), source, reserve
-        self.free, self.schedule = for_any_components(self.space), schedule
-        self.generator, self.batches = generator, self._batches(schedule.rows, reserve.size)
-        self._surplus = self.batches[0].components if schedule.merging else 0
-        self._metric = "raw"  # that of the start, in which its components are also cut
+    def __init__(self, space: Space, source: Source, generator: torch.Generator) -> None:
+        self.space, self.source, self.generator = space.for_search(), source, generator
+        self.free, k = for_any_components(self.space), count_components(space, source)
+        self.any_count = space.parts.merges is not None and source.survey.sample.label is None
+        self.surplus = k if self.any_count and k <= FEW else 0  # among more, moves do better
+        needed = space.degrees_of_freedom / source.row_width + k
+        self.rows = max(int(_BATCH_ROWS * needed), LEAST_ROWS)
+        self.batches = mini_batches(self.free, source, self.rows, source.survey.reserve.size)
 
-    def run(self, origin: Theta) -> Annealed[Theta]:
-        pool, metrics, schedule = self.batches[0], metrics_of(self.batches[0]), self.schedule
-        ends: list[tuple[Theta, str]] = []
-        for choices in (metrics[:1], metrics[1:] or metrics) if schedule.twice else (metrics,):
-            start, self._metric = yield from self._start(origin, choices)
-            theta, dearest = merged(pool, start, self._surplus)
-            yield theta
-            theta, is_clear = self._plain_step(theta)
-            yield theta
-            if is_clear and not ends:
-                if not (self._surplus and cheapest_merge(pool, theta) > _GAP * dearest):
-                    theta = yield from self._improve(theta, self.batches, _CLEAR_ROUNDS)
-                return relabelled(self.space, theta)
-            climb = yield from self._anneal(start, theta)
-            if self._height(self._loosened(climb)) < self._height(theta):  # clusters ran together
-                ends.append(((yield from self._rounds(theta, cools=False)).theta, self._metric))
-            ends.append((climb.theta, self._metric))
-        (best, self._metric), rows = (yield from self._best_end(ends)), _LARGER * schedule.rows
-        best = yield from self._improve(best, self._batches(rows, 2 * rows), schedule.last_rounds)
-        return relabelled(self.space, best)
-
-    def _batches(self, rows: int, in_all: int) -> list[Pool]:
-        return mini_batches(self.free, self.source, self.reserve.sample(in_all), rows)
-
-    def _start(self, origin: Theta, metrics: list[str]) -> Annealed[tuple[Theta, str]]:
-        """Which metric suits the rows shows with few components as well as with many."""
-        pool, count = self.batches[0], self.batches[0].components + self._surplus
-        few = self.schedule.tried_with if len(metrics) > 1 else count
-        starts = [k_means_start(pool, origin, metric, few, self.generator) for metric in metrics]
-        leader = merged(pool, starts[0], self._surplus)[0] if few == count and starts[1:] else None
-        best = yield from self._best(starts, self.batches[-1], leader)
-        if few < count:
-            starts[best] = k_means_start(pool, origin, metrics[best], count, self.generator)
-        return starts[best], metrics[best]
-
-    def _anneal(self, start: Theta, leader: Theta) -> Annealed[Stepwise]:
-        """While there is a surplus, which no log could show, it yields the `leader` instead."""
-        runs, surplus = self.schedule.merging, self._surplus
-        climb = Stepwise(self.free, start, self.batches, sum(runs))
-        for turn, steps in enumerate(runs, start=1):
-            yield from (leader for _ in climb.steps(steps))
-            count = (surplus + 1) // 2 if turn < len(runs) else surplus
-            climb.restart(merged(self.batches[0], climb.theta, count)[0])
-            surplus -= count
-        return (yield from self._rounds(climb.theta, cools=True))
-
-    def _rounds(self, theta: Theta, cools: bool) -> Annealed[Stepwise]:
-        """Moves are given up once both kinds of cut have found nothing. Merges have done theirs."""
-        rounds, steps, idle = self.schedule.rounds, self.schedule.steps, 2 * bool(self._surplus)
-        climb = self._climb(theta, self.batches, cools * (rounds * steps - 1))
-        for turn in range(rounds):
-            idle = 0 if idle < 2 and self._move(climb, by_core=turn % 2 == 1) else idle + 1
-            yield from climb.steps(steps)
-        return climb
-
-    def _improve(self, theta: Theta, batches: list[Pool], rounds: int) -> Annealed[Theta]:
-        """At r = 1, until a round finds no move."""
-        climb = self._climb(theta, batches, cooling=0)
-        for turn in range(rounds):
-            if not self._move(climb) and turn:
+    def run(self, origin: Theta) -> Steps[Theta]:
+        metrics, work = metrics_of(self.batches[0]), self.rows * self.space.degrees_of_freedom
+        twice = self.batches[0].components <= _TWICE and work < _TWICE_WORK
+        ends = [(yield from self._attempt(origin, metrics[:1] if twice else metrics))]
+        if twice and not ends[0].is_clear:
+            ends.append((yield from self._attempt(origin, metrics[1:] or metrics)))
+            (judge,) = mini_batches(
+                self.free, self.source, _JUDGED * self.rows, _JUDGED * self.rows
+            )
+            ends = [ends[best_of(judge, [end.theta for end in ends])]]
+        theta, metric, is_clear = ends[0]
+        larger = mini_batches(self.free, self.source, 2 * self.rows, 4 * self.rows)
+        climb = self._climb(theta, self.batches if is_clear else larger, cooling=0)
+        for _ in range(_CLEAR_ROUNDS if is_clear else _LAST_ROUNDS):
+            if not self._move(climb, metric):
                 break
-            yield from climb.steps(_LAST_STEPS)
-        return climb.theta
+            yield from map(Lead.at, climb.steps(_LAST_STEPS))
+        return relabelled(self.space, climb.theta)
 
-    def _best_end(self, ends: list[tuple[Theta, str]]) -> Annealed[tuple[Theta, str]]:
-        """After a step of each on more rows."""
-        if len(ends) == 1:
-            return ends[0]
-        (pool,) = self._batches(_JUDGED * self.schedule.rows, _JUDGED * self.schedule.rows)
-        climbs = [self._climb(theta, [pool], cooling=0) for theta, _ in ends]
-        for climb in climbs:
-            yield from climb.steps(1)
-        best = yield from self._best([climb.theta for climb in climbs], pool, ends[0][0])
-        return climbs[best].theta, ends[best][1]
+    def _attempt(self, origin: Theta, metrics: list[str]) -> Steps[_End]:
+        """Which metric suits the rows shows with few components as well as with many."""
+        pool, count = self.batches[0], self.batches[0].components + self.surplus
+        few = min(count, FEW) if self.any_count and len(metrics) > 1 else count
+        starts = [k_means_start(pool, origin, metric, few, self.generator) for metric in metrics]
+        best = best_of(self.batches[-1], starts)
+        start, metric = starts[best], metrics[best]
+        start = (
+            start if few == count else k_means_start(pool, origin, metric, count, self.generator)
+        )
+        theta, is_clear = self._plain_step(merged(pool, start, self.surplus))
+        yield Lead(theta=theta)
+        if not is_clear:
+            climb = yield from self._anneal(start, metric)
+            if self._height(self._loosened(climb)) > self._height(theta):
+                theta = climb.theta  # and else clusters have run together
+        return _End(theta, metric, is_clear)
 
-    def _best(self, thetas: list[Theta], pool: Pool, leader: Theta | None) -> Annealed[int]:
-        """The first, unless another is better by more than a batch's noise in the parameters.
-
-        Meanwhile it yields the `leader`, for a fit that is cut short.
-        """
-        field = []
-        for theta in thetas if len(thetas) > 1 else ():
-            yield from [leader] if leader else []
-            field += candidates(pool, expect(self.free, pool.source, theta), [Start(theta)])
-        if not field:
-            return 0
-        field[0] = field[0]._replace(score=field[0].score + self.free.degrees_of_freedom**0.5)
-        winner = ranked(field)[0].start.theta
-        return next(i for i, theta in enumerate(thetas) if theta is winner)
+    def _anneal(self, theta: Theta, metric: str) -> Steps[Stepwise]:
+        if surplus := self.surplus:
+            climb = Stepwise(self.free, theta, self.batches, sum(_MERGING_STEPS))
+            for turn, steps in enumerate(_MERGING_STEPS, start=1):
+                yield from (Lead() for _ in climb.steps(steps))  # no log could show so many
+                count = (surplus + 1) // 2 if turn < len(_MERGING_STEPS) else surplus
+                climb.restart(theta := merged(self.batches[0], climb.theta, count))
+                surplus -= count
+        climb, rounds = self._climb(theta, self.batches, _STEPS - 1), 1 if self.surplus else _ROUNDS
+        for _ in range(rounds):
+            if not self.surplus:
+                self._move(climb, metric)
+            yield from map(Lead.at, climb.steps(_STEPS // rounds))
+        return climb
 
     def _height(self, theta: Theta) -> float:
         return expect(self.free, self.batches[-1].source, theta).objective
@@ -162,14 +124,12 @@ class Annealing:
         space = without_mere_names(self.space, theta)
         return Stepwise(space, relabelled(space, theta), batches, cooling)
 
-    def _move(self, climb: Stepwise, by_core: bool = False) -> bool:
+    def _move(self, climb: Stepwise, metric: str) -> bool:
         """Returns whether any were made. The step after them leads back inside the constraints."""
         if self._is_held_by_sizes(climb.theta):
             return False
-        theta = self._loosened(climb)
-        pools = itertools.islice(climb.turns, min(len(self.batches), 2))
-        judges = [Allotment(pool, theta, self.generator) for pool in pools]
-        statistics = rebalanced(self.free, judges, self._metric, by_core, self.generator)
+        theta, pools = self._loosened(climb), [next(climb.turns) for _ in self.batches[:2]]
+        statistics = rebalanced(pools, theta, metric, self.generator)
         if statistics is not None:
             theta = maximum(self.free, theta, statistics)
             named = relabelled(climb.space, theta)

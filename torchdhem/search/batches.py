@@ -11,31 +11,31 @@ from torchdhem.data.sampling import Sample
 from torchdhem.data.source import Chunk, Source
 from torchdhem.engine.passes.dense import kernel_at
 from torchdhem.engine.space import Space
-from torchdhem.models.parts import Partitions, Statistics
+from torchdhem.models.parts import Statistics
 from torchdhem.numerics import placed
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
-from torchdhem.search.pool import Pool, start_from
+from torchdhem.search.pool import Pool, partitions_of, start_from
 
+FEW = 64  # components, up to which a better start is worth more than moves
 _HEAVY = 4  # times the weight of a batch's typical row
 _TRACE = 1e-25  # of each row in every component, so that none has no statistics
 _LLOYD_STEPS = 4
 _SEEDING = 16  # one of which is about as much work as so many rounds of k-means++
 _ALIKE = 4.0  # columns whose ranges differ by less than this factor need no scaling
-_FEW = 64  # components; more gain too little by a start in whitened columns
 _MOST_WHITENED = 16  # columns; in more, whitening hides clusters among the noise
 
 # (K, rows) responsibilities for some rows, from their log-joints, which it may overwrite.
 Assign = Callable[[slice, Tensor], Tensor]
 
 
-def mini_batches(space: Space, source: Source, sample: Sample, rows: int) -> list[Pool]:
-    """The sample in parts of at least so many rows, each of which stands for all the data.
+def mini_batches(space: Space, source: Source, rows: int, in_all: int) -> list[Pool]:
+    """A sample in parts of about so many rows, each of which stands for all the data.
 
     Heavy rows are in every one, and so are labelled rows if they are few.
     """
-    total = len(sample.weight)
-    count = total // rows
+    sample = source.survey.reserve.sample(in_all)
+    count = round(len(sample.weight) / rows)
     if count <= 1:
         return [_rough(Pool(space, source, sample))]
     heavy = sample.weight > _HEAVY * source.survey.weight / rows
@@ -72,8 +72,7 @@ def _labelled(chunk: Chunk, logits: Tensor) -> tuple[slice, Tensor]:
 
 def summarised(pool: Pool, theta: Theta, *assigns: Assign) -> list[Statistics]:
     """The statistics under each way to assign the rows, in one pass at θ."""
-    kernel, starts = kernel_at(pool.space, pool.source, theta), pool.space.parts.starts
-    softness = starts.softness if isinstance(starts, Partitions) else 0.0
+    kernel, softness = kernel_at(pool.space, pool.source, theta), partitions_of(pool.space).softness
 
     def visit(chunk: Chunk) -> list[Tensor]:
         coded, sums = kernel.encode(chunk.batch), []
@@ -123,7 +122,7 @@ def metrics_of(pool: Pool) -> list[str]:
     """The coordinates of the pool that are worth a clustering each."""
     extent = pool.extent[pool.extent > 0]
     unlike = len(extent) > 0 and bool(extent.max() > _ALIKE * extent.quantile(0.1))
-    whitens = 1 < len(extent) <= _MOST_WHITENED and pool.components <= _FEW
+    whitens = 1 < len(extent) <= _MOST_WHITENED and pool.components <= FEW
     return ["raw", *["scaled"] * unlike, *["whitened"] * whitens]
 
 

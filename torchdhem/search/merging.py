@@ -10,13 +10,12 @@ from torchdhem.search.batches import doubt
 from torchdhem.search.pool import Pool
 
 
-def merged(pool: Pool, theta: Theta, count: int) -> tuple[Theta, float]:
-    """θ with `count` fewer components, and the most that one merge has lost.
+def merged(pool: Pool, theta: Theta, count: int) -> Theta:
+    """θ with `count` fewer components.
 
     Merges in one round share no component. A round makes half of those that are left, so that it
     never runs out of cheap ones.
     """
-    dearest = 0.0
     while count > 0:
         pairs, losses, values = _merges(pool, theta)
         order, used, taken = losses.argsort(stable=True), set[int](), list[int]()
@@ -26,12 +25,8 @@ def merged(pool: Pool, theta: Theta, count: int) -> tuple[Theta, float]:
                 taken.append(place)
         rest = [k for k in range(len(theta["weights"])) if k not in used]
         theta = theta.replace({n: torch.cat([theta[n][rest], v[taken]]) for n, v in values.items()})
-        count, dearest = count - len(taken), max(dearest, losses[taken[-1]].item())
-    return theta, dearest
-
-
-def cheapest_merge(pool: Pool, theta: Theta) -> float:
-    return _merges(pool, theta).losses.min().item()
+        count -= len(taken)
+    return theta
 
 
 def _merges(pool: Pool, theta: Theta) -> Merges:

@@ -4,7 +4,7 @@ Where two components coincide, or one is all but empty, EM gains less than round
 step, for millions of steps. No rule on the gains can see that, so the components are looked at.
 """
 
-import torch
+from dataclasses import replace
 
 from torchdhem.engine.estep import Expectation, expect
 from torchdhem.parameters.theta import Theta
@@ -12,9 +12,10 @@ from torchdhem.search.budget import budget
 from torchdhem.search.moves import overlaps
 from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import Portfolio, Standing
-from torchdhem.search.race import Race, Steps
+from torchdhem.search.race import Race
 from torchdhem.search.ranking import CLEAR_GAIN, Start, candidates
 from torchdhem.search.relabel import misfit, relabelled
+from torchdhem.search.steps import Steps
 
 _TWINS = 0.995  # the cosine between the responsibilities of components that coincide
 _EMPTY = 1e-6  # of the rows
@@ -38,14 +39,10 @@ def way_off_plateau(
     if not ((overlaps(z, pool.weight) > _TWINS).any() or (z @ pool.weight < _EMPTY * here.n).any()):
         return None
     stuck = candidates(pool, expect(space, pool.source, here.theta), [Start(here.theta)])
-    standing = Standing(torch.Generator().manual_seed(seed).get_state(), stuck, constrained=True)
-    search = Portfolio(
-        space, pool, budget(space, here.source, pool.components, False), origin, standing
-    )
-    yield from search.improve(patience=1)
-    better = (
-        c for c in search.standing.leaders[:1] if c.objective > stuck[0].objective + CLEAR_GAIN
-    )
+    standing = replace(Standing.first(seed), leaders=stuck, constrained=True)
+    work = budget(space, here.source, pool.components, False)
+    yield from Portfolio(pool, work, origin, standing).improve(patience=1)
+    better = (c for c in standing.leaders[:1] if c.objective > stuck[0].objective + CLEAR_GAIN)
     return next((candidate.theta for candidate in better), None)
 
 

@@ -1,6 +1,5 @@
 """The search on one pool: varied starts race, and the leader is improved by moves."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,9 +13,10 @@ from torchdhem.search import partitions
 from torchdhem.search.budget import Budget
 from torchdhem.search.moves import neighbours, sheltered
 from torchdhem.search.pool import Pool
-from torchdhem.search.race import Race, Steps
+from torchdhem.search.race import Race
 from torchdhem.search.ranking import Candidate, Start
 from torchdhem.search.relabel import best_orders, misfit, only_orders, permuted, relabelled
+from torchdhem.search.steps import Steps
 
 _PATIENCE = 2  # rounds of moves in a row that may bring nothing
 _KEPT = 8  # candidates that go on from round to round
@@ -24,7 +24,7 @@ _CONSTRAINED_SHARE = 8  # a constrained M-step costs so much more that this many
 _BOUND_HEATS = (3, 6, 12)  # and for these steps
 
 
-@dataclass(frozen=True)
+@dataclass
 class Standing:
     """Where the search stands between two rounds. From here it can go on exactly."""
 
@@ -34,6 +34,10 @@ class Standing:
     rounds: int = 0
     failures: int = 0  # rounds in a row that brought nothing
     constrained: bool = False  # whether the leaders have climbed under the constraints
+
+    @classmethod
+    def first(cls, seed: int) -> "Standing":
+        return cls(torch.Generator().manual_seed(seed).get_state())
 
     def state_dict(self) -> dict[str, Any]:
         return vars(self) | {"leaders": [candidate.state_dict() for candidate in self.leaders]}
@@ -52,10 +56,10 @@ class Portfolio:
     So they do under orders alone, which may only name the components.
     """
 
-    def __init__(
-        self, space: Space, pool: Pool, budget: Budget, origin: Theta, standing: Standing
-    ) -> None:
-        self.space, self.pool, self.budget, self.origin = space, pool, budget, origin
+    def __init__(self, pool: Pool, budget: Budget, origin: Theta, standing: Standing) -> None:
+        """It moves the `standing` on after each round."""
+        self.space, self.pool, self.budget, self.origin = pool.space, pool, budget, origin
+        space = pool.space
         self.free = (
             space.without_constraints() if space.parts.fast_pass or only_orders(space) else space
         )
@@ -64,10 +68,10 @@ class Portfolio:
         self._draws = isinstance(space.parts.starts, Proposals)
         self._races = {False: Race(self.free, pool), True: Race(space, pool)}
 
-    def run(self, extra: Sequence[Theta] = ()) -> Steps[list[Candidate]]:
-        """The maxima found, best first. `extra` are further starts."""
+    def run(self, given: Theta | None) -> Steps[list[Candidate]]:
+        """The maxima found, best first, among which may be that from a `given` start."""
         if not self.standing.tried:
-            extra = [*extra, *(found for theta in extra for found in self._sheltering(theta))]
+            extra = [given, *self._sheltering(given)] if given else []
             starts = [*map(Start, extra), *self._starts(self.budget.starts)]
             yield from self._round(starts, constrained=self.free is self.space)
         if not self._draws:
@@ -90,10 +94,6 @@ class Portfolio:
                 yield from self.improve()
         return self.standing.leaders
 
-    def climbing(self) -> Theta | None:
-        """The highest of those in the first race, before any has been ranked."""
-        return self._races[self.free is self.space].highest()
-
     def improve(self, patience: int = _PATIENCE) -> Steps[None]:
         """Race moves away from the leaders, until so many rounds in a row bring nothing."""
         if self.pool.components == 1:
@@ -105,7 +105,7 @@ class Portfolio:
                 yield from self._round(self._starts(self.budget.starts), now.constrained)
                 continue
             origin = now.leaders[min(now.failures % 2, len(now.leaders) - 1)]
-            count = self.budget.moves
+            count = self.budget.moves(self.pool.components)
             if now.constrained and self.free is not self.space:
                 count = max(count // _CONSTRAINED_SHARE, 4)
             z = neighbours(self.pool, self.pool.log_joint(origin.theta), count, self._generator)
@@ -114,21 +114,16 @@ class Portfolio:
             yield from self._round(starts, now.constrained)
 
     def _round(self, starts: list[Start], constrained: bool, anew: bool = False) -> Steps[None]:
-        before = replace(self.standing, leaders=[], rounds=0) if anew else self.standing
+        now = self.standing
+        known = [] if anew else now.leaders
         if constrained:
             starts = [start._replace(theta=relabelled(self.space, start.theta)) for start in starts]
         heats = _BOUND_HEATS if constrained and self.free is not self.space else self.budget.heats
-        race = self._races[constrained]
-        found = yield from race.run(starts, heats, before.leaders, self.budget.is_worth)
-        better = not before.leaders or found[0].beats(before.leaders[0])
-        self.standing = Standing(
-            self._generator.get_state(),
-            found[:_KEPT],
-            before.tried + len(starts),
-            before.rounds + bool(before.leaders),
-            0 if better else before.failures + 1,
-            constrained,
-        )
+        found = yield from self._races[constrained].run(starts, heats, known, self.budget.is_worth)
+        now.random_state, now.constrained = self._generator.get_state(), constrained
+        now.leaders, now.tried = found[:_KEPT], now.tried + len(starts)
+        now.rounds = now.rounds + 1 if known else 0
+        now.failures = now.failures + 1 if known and not found[0].beats(known[0]) else 0
 
     def _sheltering(self, theta: Theta) -> list[Theta]:
         if self._draws or self.pool.components == 1:

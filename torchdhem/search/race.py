@@ -1,9 +1,8 @@
 """Starts that climb side by side, as one batch where the family allows, and drop out in heats."""
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import takewhile
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,9 +16,7 @@ from torchdhem.homotopy import AdaptiveHomotopy, FixedHomotopy, Homotopy
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.pool import Pool
 from torchdhem.search.ranking import Candidate, Start, candidates, distinct
-
-T = TypeVar("T")
-Steps = Generator[float, None, T]  # yields the highest log-likelihood per row after each step
+from torchdhem.search.steps import Lead, Steps
 
 _BATCH_CELLS = 2**18  # parameters in one batch of starts
 _TOL = 1e-3  # over the square of a heat's steps: it only ranks, so it can be rough
@@ -39,9 +36,7 @@ class Race:
     def __init__(self, space: Space, pool: Pool) -> None:
         self.space, self.pool = space, pool
         self._refusals, self._has_started = 0, False
-        self._highest: tuple[float, int, Theta] | None = None  # with its place in a batch
-        size = sum(slot.raw.numel() for slot in space.slots.values())
-        self._batch = max(_BATCH_CELLS // size, 1) if space.parts.fast_pass else 1
+        self._batch = max(_BATCH_CELLS // space.size, 1) if space.parts.fast_pass else 1
 
     def run(
         self,
@@ -72,10 +67,6 @@ class Race:
         ahead = list(takewhile(lambda c: any(c is entry for entry in dropped), order))
         field = yield from self._heat([c.start for c in ahead], [c.theta for c in ahead], heats[-1])
         return distinct([*field, *order[len(ahead) :]]) if ahead else order
-
-    def highest(self) -> Theta | None:
-        """The most likely θ that any start has reached, whatever its rank."""
-        return self._highest and self._highest[2].members()[self._highest[1]]
 
     def _inside(self, start: Theta) -> Theta | None:
         if not self.space.feasible:
@@ -113,16 +104,11 @@ class Race:
         here = expect(self.space, pool.source, theta, path.r)
         climb = Climb(here, path, OwnStep(rough=True), Pace(tol, accelerate=True, level_steps=1))
         paces = [math.inf] * len(starts)
-        for _ in range(steps):
-            outcome = climb.advance()
+        for outcome in climb.steps(steps):
             if not outcome.jumped:
                 paces = [abs(change.delta_l) for change in outcome.changes]
             heights = np.nan_to_num(each(climb.here.objective), nan=-math.inf, posinf=-math.inf)
-            if self._highest is None or heights.max() > self._highest[0]:
-                self._highest = heights.max(), heights.argmax().item(), climb.here.theta
-            yield self._highest[0] / here.n
-            if climb.ended:
-                break
+            yield Lead(heights.max() / here.n, climb.here.theta.member(heights.argmax().item()))
         found = candidates(pool, climb.here, starts, paces)
         collapsed = [
             s for s, ending in zip(starts, climb.endings, strict=True) if ending is Ending.COLLAPSE

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchdhem.engine.estep import Expectation, each
+from torchdhem.engine.estep import Expectation, each, expect
 from torchdhem.engine.space import Space
 from torchdhem.models.parts import Assessment
 from torchdhem.parameters.theta import Theta
@@ -54,9 +54,9 @@ class Candidate(NamedTuple):
 
     @classmethod
     def of(cls, state: dict[str, Any]) -> "Candidate":
-        start = Start(Theta(**state["start"]), state["annealed"])
+        start = Start(Theta.of(state["start"]), state["annealed"])
         fields: dict[str, Any] = state | {
-            "theta": Theta(**state["theta"]),
+            "theta": Theta.of(state["theta"]),
             "start": start,
             "sizes": np.array(state["sizes"]),
         }
@@ -83,6 +83,15 @@ def candidates(
                 Candidate(theta, start, objective, evidence, bool(flawed), score, row[3:], pace)
             )
     return found
+
+
+def best_of(pool: Pool, thetas: list[Theta]) -> int:
+    """The first, unless another is better by more than a sample's noise in the parameters."""
+    field: dict[int, Candidate] = {}
+    for i, theta in enumerate(thetas if len(thetas) > 1 else ()):
+        for c in candidates(pool, expect(pool.space, pool.source, theta), [Start(theta)]):
+            field[i] = c._replace(score=c.score + (i == 0) * pool.space.degrees_of_freedom**0.5)
+    return next((i for c in ranked(field.values()) for i in field if field[i] is c), 0)
 
 
 def _assessed(space: Space, theta: Theta, sizes: torch.Tensor) -> Assessment:

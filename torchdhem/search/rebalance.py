@@ -28,7 +28,6 @@ _MOST_MOVED = 4  # one in this many components may be moved at once
 _LOSS_KEPT = 0.7  # the share of a freed component's worth that its neighbours do not make up
 _LEAST_HALF = 8  # rows; a split of fewer only fits their noise
 _GROUP_WORK = 5e7  # multiply-adds, beside which it costs little to set up a pass
-_CORE = 0.7  # standard deviations of the log-joint, above which a row is in its component's core
 _WORST = 3.0  # nats: the most that a split costs a row, beyond the loss of its component
 
 
@@ -67,11 +66,6 @@ class Allotment:
     def total(self, values: Tensor) -> Tensor:
         """(K, ...) weighted sums of (n, ...) values."""
         return sum_by(self.label, values * self.weight.view(-1, *[1] * (values.ndim - 1)), self.k)
-
-    @property
-    def excess(self) -> Tensor:
-        """Each row's log-joint, less the mean in its component."""
-        return self.own - (self.total(self.own) / self.sizes)[self.label]
 
     def worth(self) -> Tensor:
         """(K,): the likelihood that would be lost without each component."""
@@ -114,7 +108,7 @@ class Allotment:
 
 
 def rebalanced(
-    space: Space, judges: list[Allotment], metric: str, by_core: bool, generator: torch.Generator
+    pools: list[Pool], theta: Theta, metric: str, generator: torch.Generator
 ) -> Statistics | None:
     """The statistics of one or two batches, after each component that is worth little has taken
     half of one that gains more by a split. None if there is no such pair.
@@ -122,12 +116,11 @@ def rebalanced(
     A split is fitted to the first batch, and flatters it by about as much as it fails the second.
 
     Args:
-        metric: the pool's coordinates in which to find a main axis.
-        by_core: whether to part a component's core from its tails, or to cut across its main axis.
+        metric: the coordinates in which a component is cut across its main axis.
     """
-    rows, doubt = judges[0], functools.partial(batches.doubt, judges[0].pool)
-    place = rows.excess if by_core else rows.main_axis(metric, generator)
-    upper = place > by_core * _CORE * (rows.total(place.square()) / rows.sizes).sqrt()[rows.label]
+    judges, space = [Allotment(pool, theta, generator) for pool in pools], pools[0].space
+    rows, doubt = judges[0], functools.partial(batches.doubt, pools[0])
+    upper = rows.main_axis(metric, generator) > 0
     (rough,) = _children(space, [rows], _sides(upper, rows))
     children = _children(space, judges, _sides(rough[0] > rough[1], rows))
     uppers = [first > second for first, second in children]
@@ -146,7 +139,7 @@ def rebalanced(
     # Statistics may depend on θ, so a freed component stands where it is to take its rows.
     order, pairs = torch.arange(rows.k, device=upper.device), rows.label.new_tensor(moves).T
     order[pairs[0]] = pairs[1]
-    theta = rows.theta.replace({n: rows.theta[n][order] for n in space.model.component_parameters})
+    theta = theta.replace({n: theta[n][order] for n in space.model.component_parameters})
     freed, split = placed(pairs, rows.pool.source.device)
     found = [_moved(j, theta, upper, freed, split) for j, upper in zip(judges, uppers, strict=True)]
     return space.closed_form.blend(found[0], found[1], 0.5, 0.5) if len(found) > 1 else found[0]

@@ -11,10 +11,10 @@ from torchdhem.models.parts import Partitions
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
-from torchdhem.search.first_rank import shared_theta
 from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import proposal
 from torchdhem.search.relabel import relabelled
+from torchdhem.search.steps import shared_theta
 
 _EXACT = "donot_use_mm_for_euclid_dist"
 INITS = ("auto", "current", "quick", "search")

@@ -28,8 +28,7 @@ from torchdhem.fitting.many.result import ManyResult
 from torchdhem.fitting.many.stack import bare_space, needs_own_pass
 from torchdhem.fitting.many.starts import is_started, stacked_start
 from torchdhem.fitting.options import Options
-from torchdhem.fitting.run import Plan, Run
-from torchdhem.homotopy import AdaptiveHomotopy
+from torchdhem.fitting.run import Outset, Run
 from torchdhem.models.base import LatentModel, cautions_of
 from torchdhem.models.closed_form import ClosedFormModel
 from torchdhem.models.gaussian.frame import Floor
@@ -98,9 +97,7 @@ def fit_many(
     creep = Creep.cheap(Space(host_twin(model))) if tol is None else None
     tol = DEFAULT_TOL if tol is None else float(tol)
     max_steps = MAX_STEPS if max_steps is None else whole_number("max_steps", max_steps, least=0)
-    options = Options(
-        AdaptiveHomotopy(), False, "auto", "quick", True, tol, max_steps, seed, creep=creep
-    )
+    options = Options(auto=False, tol=tol, creep=creep, max_steps=max_steps, seed=seed)
     with torch.inference_mode(False):
         template = copy.deepcopy(model)
     with seeded(seed), working(template):
@@ -201,10 +198,10 @@ class _Fits:
     def _alone(self, i: int, start: Theta | None) -> None:
         space, source = self._open(i)
         if start is None:
-            plan = Plan(self._start(space, source, True), "direct")
+            outset = Outset(self._start(space, source, True), "direct")
         else:
-            plan = Plan(start, "direct", at_end=True, searched=True)
-        run = Run(space, source, self.options, plan)
+            outset = Outset(start, "direct", at_end=True, searched=True)
+        run = Run(space, source, self.options, outset)
         collections.deque(run.steps(), maxlen=0)
         converged = run.ending is Ending.SETTLED and run.reached_maximum()
         theta = Theta.stack([space.from_raw(space.raw(run.theta))])
