@@ -252,6 +252,12 @@ def exp_in_place(logits: Tensor) -> Tensor:
     return logits.mul_(math.log2(math.e)).exp2_() if logits.is_cpu else logits.exp_()
 
 
+def posterior_in_place(logits: Tensor, weight: Tensor | float = 1.0) -> Tensor:
+    """Of (..., K, n) log-joints, times the rows' weights. It has no subnormals, which are slow."""
+    z = exp_in_place(logits.sub_(logits.amax(-2, keepdim=True)))
+    return z.mul_(weight / z.sum(-2, keepdim=True))
+
+
 def array(values: Tensor) -> np.ndarray:
     """On the host, in float64."""
     return values.detach().cpu().double().numpy()

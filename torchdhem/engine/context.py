@@ -12,10 +12,10 @@ from torchdhem.data.names import Matcher
 from torchdhem.data.reader import Reader
 from torchdhem.data.source import Odometer, Source
 from torchdhem.data.survey import survey
+from torchdhem.engine.host import host_copy
 from torchdhem.engine.ranks import require_same_model
 from torchdhem.engine.renaming import Renaming
 from torchdhem.engine.space import Space
-from torchdhem.engine.twin import host_twin
 from torchdhem.errors import whole_number
 from torchdhem.models.base import LatentModel, parts_of
 from torchdhem.numerics import autocast_noted, full_precision
@@ -90,8 +90,8 @@ def open_source(
 
 def open_space(model: LatentModel, source: Source) -> Space:
     """The space of a run on this source, which then follows the model to its device."""
-    twin = host_twin(model)
-    space = Space(twin, parts_of(twin, source.survey), owner=model)
+    on_host = host_copy(model)
+    space = Space(on_host, parts_of(on_host, source.survey), owner=model)
     space.attach(source)
     return space
 

@@ -15,9 +15,9 @@ from torchdhem.constraints.equalities import Residual
 from torchdhem.constraints.sizes import SizeBounds
 from torchdhem.data.fields import take
 from torchdhem.data.source import Source
+from torchdhem.engine.host import for_copy
 from torchdhem.engine.solver.equalities import Equalities
 from torchdhem.engine.solver.feasible_set import FeasibleSet
-from torchdhem.engine.twin import for_twin
 from torchdhem.models.base import LatentModel, parts_of
 from torchdhem.models.evaluation import evaluate
 from torchdhem.models.offsets import has_sizes, keep_offsets, kept_offsets
@@ -34,7 +34,7 @@ class Space:
     """Makes and measures values of θ for one model. Only `write` changes the user's model.
 
     Args:
-        owner: the user's model, if `model` is its twin on the host.
+        owner: the user's model, if `model` is its copy on the host.
     """
 
     labelled_components: frozenset[int] = frozenset()  # those that the labels name
@@ -55,7 +55,7 @@ class Space:
         self.inequalities = model.inequalities()
         if self.owner is not model:
             pairs = zip(self.inequalities, self.owner.inequalities(), strict=True)
-            self.inequalities = [for_twin(*pair, model, self.owner) for pair in pairs]
+            self.inequalities = [for_copy(*pair, model, self.owner) for pair in pairs]
         self._fix(Equalities(model, self._residual))
         if (surface := self.equalities.surface) is not None:
             _ = surface.anchor  # which refuses a contradiction before any long work
@@ -68,7 +68,7 @@ class Space:
         if self.owner is self.model:
             return own
         original: Any = self.owner.all_constraints()[place]
-        return for_twin(own, Residual(original), self.model, self.owner)
+        return for_copy(own, Residual(original), self.model, self.owner)
 
     def _fix(self, equalities: Equalities) -> None:
         self.equalities, self.fixed, self.moving = equalities, equalities.fixed, equalities.moving
@@ -141,7 +141,7 @@ class Space:
         return [*storage, *self.owner.constraints]
 
     def _held(self) -> Values:
-        """The stored tensors, or copies on the twin's host, for which one wait is enough."""
+        """The stored tensors, or copies on the host, for which one wait is enough."""
         raw = {name: slot.raw.detach() for name, slot in self._stored.items()}
         if self.owner is self.model:
             return raw

@@ -33,7 +33,7 @@ from torchdhem.fitting.inputs import Inputs
 from torchdhem.fitting.job import Job
 from torchdhem.fitting.loop import Callback, Deadline, Monitor, follow
 from torchdhem.fitting.options import Options
-from torchdhem.fitting.plan import plan
+from torchdhem.fitting.plan import search
 from torchdhem.fitting.progress import Progress
 from torchdhem.fitting.tensorboard import Logger
 from torchdhem.fitting.validation import Validation
@@ -96,8 +96,8 @@ def initialize(
         source = _open(model, data, sample_weight, None, process_group, labels, transform)
         space = open_space(model, source)
         job = Job(space, source, Options(init=init, seed=seed))
-        collections.deque(job.steps(plan(job, to_a_run=False)), maxlen=0)
-        theta = make_startable(space, job.theta or job.origin, True)
+        collections.deque(job.steps(search(job)), maxlen=0)
+        theta = make_startable(space, job.start(), True)
         if space.sizes is not None:
             expect(space, source, theta)  # which finds the offsets
         space.write(theta)

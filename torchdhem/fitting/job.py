@@ -18,11 +18,11 @@ from torchdhem.fitting.run import Outset, Run
 from torchdhem.homotopy import Homotopy
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.importance import important_rows
-from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import Standing
 from torchdhem.search.relabel import relabelled
-from torchdhem.search.start import assigned_parameters
+from torchdhem.search.start import assigned_parameters, is_started, quick_start
 from torchdhem.search.steps import Lead, shared_theta
+from torchdhem.search.subset import Subset
 
 Stage = Callable[["Job"], Iterable[Lead] | None]
 
@@ -63,9 +63,8 @@ class Job:
         if init != "auto":
             return init
         if self.kept:
-            # Equal weights have no units, and favour no component, so they start any data well.
-            rest = {*self.space.moving} - {*self.kept, "weights"}
-            return "quick" if self.options.auto and rest else "current"
+            completes = self.options.auto and not is_started(self.space, self.kept)
+            return "quick" if completes else "current"
         undoes_a_search = not isinstance(scheduler, Homotopy) or (
             scheduler.r < scheduler.r_end and not scheduler.adaptive
         )
@@ -84,12 +83,22 @@ class Job:
     def search_space(self) -> Space:
         return self.space if self.constrained else self.space.without_inequalities()
 
-    def pool(self, rows: int, starts: int = 1) -> Pool:
-        return Pool(self.search_space, self.source, self.reserve.sample(rows), starts)
+    def subset(self, rows: int, starts: int = 1) -> Subset:
+        return Subset(self.search_space, self.source, self.reserve.sample(rows), starts)
 
     def favour_rare_rows(self, guide: Theta) -> None:
         """From now on, samples hold more of the rows that this θ explains badly."""
         self.guide, self.reserve = guide, important_rows(self.space, self.source, guide)
+
+    def start(self) -> Theta:
+        """θ so far, or else a quick start. If a search has collapsed, so will that, and say why."""
+        if self.init == "current":
+            return self.origin
+        seed, kept = self.options.seed, self.kept
+        self.theta = self.theta or quick_start(
+            self.space, self.source, seed, self.constrained, kept
+        )
+        return self.theta
 
     def new_run(self, outset: Outset) -> Run:
         return Run(self.space, self.source, self.options, outset)

@@ -19,22 +19,13 @@ from torchdhem.search.portfolio import Portfolio, Standing
 from torchdhem.search.race import Race
 from torchdhem.search.ranking import Candidate, Start, candidates
 from torchdhem.search.relabel import relabelled
-from torchdhem.search.start import pool_start, quick_start
 from torchdhem.search.steps import Lead, Steps, on_first_rank
 
-_CLOSE = 50.0  # in log-likelihood on the pool, which cannot tell such maxima apart
-_FINALISTS, _FINAL_POOLS, _FINAL_STEPS = 3, 4, 6  # so many close ones race on so many pools' rows
-_PILOT_STEPS = 12  # enough to say which rows are explained badly
+_CLOSE = 50.0  # in log-likelihood on the subset, which cannot tell such maxima apart
+_FINALISTS, _FINAL_SIZE, _FINAL_STEPS = 3, 4, 6  # so many close ones race on so many subsets' rows
 _SAMPLE_STEPS = 200  # the most on a sample
 _RETRACE_STEPS = 400  # in which the winner's climb must come back to where it stood in the race
-_SAMPLING_ERRORS = 6  # by which the pool's mean log-likelihood may differ from that of all rows
-
-
-def start(job: Job) -> None:
-    """Unless a search has found one. If all of its starts collapsed, this one will, and say why."""
-    job.theta = job.origin if job.init == "current" else job.theta
-    seed = job.options.seed
-    job.theta = job.theta or quick_start(job.space, job.source, seed, job.constrained, job.kept)
+_SAMPLING_ERRORS = 6  # by which the subset's mean log-likelihood may differ from that of all rows
 
 
 def anneal(job: Job) -> Iterator[Lead]:
@@ -48,18 +39,6 @@ def anneal(job: Job) -> Iterator[Lead]:
     job.theta = yield from on_first_rank(job.source, annealed())
 
 
-def pilot(job: Job, rows: int) -> Iterator[Lead]:
-    """A rough fit of a family that cannot be annealed so."""
-
-    def rough() -> Steps[Theta]:
-        free, pool = job.space.without_constraints(), job.pool(rows)
-        start = pool_start(free, pool, job.origin, torch.Generator().manual_seed(job.options.seed))
-        found = yield from Race(free, pool).run([Start(start)], [_PILOT_STEPS])
-        return found[0].theta if found else start
-
-    job.theta = yield from on_first_rank(job.source, rough())
-
-
 def find_rare_rows(job: Job) -> None:
     """One pass, for a sample that misses no small cluster."""
     job.standing = Standing.first(job.options.seed)
@@ -69,35 +48,36 @@ def find_rare_rows(job: Job) -> None:
 
 def race(job: Job, work: Budget) -> Iterator[Lead]:
     """Varied starts and moves, beside the θ so far. A winner on all rows stays the leader."""
-    pool, given = job.pool(work.rows, work.starts), job.theta
-    if job.init == "auto" and pool.complete and not job.space.parts.prior:
-        work = work.with_bar(job.options.to_beat * pool.scale, pool.counts.sum().item())
+    subset, given = job.subset(work.rows, work.starts), job.theta
+    if job.init == "auto" and subset.complete and not job.space.parts.prior:
+        work = work.with_bar(job.options.to_beat * subset.scale, subset.counts.sum().item())
 
     def raced() -> Steps[Candidate | None]:
-        found = yield from Portfolio(pool, work, job.origin, job.standing).run(given)
+        found = yield from Portfolio(subset, work, job.origin, job.standing).run(given)
         alike = [c for c in found[:_FINALISTS] if c.flawed == found[0].flawed]
         close = [c.theta for c in alike if c.score > found[0].score - _CLOSE]
-        # The race has fitted the pool's own noise, which the given θ had averaged out.
-        close += [relabelled(pool.space, given)] if given and close else []
+        # The race has fitted the subset's own noise, which the given θ had averaged out.
+        close += [relabelled(subset.space, given)] if given and close else []
         if len(close) > 1 and job.reserve.size >= 2 * work.rows:
-            final = Race(pool.space, job.pool(_FINAL_POOLS * work.rows))
+            final = Race(subset.space, job.subset(_FINAL_SIZE * work.rows))
             found = (yield from final.run([*map(Start, close)], [_FINAL_STEPS])) or found
         return found[0] if found else None
 
     winner = yield from on_first_rank(job.source, raced(), Candidate)
     job.theta = winner.theta if winner else given
-    job.standing.leaders = [winner] if winner and pool.complete and work.is_worth(winner) else []
+    job.standing.leaders = [winner] if winner and subset.complete and work.is_worth(winner) else []
 
 
 def climb_on_sample(job: Job, rows: int) -> Iterator[Lead]:
     """Until what is left to gain is small beside the sample's own noise."""
+    start = job.start()
     tol = max(default_tol(job.space, job.source), 0.05 * job.space.degrees_of_freedom / rows)
 
     def climbed() -> Steps[Theta]:
         source, path = job.source.over(job.reserve.sample(rows)), AdaptiveHomotopy(1.0)
         path.finish()
         pace = Pace(tol, True, creep=Creep.dear(tol, source), momentum=True)
-        climb = Climb.start(job.space, source, _theta(job), path, "auto", pace)
+        climb = Climb.start(job.space, source, start, path, "auto", pace)
         yield from (Lead.at(outcome.here) for outcome in climb.steps(_SAMPLE_STEPS))
         return climb.here.theta
 
@@ -109,15 +89,14 @@ def retrace(job: Job) -> Iterator[Lead]:
     if not job.standing.leaders:
         return
     (winner,) = job.standing.leaders
-    run = job.new_run(
-        Outset(winner.start.theta, "brief" if winner.start.annealed else "direct", searched=True)
-    )
+    theta, annealed = winner.start
+    run = job.new_run(Outset(theta, "brief" if annealed else "direct", searched=True))
     yield from _unseen(run, _RETRACE_STEPS)
 
     def arrived() -> bool:
-        pool = job.pool(job.reserve.size)
-        here = expect(job.space, pool.source, run.theta)
-        return any(not winner.beats(c) for c in candidates(pool, here, [Start(run.theta)]))
+        subset = job.subset(job.reserve.size)
+        here = expect(job.space, subset.source, run.theta)
+        return any(not winner.beats(c) for c in candidates(subset, here, [Start(run.theta)]))
 
     if run.ending is not Ending.OUT_OF_STEPS and job.source.from_first(arrived):
         _adopt(job, run)
@@ -125,52 +104,47 @@ def retrace(job: Job) -> Iterator[Lead]:
 
 def compare_paths(job: Job) -> Iterator[Lead]:
     """Annealing, a heavy barrier and jumps can each save a poor start, and spoil a good one."""
-    best = last = job.new_run(Outset(_theta(job)))
+    best = last = job.new_run(Outset(job.start()))
     yield from _unseen(last)
     for kind in ("direct", "plain"):
         taken = [step for step in last.history if step.accepted]
         differs = (step.r < 1 if kind == "direct" else step.accelerated for step in taken)
         if job.space.inequalities or any(differs):
-            yield from _unseen(last := job.new_run(Outset(_theta(job), kind)))
+            yield from _unseen(last := job.new_run(Outset(job.start(), kind)))
             best = last if last.beats(best) else best
     _adopt(job, best)
 
 
 def begin(job: Job) -> None:
     """The run follows a whole path."""
-    job.run = job.new_run(Outset(_theta(job), "direct" if job.options.auto else "given"))
+    job.run = job.new_run(Outset(job.start(), "direct" if job.options.auto else "given"))
 
 
 def finish(job: Job) -> None:
     """The run takes the last steps, on all rows."""
-    job.run = job.new_run(Outset(_theta(job), at_end=True, searched=job.searches))
+    job.run = job.new_run(Outset(job.start(), at_end=True, searched=job.searches))
 
 
 def finish_unless_rows_were_missed(job: Job, rows: int) -> None:
     """As they were if all rows together are much less likely than a sample. Far outliers would
     then tear a component away from its cluster."""
-    run = job.new_run(Outset(_theta(job), at_end=True, searched=True))
+    run = job.new_run(Outset(job.start(), at_end=True, searched=True))
 
     def expected() -> float:
-        pool = job.pool(rows)
-        spread = pool.log_joint(run.theta).logsumexp(0).std().item()
+        subset = job.subset(rows)
+        spread = subset.log_joint(run.theta).logsumexp(0).std().item()
         optimism = 2 * job.space.degrees_of_freedom / rows  # twice what Akaike expects of a fit
         chance = optimism + _SAMPLING_ERRORS * spread / math.sqrt(rows)
-        return expect(job.space, pool.source, run.theta).objective - chance * run.climb.here.n
+        return expect(job.space, subset.source, run.theta).objective - chance * run.climb.here.n
 
     if not run.climb.here.objective < job.source.from_first(expected):
         job.run = run
 
 
-def _theta(job: Job) -> Theta:
-    assert job.theta is not None, "every plan has a start"
-    return job.theta
-
-
 def _unseen(run: Run, limit: float = math.inf) -> Iterator[Lead]:
     """Let a run go on to its end, or for so many steps."""
     for _ in run.steps():
-        yield Lead.at(run.climb.here)._replace(here=None)
+        yield Lead(run.climb.here.objective / run.climb.here.n, run.theta)
         if len(run.history) >= limit:
             break
 

@@ -18,12 +18,12 @@ from torchdhem.search.batches import FEW, k_means_start, metrics_of, mini_batche
 from torchdhem.search.budget import LEAST_ROWS
 from torchdhem.search.common_limits import for_any_components
 from torchdhem.search.merging import merged
-from torchdhem.search.pool import Pool, maximum
 from torchdhem.search.ranking import best_of
 from torchdhem.search.rebalance import rebalanced
 from torchdhem.search.relabel import relabelled, without_mere_names
 from torchdhem.search.steps import Lead, Steps
 from torchdhem.search.stepwise import Stepwise
+from torchdhem.search.subset import Subset, maximum
 
 _BATCH_ROWS = 16  # for each row that it takes to determine the parameters
 _TWICE, _TWICE_WORK = 16, 6e7  # components, and rows × parameters, that are worth a second start
@@ -50,7 +50,7 @@ class Annealing:
         self.surplus = k if self.any_count and k <= FEW else 0  # among more, moves do better
         needed = space.degrees_of_freedom / source.row_width + k
         self.rows = max(int(_BATCH_ROWS * needed), LEAST_ROWS)
-        self.batches = mini_batches(self.free, source, self.rows, source.survey.reserve.size)
+        self.batches = self._batches(self.rows, source.survey.reserve.size)
 
     def run(self, origin: Theta) -> Steps[Theta]:
         metrics, work = metrics_of(self.batches[0]), self.rows * self.space.degrees_of_freedom
@@ -58,13 +58,11 @@ class Annealing:
         ends = [(yield from self._attempt(origin, metrics[:1] if twice else metrics))]
         if twice and not ends[0].is_clear:
             ends.append((yield from self._attempt(origin, metrics[1:] or metrics)))
-            (judge,) = mini_batches(
-                self.free, self.source, _JUDGED * self.rows, _JUDGED * self.rows
-            )
+            (judge,) = self._batches(_JUDGED * self.rows, _JUDGED * self.rows)
             ends = [ends[best_of(judge, [end.theta for end in ends])]]
         theta, metric, is_clear = ends[0]
-        larger = mini_batches(self.free, self.source, 2 * self.rows, 4 * self.rows)
-        climb = self._climb(theta, self.batches if is_clear else larger, cooling=0)
+        batches = self.batches if is_clear else self._batches(2 * self.rows, 4 * self.rows)
+        climb = self._climb(theta, batches, cooling=0)
         for _ in range(_CLEAR_ROUNDS if is_clear else _LAST_ROUNDS):
             if not self._move(climb, metric):
                 break
@@ -73,15 +71,14 @@ class Annealing:
 
     def _attempt(self, origin: Theta, metrics: list[str]) -> Steps[_End]:
         """Which metric suits the rows shows with few components as well as with many."""
-        pool, count = self.batches[0], self.batches[0].components + self.surplus
+        subset, count = self.batches[0], self.batches[0].components + self.surplus
         few = min(count, FEW) if self.any_count and len(metrics) > 1 else count
-        starts = [k_means_start(pool, origin, metric, few, self.generator) for metric in metrics]
+        starts = [k_means_start(subset, origin, metric, few, self.generator) for metric in metrics]
         best = best_of(self.batches[-1], starts)
         start, metric = starts[best], metrics[best]
-        start = (
-            start if few == count else k_means_start(pool, origin, metric, count, self.generator)
-        )
-        theta, is_clear = self._plain_step(merged(pool, start, self.surplus))
+        if few < count:
+            start = k_means_start(subset, origin, metric, count, self.generator)
+        theta, is_clear = self._plain_step(merged(subset, start, self.surplus))
         yield Lead(theta=theta)
         if not is_clear:
             climb = yield from self._anneal(start, metric)
@@ -104,6 +101,9 @@ class Annealing:
             yield from map(Lead.at, climb.steps(_STEPS // rounds))
         return climb
 
+    def _batches(self, rows: int, in_all: int) -> list[Subset]:
+        return mini_batches(self.free, self.source, rows, in_all)
+
     def _height(self, theta: Theta) -> float:
         return expect(self.free, self.batches[-1].source, theta).objective
 
@@ -120,7 +120,7 @@ class Annealing:
             return climb.theta
         return maximum(self.free, climb.theta, climb.rows.statistics)
 
-    def _climb(self, theta: Theta, batches: list[Pool], cooling: int) -> Stepwise:
+    def _climb(self, theta: Theta, batches: list[Subset], cooling: int) -> Stepwise:
         space = without_mere_names(self.space, theta)
         return Stepwise(space, relabelled(space, theta), batches, cooling)
 
@@ -128,8 +128,8 @@ class Annealing:
         """Returns whether any were made. The step after them leads back inside the constraints."""
         if self._is_held_by_sizes(climb.theta):
             return False
-        theta, pools = self._loosened(climb), [next(climb.turns) for _ in self.batches[:2]]
-        statistics = rebalanced(pools, theta, metric, self.generator)
+        theta, subsets = self._loosened(climb), [next(climb.turns) for _ in self.batches[:2]]
+        statistics = rebalanced(subsets, theta, metric, self.generator)
         if statistics is not None:
             theta = maximum(self.free, theta, statistics)
             named = relabelled(climb.space, theta)

@@ -15,7 +15,7 @@ from torchdhem.models.parts import Statistics
 from torchdhem.numerics import placed
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
-from torchdhem.search.pool import Pool, partitions_of, start_from
+from torchdhem.search.subset import Subset, partitions_of, start_from
 
 FEW = 64  # components, up to which a better start is worth more than moves
 _HEAVY = 4  # times the weight of a batch's typical row
@@ -29,7 +29,7 @@ _MOST_WHITENED = 16  # columns; in more, whitening hides clusters among the nois
 Assign = Callable[[slice, Tensor], Tensor]
 
 
-def mini_batches(space: Space, source: Source, rows: int, in_all: int) -> list[Pool]:
+def mini_batches(space: Space, source: Source, rows: int, in_all: int) -> list[Subset]:
     """A sample in parts of about so many rows, each of which stands for all the data.
 
     Heavy rows are in every one, and so are labelled rows if they are few.
@@ -37,30 +37,30 @@ def mini_batches(space: Space, source: Source, rows: int, in_all: int) -> list[P
     sample = source.survey.reserve.sample(in_all)
     count = round(len(sample.weight) / rows)
     if count <= 1:
-        return [_rough(Pool(space, source, sample))]
+        return [_rough(Subset(space, source, sample))]
     heavy = sample.weight > _HEAVY * source.survey.weight / rows
     if sample.label is not None and (sample.label != UNKNOWN).sum() <= rows // _HEAVY:
         heavy |= sample.label != UNKNOWN
     common, rest = heavy.nonzero()[:, 0], (~heavy).nonzero()[:, 0]
     size = (len(rest) // count + len(common)) // 16 * 16 - len(common)  # which folds into blocks
-    pools = []
+    subsets = []
     for part in rest[: count * size].view(count, size):
         weight = sample.weight[part] * (sample.weight[rest].sum() / sample.weight[part].sum())
         batch = sample.rows(torch.cat([common, part]))
         weight = torch.cat([sample.weight[common], weight])
-        pools.append(_rough(Pool(space, source, Sample.of(batch, weight, complete=False))))
-    return pools
+        subsets.append(_rough(Subset(space, source, Sample.of(batch, weight, complete=False))))
+    return subsets
 
 
-def _rough(pool: Pool) -> Pool:
-    pool.source.rough = True
-    return pool
+def _rough(subset: Subset) -> Subset:
+    subset.source.rough = True
+    return subset
 
 
-def log_joints(pool: Pool, theta: Theta) -> Iterator[tuple[slice, Tensor]]:
+def log_joints(subset: Subset, theta: Theta) -> Iterator[tuple[slice, Tensor]]:
     """Chunk by chunk, (K, rows), on the device. They may lack a term that components share."""
-    kernel = kernel_at(pool.space, pool.source, theta)
-    for chunk in pool.source.chunks(kernel.width):
+    kernel = kernel_at(subset.space, subset.source, theta)
+    for chunk in subset.source.chunks(kernel.width):
         yield _labelled(chunk, kernel.log_joint(kernel.encode(chunk.batch)))
 
 
@@ -70,9 +70,12 @@ def _labelled(chunk: Chunk, logits: Tensor) -> tuple[slice, Tensor]:
     return slice(chunk.first_row, chunk.first_row + logits.shape[1]), logits
 
 
-def summarised(pool: Pool, theta: Theta, *assigns: Assign) -> list[Statistics]:
+def summarised(subset: Subset, theta: Theta, *assigns: Assign) -> list[Statistics]:
     """The statistics under each way to assign the rows, in one pass at θ."""
-    kernel, softness = kernel_at(pool.space, pool.source, theta), partitions_of(pool.space).softness
+    kernel, softness = (
+        kernel_at(subset.space, subset.source, theta),
+        partitions_of(subset.space).softness,
+    )
 
     def visit(chunk: Chunk) -> list[Tensor]:
         coded, sums = kernel.encode(chunk.batch), []
@@ -83,14 +86,14 @@ def summarised(pool: Pool, theta: Theta, *assigns: Assign) -> list[Statistics]:
             sums += kernel.collect(coded, z if chunk.weight is None else z.mul_(chunk.weight.to(z)))
         return sums
 
-    sums = pool.source.total(visit, kernel.width)
+    sums = subset.source.total(visit, kernel.width)
     size = len(sums) // len(assigns)
     return [kernel.finish(sums[first : first + size]) for first in range(0, len(sums), size)]
 
 
-def by_label(pool: Pool, labels: Tensor, share: Tensor | None = None) -> Assign:
+def by_label(subset: Subset, labels: Tensor, share: Tensor | None = None) -> Assign:
     """Each row, or a share of it, to one component."""
-    labels = placed(labels, pool.source.device)
+    labels = placed(labels, subset.source.device)
     share = None if share is None else placed(share + _TRACE, labels.device)
 
     def assign(rows: slice, logits: Tensor) -> Tensor:
@@ -102,15 +105,15 @@ def by_label(pool: Pool, labels: Tensor, share: Tensor | None = None) -> Assign:
     return assign
 
 
-def doubt(pool: Pool, sizes: Tensor) -> Tensor:
+def doubt(subset: Subset, sizes: Tensor) -> Tensor:
     """By how much more than a large one a small component overstates its likelihood on new rows.
 
     With p parameters, which it takes m rows to determine, that is p · m / (n − m) for n rows
     (Hurvich and Tsai, 1989).
     """
-    space, survey = pool.space, pool.source.survey
-    p = space.degrees_of_freedom * (own_size(space) or space.size) / space.size / pool.components
-    m = 2 * p / pool.source.row_width
+    space, survey = subset.space, subset.source.survey
+    p = space.degrees_of_freedom * (own_size(space) or space.size) / space.size / subset.components
+    m = 2 * p / subset.source.row_width
     return survey.unit * p * m / (sizes / survey.unit - m).clamp_min(m / 16)
 
 
@@ -118,34 +121,34 @@ def own_size(space: Space) -> int:
     return sum(space.slots[name].raw.numel() for name in space.model.component_parameters)
 
 
-def metrics_of(pool: Pool) -> list[str]:
-    """The coordinates of the pool that are worth a clustering each."""
-    extent = pool.extent[pool.extent > 0]
+def metrics_of(subset: Subset) -> list[str]:
+    """The coordinates of the subset that are worth a clustering each."""
+    extent = subset.extent[subset.extent > 0]
     unlike = len(extent) > 0 and bool(extent.max() > _ALIKE * extent.quantile(0.1))
-    whitens = 1 < len(extent) <= _MOST_WHITENED and pool.components <= FEW
+    whitens = 1 < len(extent) <= _MOST_WHITENED and subset.components <= FEW
     return ["raw", *["scaled"] * unlike, *["whitened"] * whitens]
 
 
 def k_means_start(
-    pool: Pool, origin: Theta, metric: str, k: int, generator: torch.Generator
+    subset: Subset, origin: Theta, metric: str, k: int, generator: torch.Generator
 ) -> Theta:
     """The M-step for a clustering, which is done on the device where that pays."""
-    space, source = pool.space, pool.source
-    own = getattr(pool, metric)
+    space, source = subset.space, subset.source
+    own = getattr(subset, metric)
     points = placed(own, source.device_for(own.numel() * k / _SEEDING))
-    counts = placed(pool.counts, points.device, points.dtype)
-    centres = partitions.anchored(pool, points, partitions.seeds(points, counts, k, 1, generator))
+    counts = placed(subset.counts, points.device, points.dtype)
+    centres = partitions.anchored(subset, points, partitions.seeds(points, counts, k, 1, generator))
     points, centres = placed(points, source.device), placed(centres, source.device)
-    weight = placed(pool.weight, source.device, points.dtype)
+    weight = placed(subset.weight, source.device, points.dtype)
     labels = partitions.k_means(points, weight, centres, _LLOYD_STEPS)[0][0]
-    if pool.label is not None:
-        known = placed(pool.label, source.device)
+    if subset.label is not None:
+        known = placed(subset.label, source.device)
         labels = torch.where(known == UNKNOWN, labels, known.long())
     # A pass is accurate at a θ that suits the rows, as one does whose components are all alike.
-    some = slice(None, None, max(len(pool.weight) // (4 * source.row_width + 64), 1))
-    few = Pool(space, source, Sample(take(pool.batch, some), pool.weight[some], False))
-    z = few.weight.new_full((1, pool.components, len(few.weight)), 1 / pool.components)
+    some = slice(None, None, max(len(subset.weight) // (4 * source.row_width + 64), 1))
+    few = Subset(space, source, Sample(take(subset.batch, some), subset.weight[some], False))
+    z = few.weight.new_full((1, subset.components, len(few.weight)), 1 / subset.components)
     (alike,) = few.fitted(space, z, origin)
-    if k != pool.components:
+    if k != subset.components:
         alike = alike.replace({n: alike[n][[0] * k] for n in space.model.component_parameters})
-    return start_from(space, alike, lambda at: summarised(pool, at, by_label(pool, labels))[0])
+    return start_from(space, alike, lambda at: summarised(subset, at, by_label(subset, labels))[0])

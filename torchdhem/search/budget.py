@@ -18,16 +18,16 @@ _PASSES = 8  # over all rows: what the race on a large problem may cost
 _START_STEPS = 60  # what a start costs on average, with its share of the moves
 _LEAST_HOPE, _HOPE_A_ROW = 5.0, 0.02  # what moves may yet add to the best start's log-likelihood
 _STEPS_AHEAD = 20  # for which a leader is expected to keep its pace
-_HEATS, _SHORT_HEATS = (6, 12, 48), (4, 8, 16)  # steps; the short ones have a pilot fit to beat
+_LAPS, _SHORT_LAPS = (6, 12, 48), (4, 8, 16)  # steps; the short ones have a pilot fit to beat
 _FACTORING_ROWS = 40  # for each column: the rows that cost as much as factoring a covariance
 
 
 class Budget(NamedTuple):
-    rows: int  # in the pool
+    rows: int  # in the subset
     anneals: bool  # whether a start is annealed on mini-batches first
     starts: int  # that race; 0 for no race
     rounds: int  # of moves, at most
-    heats: tuple[int, ...]  # the steps of each
+    laps: tuple[int, ...]  # the steps of each
     bar: float = -math.inf  # a leader that stays below this is not worth more work
 
     def moves(self, components: int) -> int:
@@ -37,6 +37,10 @@ class Budget(NamedTuple):
     def with_a_race(self) -> "Budget":
         """Even where one would not be worth its cost in general."""
         return self._replace(starts=max(self.starts, _LEAST_STARTS), rounds=self.rounds + 1)
+
+    def for_one_start(self) -> "Budget":
+        """Enough to say which rows are explained badly."""
+        return self._replace(starts=1, rounds=0, laps=self.laps[-1:])
 
     def with_bar(self, to_beat: float, rows: float) -> "Budget":
         return self._replace(bar=to_beat - max(_LEAST_HOPE, _HOPE_A_ROW * rows))
@@ -58,12 +62,12 @@ def budget(space: Space, source: Source, components: int, thorough: bool) -> Bud
         work = (rows + _FACTORING_ROWS * source.row_width) * max(space.size, 1)
         starts = min(max(int(_THOROUGH_WORK / work), _LEAST_STARTS), most)
         rounds = min(6 + min(components, starts // 2), max(int(2 * _THOROUGH_WORK / work), 2))
-        return Budget(rows, large and refines, starts, rounds, _HEATS)
+        return Budget(rows, large and refines, starts, rounds, _LAPS)
     wanted = min(_ROWS_A_COMPONENT * components, _MOST_PAIRS // components)
     rows = min(max(LEAST_ROWS, wanted, _FEWEST_ROWS * components), source.survey.reserve.size)
     starts = min(_PASSES * source.distinct_rows // (rows * _START_STEPS), most)
     if not refines:
         starts = min(max(starts, _LEAST_STARTS), most)
-    elif starts < _LEAST_STARTS or rows < space.size:  # a pool could not rank them
+    elif starts < _LEAST_STARTS or rows < space.size:  # a subset could not rank them
         starts = 0
-    return Budget(rows, refines, starts, 1 + starts // 8, _SHORT_HEATS)
+    return Budget(rows, refines, starts, 1 + starts // 8, _SHORT_LAPS)

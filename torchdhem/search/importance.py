@@ -10,7 +10,7 @@ from torchdhem.engine.space import Space
 from torchdhem.models.evaluation import evaluate
 from torchdhem.numerics import exp_in_place, placed
 from torchdhem.parameters.theta import Theta
-from torchdhem.search.pool import Pool
+from torchdhem.search.subset import Subset
 
 _ROWS = 4096  # on which a typical row's likelihood is measured
 _OUTLIERS = 0.01  # the share of those that is left out of their spread
@@ -20,15 +20,15 @@ _MEAN_IMPORTANCE = 4.0  # about; so a row of this over the sample's share is sur
 
 def important_rows(space: Space, source: Source, theta: Theta) -> Reserve:
     """One pass, which favours rows that θ explains badly or puts in a small component."""
-    pool = Pool(space, source, source.survey.reserve.sample(_ROWS))
-    log_joint, share = pool.log_joint(theta).double(), pool.weight / pool.weight.sum()
+    subset = Subset(space, source, source.survey.reserve.sample(_ROWS))
+    log_joint, share = subset.log_joint(theta).double(), subset.weight / subset.weight.sum()
     rarity = 1 / (len(log_joint) * (log_joint.softmax(0) @ share).clamp_min(1e-9))
     rows = log_joint.logsumexp(0)
     typical = rows.median()
     spread = (
         (rows.clamp_min(rows.quantile(_OUTLIERS)) - typical).square().mean().sqrt().clamp_min(1e-6)
     )
-    certain, model = _MEAN_IMPORTANCE / min(pool.source.share, 1), space.working_on(source)
+    certain, model = _MEAN_IMPORTANCE / min(subset.source.share, 1), space.working_on(source)
     rarity, typical, spread = (placed(t, source.device) for t in (rarity, typical, spread))
 
     def importance(batch: Batch) -> Tensor:

@@ -7,17 +7,17 @@ import torch
 from torchdhem.models.parts import Merges
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.batches import doubt
-from torchdhem.search.pool import Pool
+from torchdhem.search.subset import Subset
 
 
-def merged(pool: Pool, theta: Theta, count: int) -> Theta:
+def merged(subset: Subset, theta: Theta, count: int) -> Theta:
     """θ with `count` fewer components.
 
     Merges in one round share no component. A round makes half of those that are left, so that it
     never runs out of cheap ones.
     """
     while count > 0:
-        pairs, losses, values = _merges(pool, theta)
+        pairs, losses, values = _merges(subset, theta)
         order, used, taken = losses.argsort(stable=True), set[int](), list[int]()
         for place, pair in zip(order.tolist(), pairs.T[order].tolist(), strict=True):
             if 2 * len(taken) < count and used.isdisjoint(pair):
@@ -29,11 +29,11 @@ def merged(pool: Pool, theta: Theta, count: int) -> Theta:
     return theta
 
 
-def _merges(pool: Pool, theta: Theta) -> Merges:
+def _merges(subset: Subset, theta: Theta) -> Merges:
     """With losses that allow for how few rows of the batch each component has."""
-    assert pool.space.parts.merges is not None, "no other family has a surplus"
-    found, survey = pool.space.parts.merges(theta), pool.source.survey
-    seen = min(len(pool.weight) * survey.unit, survey.weight)
+    assert subset.space.parts.merges is not None, "no other family has a surplus"
+    found, survey = subset.space.parts.merges(theta), subset.source.survey
+    seen = min(len(subset.weight) * survey.unit, survey.weight)
     sizes = theta["weights"][found.pairs] * seen
-    spared = doubt(pool, sizes).sum(0) - doubt(pool, sizes.sum(0))
+    spared = doubt(subset, sizes).sum(0) - doubt(subset, sizes.sum(0))
     return found._replace(losses=(found.losses - spared / seen).nan_to_num(-math.inf))

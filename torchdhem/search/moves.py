@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torchdhem.numerics import posterior_in_place
 from torchdhem.search.partitions import draw, noise
-from torchdhem.search.pool import Pool
+from torchdhem.search.subset import Subset
 
-_APART = 30.0  # in log-joint, past which a component means nothing to a row
 _LOST = 1e3  # in log-likelihood below a typical row, past which a fit does not explain one
 _SURE = 4  # the first moves follow the evidence, and the rest are drawn
 _POWER_STEPS = 4  # of the power method: a cut needs only a rough axis
@@ -18,22 +18,18 @@ _KINDS, _BIRTH, _ACROSS_AXIS, _ROUND_CORE = 5, 1, 2, 4  # of moves, in turn; the
 _MOST_WHITENED = 32  # columns, past which a cut at random ignores the correlations
 
 
-def posterior(log_joint: Tensor) -> Tensor:
-    """Of (K, n) log-joints. It stays clear of subnormal numbers, which are slow."""
-    z = (log_joint - log_joint.amax(0)).clamp_min_(-_APART).exp_()
-    return z.div_(z.sum(0))
-
-
-def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Generator) -> Tensor:
+def neighbours(subset: Subset, log_joint: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """(count, K, n) moves away from the fit with this (K, n) log-joint, the likeliest first."""
     log_joint, k = log_joint.double(), len(log_joint)
     z, turns = log_joint.softmax(0), torch.arange(count, device=log_joint.device)
     share = (
-        (z * pool.weight + 1e-300).div_((z @ pool.weight + 1e-290)[:, None]).to(pool.scaled.dtype)
+        (z * subset.weight + 1e-300)
+        .div_((z @ subset.weight + 1e-290)[:, None])
+        .to(subset.scaled.dtype)
     )
-    loss, partner = spare_components(pool, log_joint)
-    along = main_axes(pool.scaled, share)
-    crowded = (bimodality(share, along) * (z @ pool.weight).sqrt()).argsort(descending=True)
+    loss, partner = spare_components(subset, log_joint)
+    along = main_axes(subset.scaled, share)
+    crowded = (bimodality(share, along) * (z @ subset.weight).sqrt()).argsort(descending=True)
 
     first_drawn = min(k, _SURE, count - 1)
     sure, by_rank = turns < first_drawn, 1 / torch.arange(1, k + 1, device=z.device).double()
@@ -50,35 +46,35 @@ def neighbours(pool: Pool, log_joint: Tensor, count: int, generator: torch.Gener
 
     # It then takes half of the target, cut across its main axis, at random or round its core.
     kind = torch.where(sure, _ACROSS_AXIS, (turns - first_drawn + 1) % _KINDS)[:, None]
-    at_random, core = _other_cuts(pool.scaled, share[target], generator)
+    at_random, core = _other_cuts(subset.scaled, share[target], generator)
     half = torch.where(
         kind == _ACROSS_AXIS, along[target] > 0, torch.where(kind == _ROUND_CORE, core, at_random)
     )
     taken = moved[turns, target] * half * (kind != _BIRTH)
     moved[turns, target] -= taken
     # Or else it is born again around a row that the fit explains badly.
-    born = _around_misfits(pool, -log_joint.logsumexp(0), count, generator) & (kind == _BIRTH)
+    born = _around_misfits(subset, -log_joint.logsumexp(0), count, generator) & (kind == _BIRTH)
     moved *= ~born.unsqueeze(1)
     moved[turns, freed] = taken + born
     return moved
 
 
-def sheltered(pool: Pool, log_joint: Tensor) -> Tensor | None:
+def sheltered(subset: Subset, log_joint: Tensor) -> Tensor | None:
     """(2, K, n): moves for the rows that a fit leaves unexplained, if any, before they tear a
     component from its cluster. They join the lightest one, or have the most spare to themselves."""
     rows = log_joint.logsumexp(0)
     if not (lost := rows < rows.median() - _LOST).any():
         return None
     log_joint = log_joint.double().clamp_min(-1e300).masked_fill(lost, 0)
-    freed = spare_components(pool, log_joint)[0].argmin()
+    freed = spare_components(subset, log_joint)[0].argmin()
     z = torch.stack([log_joint, log_joint.index_fill(0, freed, -torch.inf)]).softmax(1) * ~lost
-    z[0, (z[0] @ pool.weight).argmin(), lost] = z[1, freed, lost] = 1
+    z[0, (z[0] @ subset.weight).argmin(), lost] = z[1, freed, lost] = 1
     return z
 
 
-def spare_components(pool: Pool, log_joint: Tensor) -> tuple[Tensor, Tensor]:
+def spare_components(subset: Subset, log_joint: Tensor) -> tuple[Tensor, Tensor]:
     """For each component, the likelihood lost without it, and the one that it overlaps most."""
-    z, weight = posterior(log_joint), pool.weight.to(log_joint.dtype)
+    z, weight = posterior_in_place(log_joint.clone()), subset.weight.to(log_joint.dtype)
     (first, second), (best, runner_up) = (top.T for top in log_joint.T.topk(2))
     # 1 − z rounds to 0 for a row that is clearly one component's, so there the gap is used.
     cost = -(-z.clamp_max(0.5)).log1p()
@@ -142,9 +138,11 @@ def _other_cuts(points: Tensor, share: Tensor, generator: torch.Generator) -> tu
     return position > shoulder, radii < (share * radii).sum(1, keepdim=True)
 
 
-def _around_misfits(pool: Pool, surprise: Tensor, count: int, generator: torch.Generator) -> Tensor:
+def _around_misfits(
+    subset: Subset, surprise: Tensor, count: int, generator: torch.Generator
+) -> Tensor:
     """(count, n) masks of the rows nearest to one that the fit explains badly."""
-    points, k = pool.scaled, pool.components
+    points, k = subset.scaled, subset.components
     centres = points[draw((surprise - surprise.median()).clamp(0, 1e6).square(), count, generator)]
     distances = points.square().sum(1) - 2 * centres @ points.T
     rows = min(max(len(points) // (8 * k), 3 * points.shape[1] + 3), len(points) // k)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdhem.data.reader import chunk_rows
 from torchdhem.numerics import linear
-from torchdhem.search.pool import Pool
+from torchdhem.search.subset import Subset
 
 _SEED_ROWS = 2048  # or 16 for each component: the rows among which k-means++ chooses
 _ROUNDS = 32  # the most in which it does so, since each has to wait for the last
@@ -59,15 +59,15 @@ def seeds(points: Tensor, weight: Tensor, k: int, count: int, generator: torch.G
     return points[torch.cat(chosen, dim=1)]
 
 
-def anchored(pool: Pool, points: Tensor, centres: Tensor) -> Tensor:
+def anchored(subset: Subset, points: Tensor, centres: Tensor) -> Tensor:
     """(S, K, columns) centres, of which the first run starts from the means of labelled rows.
 
     A component that has none takes the centre that is furthest from those before it.
     """
-    if pool.label is None or not (counts := pool.known.sum(1, keepdim=True)).any():
+    if subset.label is None or not (counts := subset.known.sum(1, keepdim=True)).any():
         return centres
     first, placed = (
-        (pool.known / counts.clamp_min(1)).to(points) @ points,
+        (subset.known / counts.clamp_min(1)).to(points) @ points,
         counts[:, 0].to(points.device) > 0,
     )
     for component in (~placed).nonzero()[:, 0].tolist():
@@ -123,34 +123,34 @@ def one_hot(labels: Tensor, k: int, dtype: torch.dtype = torch.float64) -> Tenso
     return z.scatter_(1, labels.unsqueeze(1), 1)
 
 
-def best_k_means(pool: Pool, generator: torch.Generator) -> Tensor:
+def best_k_means(subset: Subset, generator: torch.Generator) -> Tensor:
     """The tightest of a few clusterings of the scaled rows, in which a column counts the more, the
     more of its range it fills. Many rare flags would else outweigh a few columns with clusters."""
-    share = (pool.weight / pool.weight.sum()).to(pool.scaled.dtype)
-    points = pool.scaled * (share @ pool.scaled.square()).sqrt()
-    centres = seeds(points, pool.weight, pool.components, 3, generator)
-    if pool.source.survey.labelled_components:  # labels know better than tightness
-        centres = anchored(pool, points, centres[:1])
-    labels, inertia = k_means(points, pool.weight, centres, 8)
-    return one_hot(labels[inertia.argmin(0, keepdim=True)], pool.components)
+    share = (subset.weight / subset.weight.sum()).to(subset.scaled.dtype)
+    points = subset.scaled * (share @ subset.scaled.square()).sqrt()
+    centres = seeds(points, subset.weight, subset.components, 3, generator)
+    if subset.source.survey.labelled_components:  # labels know better than tightness
+        centres = anchored(subset, points, centres[:1])
+    labels, inertia = k_means(points, subset.weight, centres, 8)
+    return one_hot(labels[inertia.argmin(0, keepdim=True)], subset.components)
 
 
-def clustered(pool: Pool, count: int, generator: torch.Generator) -> Tensor:
+def clustered(subset: Subset, count: int, generator: torch.Generator) -> Tensor:
     """k-means in each of three metrics: none of them suits all data."""
     labels = []
     for i, metric in enumerate(("raw", "scaled", "whitened")[:count]):
-        points, runs = getattr(pool, metric), len(range(i, count, 3))
+        points, runs = getattr(subset, metric), len(range(i, count, 3))
         centres = anchored(
-            pool, points, seeds(points, pool.counts, pool.components, runs, generator)
+            subset, points, seeds(points, subset.counts, subset.components, runs, generator)
         )
         # Half stop at their seeds, which vary more.
         for part, iterations in zip(centres.chunk(2), (8, 0), strict=False):
-            labels.append(k_means(points, pool.weight, part, iterations)[0])
-    return one_hot(torch.cat(labels), pool.components)
+            labels.append(k_means(points, subset.weight, part, iterations)[0])
+    return one_hot(torch.cat(labels), subset.components)
 
 
-def scattered(pool: Pool, count: int, generator: torch.Generator) -> Tensor:
+def scattered(subset: Subset, count: int, generator: torch.Generator) -> Tensor:
     """Broad, overlapping components that lean in random directions: starts for annealing."""
-    points = pool.whitened
-    directions = noise((count, pool.components, points.shape[1]), points, generator)
+    points = subset.whitened
+    directions = noise((count, subset.components, points.shape[1]), points, generator)
     return (directions @ points.T / math.sqrt(points.shape[1])).clamp(-8, 8).double().softmax(1)

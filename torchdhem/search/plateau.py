@@ -10,14 +10,14 @@ from torchdhem.engine.estep import Expectation, expect
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.budget import budget
 from torchdhem.search.moves import overlaps
-from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import Portfolio, Standing
 from torchdhem.search.race import Race
 from torchdhem.search.ranking import CLEAR_GAIN, Start, candidates
 from torchdhem.search.relabel import misfit, relabelled
 from torchdhem.search.steps import Steps
+from torchdhem.search.subset import Subset
 
-_TWINS = 0.995  # the cosine between the responsibilities of components that coincide
+_COINCIDE = 0.995  # the cosine between the responsibilities of components that coincide
 _EMPTY = 1e-6  # of the rows
 _MOST_COMPONENTS = 1024  # for which the K × K overlaps are worth finding
 _FREE_STEPS = 30  # without the constraints, to see where they would lead
@@ -32,16 +32,19 @@ def way_off_plateau(
         origin: where M-steps without a closed form start, since gradients may have vanished here.
     """
     space = here.space if constrained else here.space.without_inequalities()
-    pool = Pool(space, here.source, here.source.survey.sample)
-    if not space.moving or not 1 < pool.components <= _MOST_COMPONENTS:
+    subset = Subset(space, here.source, here.source.survey.sample)
+    if not space.moving or not 1 < subset.components <= _MOST_COMPONENTS:
         return None
-    z = pool.log_joint(here.theta).double().softmax(0)
-    if not ((overlaps(z, pool.weight) > _TWINS).any() or (z @ pool.weight < _EMPTY * here.n).any()):
+    z = subset.log_joint(here.theta).double().softmax(0)
+    if not (
+        (overlaps(z, subset.weight) > _COINCIDE).any()
+        or (z @ subset.weight < _EMPTY * here.n).any()
+    ):
         return None
-    stuck = candidates(pool, expect(space, pool.source, here.theta), [Start(here.theta)])
+    stuck = candidates(subset, expect(space, subset.source, here.theta), [Start(here.theta)])
     standing = replace(Standing.first(seed), leaders=stuck, constrained=True)
-    work = budget(space, here.source, pool.components, False)
-    yield from Portfolio(pool, work, origin, standing).improve(patience=1)
+    work = budget(space, here.source, subset.components, False)
+    yield from Portfolio(subset, work, origin, standing).improve(patience=1)
     better = (c for c in standing.leaders[:1] if c.objective > stuck[0].objective + CLEAR_GAIN)
     return next((candidate.theta for candidate in better), None)
 
@@ -51,8 +54,8 @@ def way_round_boundary(here: Expectation) -> Steps[Theta | None]:
     space = here.space
     if not space.model.component_parameters or space.equalities or space.sizes:
         return None
-    pool = Pool(space, here.source, here.source.survey.sample)
-    found = yield from Race(space.without_constraints(), pool).run(
+    subset = Subset(space, here.source, here.source.survey.sample)
+    found = yield from Race(space.without_constraints(), subset).run(
         [Start(here.theta)], [_FREE_STEPS]
     )
     thetas = (relabelled(space, c.theta) for c in found if not c.flawed)

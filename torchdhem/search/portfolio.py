@@ -1,4 +1,4 @@
-"""The search on one pool: varied starts race, and the leader is improved by moves."""
+"""The search on one subset: varied starts race, and the leader is improved by moves."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,16 +12,16 @@ from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
 from torchdhem.search.budget import Budget
 from torchdhem.search.moves import neighbours, sheltered
-from torchdhem.search.pool import Pool
 from torchdhem.search.race import Race
 from torchdhem.search.ranking import Candidate, Start
 from torchdhem.search.relabel import best_orders, misfit, only_orders, permuted, relabelled
 from torchdhem.search.steps import Steps
+from torchdhem.search.subset import Subset
 
 _PATIENCE = 2  # rounds of moves in a row that may bring nothing
 _KEPT = 8  # candidates that go on from round to round
 _CONSTRAINED_SHARE = 8  # a constrained M-step costs so much more that this many times fewer start
-_BOUND_HEATS = (3, 6, 12)  # and for these steps
+_BOUND_LAPS = (3, 6, 12)  # and for these steps
 
 
 @dataclass
@@ -50,23 +50,23 @@ class Standing:
 
 
 class Portfolio:
-    """Finds the best maxima on a pool, within the constraints of a space.
+    """Finds the best maxima on a subset, within the constraints of a space.
 
     Where starts run as a batch, they first do so free of the constraints, which often do not bind.
     So they do under orders alone, which may only name the components.
     """
 
-    def __init__(self, pool: Pool, budget: Budget, origin: Theta, standing: Standing) -> None:
+    def __init__(self, subset: Subset, budget: Budget, origin: Theta, standing: Standing) -> None:
         """It moves the `standing` on after each round."""
-        self.space, self.pool, self.budget, self.origin = pool.space, pool, budget, origin
-        space = pool.space
+        self.space, self.subset, self.budget, self.origin = subset.space, subset, budget, origin
+        space = subset.space
         self.free = (
             space.without_constraints() if space.parts.fast_pass or only_orders(space) else space
         )
         self.standing, self._generator = standing, torch.Generator()
         self._generator.set_state(standing.random_state)
         self._draws = isinstance(space.parts.starts, Proposals)
-        self._races = {False: Race(self.free, pool), True: Race(space, pool)}
+        self._races = {False: Race(self.free, subset), True: Race(space, subset)}
 
     def run(self, given: Theta | None) -> Steps[list[Candidate]]:
         """The maxima found, best first, among which may be that from a `given` start."""
@@ -96,7 +96,7 @@ class Portfolio:
 
     def improve(self, patience: int = _PATIENCE) -> Steps[None]:
         """Race moves away from the leaders, until so many rounds in a row bring nothing."""
-        if self.pool.components == 1:
+        if self.subset.components == 1:
             return
         while (now := self.standing).leaders and self.budget.is_worth(now.leaders[0]):
             if now.failures >= patience or now.rounds >= self.budget.rounds:
@@ -105,11 +105,11 @@ class Portfolio:
                 yield from self._round(self._starts(self.budget.starts), now.constrained)
                 continue
             origin = now.leaders[min(now.failures % 2, len(now.leaders) - 1)]
-            count = self.budget.moves(self.pool.components)
+            count = self.budget.moves(self.subset.components)
             if now.constrained and self.free is not self.space:
                 count = max(count // _CONSTRAINED_SHARE, 4)
-            z = neighbours(self.pool, self.pool.log_joint(origin.theta), count, self._generator)
-            starts = [Start(theta) for theta in self.pool.fitted(self.free, z, self.origin)]
+            z = neighbours(self.subset, self.subset.log_joint(origin.theta), count, self._generator)
+            starts = [Start(theta) for theta in self.subset.fitted(self.free, z, self.origin)]
             del z
             yield from self._round(starts, now.constrained)
 
@@ -118,27 +118,29 @@ class Portfolio:
         known = [] if anew else now.leaders
         if constrained:
             starts = [start._replace(theta=relabelled(self.space, start.theta)) for start in starts]
-        heats = _BOUND_HEATS if constrained and self.free is not self.space else self.budget.heats
-        found = yield from self._races[constrained].run(starts, heats, known, self.budget.is_worth)
+        laps = _BOUND_LAPS if constrained and self.free is not self.space else self.budget.laps
+        found = yield from self._races[constrained].run(starts, laps, known, self.budget.is_worth)
         now.random_state, now.constrained = self._generator.get_state(), constrained
         now.leaders, now.tried = found[:_KEPT], now.tried + len(starts)
         now.rounds = now.rounds + 1 if known else 0
         now.failures = now.failures + 1 if known and not found[0].beats(known[0]) else 0
 
     def _sheltering(self, theta: Theta) -> list[Theta]:
-        if self._draws or self.pool.components == 1:
+        if self._draws or self.subset.components == 1:
             return []
-        z = sheltered(self.pool, self.pool.log_joint(theta))
-        return self.pool.fitted(self.free, z, self.origin) if z is not None else []
+        z = sheltered(self.subset, self.subset.log_joint(theta))
+        return self.subset.fitted(self.free, z, self.origin) if z is not None else []
 
     def _starts(self, count: int) -> list[Start]:
-        pool, generator, how = self.pool, self._generator, self.space.parts.starts
+        subset, generator, how = self.subset, self._generator, self.space.parts.starts
         if isinstance(how, Proposals):
-            return [Start(proposal(self.free, pool, self.origin, generator)) for _ in range(count)]
+            return [
+                Start(proposal(self.free, subset, self.origin, generator)) for _ in range(count)
+            ]
         annealed = count // 4
-        z = [partitions.clustered(pool, count - annealed, generator)] if count else []
-        z += [partitions.scattered(pool, annealed, generator)] if annealed else []
-        thetas = pool.fitted(self.free, torch.cat(z), self.origin) if z else []
+        z = [partitions.clustered(subset, count - annealed, generator)] if count else []
+        z += [partitions.scattered(subset, annealed, generator)] if annealed else []
+        thetas = subset.fitted(self.free, torch.cat(z), self.origin) if z else []
         return [Start(theta, annealed=i >= count - annealed) for i, theta in enumerate(thetas)]
 
     def _relabelled(self, candidate: Candidate) -> Candidate:
@@ -149,9 +151,9 @@ class Portfolio:
         return candidate._replace(theta=theta, start=candidate.start._replace(theta=start))
 
 
-def proposal(space: Space, pool: Pool, origin: Theta, generator: torch.Generator) -> Theta:
+def proposal(space: Space, subset: Subset, origin: Theta, generator: torch.Generator) -> Theta:
     assert isinstance(space.parts.starts, Proposals), "other families start from partitions"
-    values = space.parts.starts.draw(pool.source.survey.sample, generator)
+    values = space.parts.starts.draw(subset.source.survey.sample, generator)
     return space.with_values(
         origin, {name: value.to(origin.device) for name, value in values.items()}
     )

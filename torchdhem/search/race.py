@@ -1,4 +1,4 @@
-"""Starts that climb side by side, as one batch where the family allows, and drop out in heats."""
+"""Starts that climb side by side, as one batch where the family allows, and are thinned out."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,12 +14,12 @@ from torchdhem.engine.status import Ending
 from torchdhem.errors import InfeasibleError
 from torchdhem.homotopy import AdaptiveHomotopy, FixedHomotopy, Homotopy
 from torchdhem.parameters.theta import Theta
-from torchdhem.search.pool import Pool
 from torchdhem.search.ranking import Candidate, Start, candidates, distinct
 from torchdhem.search.steps import Lead, Steps
+from torchdhem.search.subset import Subset
 
 _BATCH_CELLS = 2**18  # parameters in one batch of starts
-_TOL = 1e-3  # over the square of a heat's steps: it only ranks, so it can be rough
+_TOL = 1e-3  # over the square of a lap's steps: it only ranks, so it can be rough
 _SAMPLE_TOL = 2e-5  # the maximum on a sample is further than this from that on all rows
 XI = 1e-8  # which keeps a start inside, and hardly moves its maximum
 _FIRST_R, _ANNEALING_LEVELS = 0.6, 8  # from a lower r, components merge and are slow to part
@@ -31,29 +31,29 @@ def annealing(xi_init: float | None = None) -> AdaptiveHomotopy:
 
 
 class Race:
-    """Climbs on a pool, within whatever constraints the space has."""
+    """Climbs on a subset, within whatever constraints the space has."""
 
-    def __init__(self, space: Space, pool: Pool) -> None:
-        self.space, self.pool = space, pool
+    def __init__(self, space: Space, subset: Subset) -> None:
+        self.space, self.subset = space, subset
         self._refusals, self._has_started = 0, False
         self._batch = max(_BATCH_CELLS // space.size, 1) if space.parts.fast_pass else 1
 
     def run(
         self,
         starts: Sequence[Start],
-        heats: Sequence[int],
+        laps: Sequence[int],
         known: Sequence[Candidate] = (),
         is_worth: Callable[[Candidate], bool] = bool,
     ) -> Steps[list[Candidate]]:
-        """All climb in the first heat, and ever fewer in the others. Returns all, ranked."""
+        """All take the first lap of steps, and ever fewer the others. Returns all, ranked."""
         inside = [(s, theta) for s in starts if (theta := self._inside(s.theta)) is not None]
         cold, warm = ([s for s, _ in inside if s.annealed == kind] for kind in (False, True))
         thetas, hot = ([t for s, t in inside if s.annealed == kind] for kind in (False, True))
-        cooled = yield from self._heat(warm, hot, _ANNEALING_LEVELS, annealed=True)
+        cooled = yield from self._lap(warm, hot, _ANNEALING_LEVELS, annealed=True)
         thetas += [c.theta for c in cooled]
-        field = yield from self._heat([*cold, *(c.start for c in cooled)], thetas, heats[0])
+        field = yield from self._lap([*cold, *(c.start for c in cooled)], thetas, laps[0])
         dropped: list[Candidate] = []
-        for i, steps in enumerate(heats[1:], start=1):
+        for i, steps in enumerate(laps[1:], start=1):
             order = distinct([*known, *field])
             new = [c for c in order if any(c.theta is entry.theta for entry in field)]
             if i > 1 and order and not is_worth(order[0]):
@@ -61,18 +61,18 @@ class Race:
             count = max(len(starts) // 3**i, 2)
             going = [c for c in new[:count] if c.could_catch(order[0])]
             dropped += [c for c in new if not any(c is entry for entry in going)]
-            field = yield from self._heat([c.start for c in going], [c.theta for c in going], steps)
+            field = yield from self._lap([c.start for c in going], [c.theta for c in going], steps)
         # A climb can lose rank, as a component narrows. So none may win from where it was dropped.
         order = distinct([*known, *field, *dropped])
         ahead = list(takewhile(lambda c: any(c is entry for entry in dropped), order))
-        field = yield from self._heat([c.start for c in ahead], [c.theta for c in ahead], heats[-1])
+        field = yield from self._lap([c.start for c in ahead], [c.theta for c in ahead], laps[-1])
         return distinct([*field, *order[len(ahead) :]]) if ahead else order
 
     def _inside(self, start: Theta) -> Theta | None:
         if not self.space.feasible:
             return start
         try:
-            theta = entered(self.space, self.pool.source, start, XI)
+            theta = entered(self.space, self.subset.source, start, XI)
         except InfeasibleError:
             self._refusals += 1
             if self._refusals >= 2 and not self._has_started:
@@ -81,7 +81,7 @@ class Race:
         self._has_started = True
         return theta
 
-    def _heat(
+    def _lap(
         self, starts: list[Start], thetas: list[Theta], steps: int, annealed: bool = False
     ) -> Steps[list[Candidate]]:
         found: list[Candidate] = []
@@ -98,10 +98,10 @@ class Race:
     def _climb(
         self, starts: list[Start], theta: Theta, steps: int, annealed: bool
     ) -> Steps[list[Candidate]]:
-        pool = self.pool
+        subset = self.subset
         path: Homotopy = annealing(XI) if annealed else FixedHomotopy(1.0, xi_init=XI)
-        tol = max(_TOL / steps**2, 0 if pool.complete else _SAMPLE_TOL)
-        here = expect(self.space, pool.source, theta, path.r)
+        tol = max(_TOL / steps**2, 0 if subset.complete else _SAMPLE_TOL)
+        here = expect(self.space, subset.source, theta, path.r)
         climb = Climb(here, path, OwnStep(rough=True), Pace(tol, accelerate=True, level_steps=1))
         paces = [math.inf] * len(starts)
         for outcome in climb.steps(steps):
@@ -109,7 +109,7 @@ class Race:
                 paces = [abs(change.delta_l) for change in outcome.changes]
             heights = np.nan_to_num(each(climb.here.objective), nan=-math.inf, posinf=-math.inf)
             yield Lead(heights.max() / here.n, climb.here.theta.member(heights.argmax().item()))
-        found = candidates(pool, climb.here, starts, paces)
+        found = candidates(subset, climb.here, starts, paces)
         collapsed = [
             s for s, ending in zip(starts, climb.endings, strict=True) if ending is Ending.COLLAPSE
         ]

@@ -11,7 +11,7 @@ from torchdhem.engine.estep import Expectation, each, expect
 from torchdhem.engine.space import Space
 from torchdhem.models.parts import Assessment
 from torchdhem.parameters.theta import Theta
-from torchdhem.search.pool import Pool
+from torchdhem.search.subset import Subset
 
 _DECISIVE = 10.0  # a candidate whose log-evidence is this far below the best is out
 CLEAR_GAIN = 0.05  # in log-likelihood
@@ -25,7 +25,7 @@ class Start(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """Where a start has climbed to. The figures are in units of the pool's own rows."""
+    """Where a start has climbed to. The figures are in units of the subset's own rows."""
 
     theta: Theta
     start: Start
@@ -64,10 +64,10 @@ class Candidate(NamedTuple):
 
 
 def candidates(
-    pool: Pool, here: Expectation, starts: list[Start], paces: list[float] | None = None
+    subset: Subset, here: Expectation, starts: list[Start], paces: list[float] | None = None
 ) -> list[Candidate]:
-    """The members of an E-step on the pool, less any whose likelihood is not finite."""
-    sizes = pool.sizes(here.space, here.theta)
+    """The members of an E-step on the subset, less any whose likelihood is not finite."""
+    sizes = subset.sizes(here.space, here.theta)
     columns = torch.stack([*(c.double() for c in _assessed(here.space, here.theta, sizes))], dim=-1)
     figures = (
         torch.cat([columns, sizes.sort().values], dim=-1).view(len(starts), -1).numpy(force=True)
@@ -75,9 +75,9 @@ def candidates(
     found = []
     members = zip(here.theta.members(), starts, each(here.objective), figures, strict=True)
     for i, (theta, start, objective, row) in enumerate(members):
-        (flawed, penalty, occam), objective = row[:3].tolist(), objective * pool.scale
+        (flawed, penalty, occam), objective = row[:3].tolist(), objective * subset.scale
         evidence = -math.inf if math.isnan(occam) else objective - occam
-        pace = math.inf if paces is None else paces[i] * pool.scale
+        pace = math.inf if paces is None else paces[i] * subset.scale
         if math.isfinite(score := objective - penalty):
             found.append(
                 Candidate(theta, start, objective, evidence, bool(flawed), score, row[3:], pace)
@@ -85,12 +85,12 @@ def candidates(
     return found
 
 
-def best_of(pool: Pool, thetas: list[Theta]) -> int:
+def best_of(subset: Subset, thetas: list[Theta]) -> int:
     """The first, unless another is better by more than a sample's noise in the parameters."""
     field: dict[int, Candidate] = {}
     for i, theta in enumerate(thetas if len(thetas) > 1 else ()):
-        for c in candidates(pool, expect(pool.space, pool.source, theta), [Start(theta)]):
-            field[i] = c._replace(score=c.score + (i == 0) * pool.space.degrees_of_freedom**0.5)
+        for c in candidates(subset, expect(subset.space, subset.source, theta), [Start(theta)]):
+            field[i] = c._replace(score=c.score + (i == 0) * subset.space.degrees_of_freedom**0.5)
     return next((i for c in ranked(field.values()) for i in field if field[i] is c), 0)
 
 
@@ -124,9 +124,9 @@ def distinct(field: Iterable[Candidate]) -> list[Candidate]:
     kept, seen = [], np.zeros(len(field), dtype=bool)
     for i, candidate in enumerate(field):
         if not seen[i]:
-            twins = (np.abs(sizes - candidate.sizes) <= _ALIKE * (sizes + 1)).all(1)
-            level = (field[j] for j in np.flatnonzero(twins & ~seen))
+            alike = (np.abs(sizes - candidate.sizes) <= _ALIKE * (sizes + 1)).all(1)
+            level = (field[j] for j in np.flatnonzero(alike & ~seen))
             annealed = (c for c in level if c.start.annealed and not candidate.beats(c))
             kept.append(next(annealed, candidate))
-            seen |= twins
+            seen |= alike
     return kept

@@ -16,12 +16,12 @@ from torchdhem.data.labelled import UNKNOWN
 from torchdhem.data.sampling import Sample
 from torchdhem.engine.space import Space
 from torchdhem.models.parts import Statistics
-from torchdhem.numerics import exp_in_place, placed
+from torchdhem.numerics import exp_in_place, placed, posterior_in_place
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import batches
 from torchdhem.search.batches import by_label, log_joints, summarised
 from torchdhem.search.partitions import noise, sum_by
-from torchdhem.search.pool import Pool, maximum
+from torchdhem.search.subset import Subset, maximum
 
 _POWER_STEPS = 4  # of the power method: a cut needs only a rough axis
 _MOST_MOVED = 4  # one in this many components may be moved at once
@@ -41,11 +41,11 @@ class Allotment:
         rest: the log-likelihood under all others.
     """
 
-    def __init__(self, pool: Pool, theta: Theta, generator: torch.Generator) -> None:
-        self.pool, self.theta, self.k, found = pool, theta, pool.components, None
-        device = pool.source.device
-        chance = placed(torch.rand(len(pool.weight), generator=generator, device="cpu"), device)
-        for rows, logits in log_joints(pool, theta):
+    def __init__(self, subset: Subset, theta: Theta, generator: torch.Generator) -> None:
+        self.subset, self.theta, self.k, found = subset, theta, subset.components, None
+        device = subset.source.device
+        chance = placed(torch.rand(len(subset.weight), generator=generator, device="cpu"), device)
+        for rows, logits in log_joints(subset, theta):
             peak = logits.amax(0)
             sums = exp_in_place(logits - peak).cumsum_(0)
             total = sums[-1].clone()
@@ -59,8 +59,12 @@ class Allotment:
             found = own.new_empty(4, len(chance)) if found is None else found
             found[:, rows] = torch.stack([label[0].to(own.dtype), own, heir, rest])
         assert found is not None, "a batch has rows"
-        label, self.own, heir, self.rest = found.to(pool.source.home)
-        self.label, self.heir, self.weight = label.long(), heir.long(), pool.weight.to(label.dtype)
+        label, self.own, heir, self.rest = found.to(subset.source.home)
+        self.label, self.heir, self.weight = (
+            label.long(),
+            heir.long(),
+            subset.weight.to(label.dtype),
+        )
         self.sizes = self.total(torch.ones_like(self.own))
 
     def total(self, values: Tensor) -> Tensor:
@@ -80,9 +84,9 @@ class Allotment:
         return votes.view(self.k, self.k).argmax(1)
 
     def main_axis(self, metric: str, generator: torch.Generator) -> Tensor:
-        """Each row's place along that of its component, in these coordinates of the pool."""
-        points, k = getattr(self.pool, metric), self.k
-        device = self.pool.source.device_for(points.numel() * _POWER_STEPS)
+        """Each row's place along that of its component, in these coordinates of the subset."""
+        points, k = getattr(self.subset, metric), self.k
+        device = self.subset.source.device_for(points.numel() * _POWER_STEPS)
         label, points = placed(self.label, device), placed(points, device, self.own.dtype)
         share = placed(self.weight / self.sizes[self.label], device)[:, None]
         offsets = points - sum_by(label, points * share, k)[label]
@@ -93,22 +97,22 @@ class Allotment:
             along = axes[label].mul_(offsets).sum(1, keepdim=True)
         return along[:, 0].to(self.own.device)
 
-    def group(self, components: slice) -> tuple[Tensor | slice, Pool, Tensor]:
-        """The rows of some components, as an index and as a pool, and their labels among those."""
+    def group(self, components: slice) -> tuple[Tensor | slice, Subset, Tensor]:
+        """The rows of some components, as an index and as a subset, and their labels there."""
         if components == slice(0, self.k):
-            return slice(None), self.pool, self.label
+            return slice(None), self.subset, self.label
         rows = ((self.label >= components.start) & (self.label < components.stop)).nonzero()[:, 0]
-        rows, pool = rows if len(rows) else rows.new_zeros(1), self.pool
-        sample = Sample.of(pool.source.survey.sample.rows(rows), pool.weight[rows], False)
+        rows, subset = rows if len(rows) else rows.new_zeros(1), self.subset
+        sample = Sample.of(subset.source.survey.sample.rows(rows), subset.weight[rows], False)
         sample.label = None
         label = (self.label[rows] - components.start).clamp(
             0, components.stop - components.start - 1
         )
-        return rows, Pool(pool.space, pool.source, sample), label
+        return rows, Subset(subset.space, subset.source, sample), label
 
 
 def rebalanced(
-    pools: list[Pool], theta: Theta, metric: str, generator: torch.Generator
+    subsets: list[Subset], theta: Theta, metric: str, generator: torch.Generator
 ) -> Statistics | None:
     """The statistics of one or two batches, after each component that is worth little has taken
     half of one that gains more by a split. None if there is no such pair.
@@ -118,8 +122,8 @@ def rebalanced(
     Args:
         metric: the coordinates in which a component is cut across its main axis.
     """
-    judges, space = [Allotment(pool, theta, generator) for pool in pools], pools[0].space
-    rows, doubt = judges[0], functools.partial(batches.doubt, pools[0])
+    judges, space = [Allotment(subset, theta, generator) for subset in subsets], subsets[0].space
+    rows, doubt = judges[0], functools.partial(batches.doubt, subsets[0])
     upper = rows.main_axis(metric, generator) > 0
     (rough,) = _children(space, [rows], _sides(upper, rows))
     children = _children(space, judges, _sides(rough[0] > rough[1], rows))
@@ -130,7 +134,7 @@ def rebalanced(
 
     halves = mean(j.total(_sides(upper, j)) for j, upper in zip(judges, uppers, strict=True))
     gain = mean(map(_gain, judges, children)) + doubt(halves.sum(1)) - doubt(halves).sum(1)
-    counts = rows.pool.counts.to(gain.dtype)[:, None] * _sides(uppers[0], rows)
+    counts = rows.subset.counts.to(gain.dtype)[:, None] * _sides(uppers[0], rows)
     gain = gain.masked_fill(sum_by(rows.label, counts, rows.k).amin(1) < _LEAST_HALF, -math.inf)
     loss = mean(judge.worth() for judge in judges) - doubt(halves.sum(1))
     moves = _paired(gain, loss, rows.heirs())
@@ -140,7 +144,7 @@ def rebalanced(
     order, pairs = torch.arange(rows.k, device=upper.device), rows.label.new_tensor(moves).T
     order[pairs[0]] = pairs[1]
     theta = theta.replace({n: theta[n][order] for n in space.model.component_parameters})
-    freed, split = placed(pairs, rows.pool.source.device)
+    freed, split = placed(pairs, rows.subset.source.device)
     found = [_moved(j, theta, upper, freed, split) for j, upper in zip(judges, uppers, strict=True)]
     return space.closed_form.blend(found[0], found[1], 0.5, 0.5) if len(found) > 1 else found[0]
 
@@ -148,17 +152,16 @@ def rebalanced(
 def _moved(
     rows: Allotment, theta: Theta, upper: Tensor, freed: Tensor, split: Tensor
 ) -> Statistics:
-    if rows.pool.label is not None:
-        upper = upper & (rows.pool.label == UNKNOWN)
+    if rows.subset.label is not None:
+        upper = upper & (rows.subset.label == UNKNOWN)
     leaving = placed(torch.where(upper, rows.label, -1), split.device)
 
     def assign(part: slice, logits: Tensor) -> Tensor:
         logits = logits.clamp_min_(torch.finfo(logits.dtype).min).index_fill_(0, freed, -math.inf)
-        z = exp_in_place(logits.sub_(logits.amax(0)))
-        taken = (leaving[part] == split[:, None]).to(z.dtype)
-        return z.mul_((1 - taken.sum(0)) / z.sum(0)).index_copy_(0, freed, taken)
+        taken = (leaving[part] == split[:, None]).to(logits.dtype)
+        return posterior_in_place(logits, 1 - taken.sum(0)).index_copy_(0, freed, taken)
 
-    return summarised(rows.pool, theta, assign)[0]
+    return summarised(rows.subset, theta, assign)[0]
 
 
 def _sides(upper: Tensor, rows: Allotment) -> Tensor:
@@ -172,16 +175,18 @@ def _children(space: Space, judges: list[Allotment], sides: Tensor) -> list[Tens
     first, names = judges[0], space.model.component_parameters
     for components in _groups(space, first):
         groups = [judge.group(components) for judge in judges]
-        (rows, pool, label), theta = groups[0], first.theta
-        if pool is not first.pool:
+        (rows, subset, label), theta = groups[0], first.theta
+        if subset is not first.subset:
             theta = theta.replace({name: theta[name][components] for name in names})
-        halves = summarised(pool, theta, *(by_label(pool, label, side) for side in sides[rows].T))
+        halves = summarised(
+            subset, theta, *(by_label(subset, label, side) for side in sides[rows].T)
+        )
         shares = (first.weight[rows] @ sides[rows] / first.weight.sum()).log()
         for i, half in enumerate(halves):
             child = maximum(space, theta, half, own_only=True)
-            for into, (rows, pool, label) in zip(found, groups, strict=True):
-                index = placed(label, pool.source.device)
-                own = [z.gather(0, index[None, part])[0] for part, z in log_joints(pool, child)]
+            for into, (rows, subset, label) in zip(found, groups, strict=True):
+                index = placed(label, subset.source.device)
+                own = [z.gather(0, index[None, part])[0] for part, z in log_joints(subset, child)]
                 into[i, rows] = torch.cat(own).to(into) + shares[i]
     return found
 
@@ -192,7 +197,7 @@ def _groups(space: Space, rows: Allotment) -> list[slice]:
     k, own = rows.k, batches.own_size(space)
     work = len(rows.label) * (own + 32 * k) / (_GROUP_WORK + (space.size - own) ** 1.5)
     count = min(math.ceil(math.sqrt(work)), k) if own and space.parts.fast_pass else 1
-    count = count if rows.pool.source.device.type == "cpu" else 1
+    count = count if rows.subset.source.device.type == "cpu" else 1
     return [slice(k * i // count, k * (i + 1) // count) for i in range(count)]
 
 

@@ -11,10 +11,10 @@ from torchdhem.models.parts import Partitions
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
 from torchdhem.search import partitions
-from torchdhem.search.pool import Pool
 from torchdhem.search.portfolio import proposal
 from torchdhem.search.relabel import relabelled
 from torchdhem.search.steps import shared_theta
+from torchdhem.search.subset import Subset
 
 _EXACT = "donot_use_mm_for_euclid_dist"
 INITS = ("auto", "current", "quick", "search")
@@ -36,41 +36,41 @@ def assigned_parameters(space: Space) -> list[str]:
     return [name for name in space.moving if changed(name)]
 
 
+def is_started(space: Space, kept: Collection[str]) -> bool:
+    """Whether the `kept` parameters are a whole start. Equal weights will do for any data."""
+    return not {*space.moving} - {*kept, *["weights"] * bool(kept)}
+
+
 def quick_start(
     space: Space, source: Source, seed: int, constrained: bool, kept: Collection[str] = ()
 ) -> Theta:
     """A start that may not yet be feasible, in which the `kept` parameters are the model's own."""
 
     def make() -> Theta:
-        pool, origin = Pool(space, source, source.survey.sample), space.stored(space.read())
+        subset, origin = Subset(space, source, source.survey.sample), space.stored(space.read())
         how, generator = space.parts.starts, torch.Generator().manual_seed(seed)
         given = {name: origin[name] for name in kept}
 
         def fitted(z: torch.Tensor) -> Theta:
-            return space.with_values(pool.fitted(space, z, origin)[0], given)
+            return space.with_values(subset.fitted(space, z, origin)[0], given)
 
-        if not isinstance(how, Partitions) or how.location not in kept:
-            theta = space.with_values(pool_start(space, pool, origin, generator), given)
-            return (
-                theta
-                if kept or not (constrained or space.equalities or space.sizes)
-                else relabelled(space, theta)
-            )
+        if not isinstance(how, Partitions):
+            return space.with_values(proposal(space, subset, origin, generator), given)
+        if how.location not in kept:
+            return fitted(partitions.best_k_means(subset, generator))
         # A row goes to the nearest location, or to the likeliest under the spread of all rows.
-        k, embed = pool.components, ours(space.model).embed
-        alike = fitted(pool.weight.new_full((1, k, len(pool.weight)), 1 / k))
-        firsts = [pool.log_joint(alike).argmax(0)]
+        k, embed = subset.components, ours(space.model).embed
+        alike = fitted(subset.weight.new_full((1, k, len(subset.weight)), 1 / k))
+        firsts = [subset.log_joint(alike).argmax(0)]
         location = given[str(how.location)]
-        if isinstance(pool.batch, torch.Tensor) and location.shape[1:] == pool.batch.shape[1:]:
-            centres, rows = embed(location).double(), embed(pool.batch).double()  # it is a row too
+        if isinstance(subset.batch, torch.Tensor) and location.shape[1:] == subset.batch.shape[1:]:
+            centres, rows = (
+                embed(location).double(),
+                embed(subset.batch).double(),
+            )  # it is a row too
             firsts.append(torch.cdist(centres, rows, compute_mode=_EXACT).argmin(0))
         thetas = [fitted(partitions.one_hot(labels[None], k)) for labels in firsts]
-        return max(thetas, key=lambda theta: expect(space, pool.source, theta).objective)
+        return max(thetas, key=lambda theta: expect(space, subset.source, theta).objective)
 
-    return shared_theta(source, make)
-
-
-def pool_start(space: Space, pool: Pool, origin: Theta, generator: torch.Generator) -> Theta:
-    if isinstance(space.parts.starts, Partitions):
-        return pool.fitted(space, partitions.best_k_means(pool, generator), origin)[0]
-    return proposal(space, pool, origin, generator)
+    renames = not kept and (constrained or space.equalities or space.sizes)
+    return shared_theta(source, lambda: relabelled(space, make()) if renames else make())

@@ -17,8 +17,8 @@ from torchdhem.engine.space import Space
 from torchdhem.homotopy import Change, FixedHomotopy
 from torchdhem.models.parts import Statistics
 from torchdhem.parameters.theta import Theta
-from torchdhem.search.pool import Pool
 from torchdhem.search.race import XI
+from torchdhem.search.subset import Subset
 
 _ENTROPY = 0.7  # in nats a row: what annealing adds at first
 _ROOM = 0.4  # and at most this share of what is left to add, or all components would merge
@@ -34,10 +34,10 @@ class Stepwise:
         cooling: the steps in which r comes back to 1.
     """
 
-    def __init__(self, space: Space, theta: Theta, batches: list[Pool], cooling: int = 0) -> None:
+    def __init__(self, space: Space, theta: Theta, batches: list[Subset], cooling: int = 0) -> None:
         self.space = space
-        self.turns: Iterator[Pool] = itertools.cycle([*batches[-1:], *batches[:-1]])
-        self.rows = RunningPass(space, batches[0].source, (pool.source for pool in self.turns))
+        self.turns: Iterator[Subset] = itertools.cycle([*batches[-1:], *batches[:-1]])
+        self.rows = RunningPass(space, batches[0].source, (subset.source for subset in self.turns))
         self.rows.rate = _RATE if len(batches) > 1 else 1.0
         self._path = _Cooling(self.rows, batches[0].components, cooling)
         self.restart(theta)

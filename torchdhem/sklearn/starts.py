@@ -5,8 +5,8 @@ import torch
 from sklearn.cluster import KMeans, kmeans_plusplus
 
 from torchdhem.engine.context import working
+from torchdhem.engine.host import host_copy
 from torchdhem.engine.space import Space
-from torchdhem.engine.twin import host_twin
 from torchdhem.models.gaussian import GaussianMixture
 from torchdhem.parameters.theta import Values
 from torchdhem.search.relabel import relabelled
@@ -31,7 +31,7 @@ def assign_start(
         model.assign(**values)
         if model.constraints and not given:  # the order of drawn components means nothing
             with working(model):
-                space = Space(host_twin(model), owner=model)
+                space = Space(host_copy(model), owner=model)
                 model.assign(**relabelled(space, space.read()))
     model.assign(**given)
 

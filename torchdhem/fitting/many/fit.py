@@ -14,11 +14,11 @@ from torchdhem.data.source import Source
 from torchdhem.engine.climb import Pace
 from torchdhem.engine.context import open_source, open_space, require_model, seeded, working
 from torchdhem.engine.dhem import check_options
+from torchdhem.engine.host import host_copy
 from torchdhem.engine.solver.entry import make_startable
 from torchdhem.engine.space import Space
 from torchdhem.engine.status import Ending
 from torchdhem.engine.stopping import DEFAULT_TOL, Creep
-from torchdhem.engine.twin import host_twin
 from torchdhem.errors import FitWarning, whole_number
 from torchdhem.fitting.fit import MAX_STEPS
 from torchdhem.fitting.many.climb import Ends, climb
@@ -26,7 +26,7 @@ from torchdhem.fitting.many.gaussian import clear_of_floor
 from torchdhem.fitting.many.problems import Problems, check_problems, read_problems
 from torchdhem.fitting.many.result import ManyResult
 from torchdhem.fitting.many.stack import bare_space, needs_own_pass
-from torchdhem.fitting.many.starts import is_started, stacked_start
+from torchdhem.fitting.many.starts import stacked_start
 from torchdhem.fitting.options import Options
 from torchdhem.fitting.run import Outset, Run
 from torchdhem.models.base import LatentModel, cautions_of
@@ -36,7 +36,7 @@ from torchdhem.models.offsets import has_sizes
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.relabel import relabelled
-from torchdhem.search.start import assigned_parameters, quick_start
+from torchdhem.search.start import assigned_parameters, is_started, quick_start
 
 _STACK_NUMBERS = 2**23  # about the most working numbers of the problems that climb together
 _PLAIN_STEPS = 3  # before any jump: the fewest that can show a problem to have settled
@@ -94,7 +94,7 @@ def fit_many(
     if has_sizes(model):
         raise ValueError("fit_many does not support ClusterSizes; call fit for each problem")
     check_options("auto", True, tol)
-    creep = Creep.cheap(Space(host_twin(model))) if tol is None else None
+    creep = Creep.cheap(Space(host_copy(model))) if tol is None else None
     tol = DEFAULT_TOL if tol is None else float(tol)
     max_steps = MAX_STEPS if max_steps is None else whole_number("max_steps", max_steps, least=0)
     options = Options(auto=False, tol=tol, creep=creep, max_steps=max_steps, seed=seed)
@@ -117,7 +117,7 @@ class _Fits:
 
     def __init__(self, model: LatentModel, problems: Problems, options: Options) -> None:
         self.model, self.problems, self.options = model, problems, options
-        space, count = Space(host_twin(model)), len(problems.weight)
+        space, count = Space(host_copy(model)), len(problems.weight)
         self.kept, origin = assigned_parameters(space), make_startable(space, space.read(), True)
         self.raw = {n: v.expand(count, *v.shape).clone() for n, v in space.raw(origin).items()}
         self.log_likelihood = torch.full((count,), math.nan, dtype=torch.float64, device="cpu")

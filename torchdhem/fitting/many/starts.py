@@ -19,14 +19,10 @@ from torchdhem.models.evaluation import log_joint_of
 from torchdhem.models.parts import Proposals
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
+from torchdhem.search.start import is_started
 
 _CLUSTERINGS, _LLOYD_STEPS = 3, 3  # few, since EM goes on where k-means stops
 _TIE = 1e-9  # between distances of order 1: rounding is not to decide, as on discrete data it would
-
-
-def is_started(space: Space, kept: Collection[str]) -> bool:
-    """Whether the model's own values are a whole start. Equal weights will do for any data."""
-    return not {*space.moving} - {*kept, *["weights"] * bool(kept)}
 
 
 def stacked_start(

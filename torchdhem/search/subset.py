@@ -18,7 +18,7 @@ from torchdhem.engine.space import Space
 from torchdhem.engine.stopping import count_components
 from torchdhem.models.evaluation import evaluate
 from torchdhem.models.parts import Partitions, Statistics
-from torchdhem.numerics import exp_in_place, placed
+from torchdhem.numerics import placed, posterior_in_place
 from torchdhem.ownership import ours
 from torchdhem.parameters.theta import Theta
 
@@ -26,7 +26,7 @@ _EXACT_CELLS = 2**17  # past this many, rows are clustered in float32
 _MOST_WHITENED = 512  # columns, past which the eigendecomposition costs more than it helps
 
 
-class Pool:
+class Subset:
     """A sample beside θ, with the coordinates in which its rows are clustered."""
 
     def __init__(self, space: Space, source: Source, sample: Sample, starts: int = 1) -> None:
@@ -52,20 +52,15 @@ class Pool:
 
     def log_joint(self, theta: Theta) -> Tensor:
         """(K, n), at a single θ."""
-        source, model = self.source, self.space.working_on(self.source)
+        source, model, whole = self.source, self.space.working_on(self.source), None
         with model.at(theta.to(source.device)):
-            width = model.work_width(source.spare_row())
-            return self._by_chunk(lambda rows: evaluate(model, rows).T, width)
-
-    def _by_chunk(self, compute: Callable[[Batch], Tensor], width: int) -> Tensor:
-        """Into one tensor: small results kept among large temporaries would fragment the heap."""
-        whole = None
-        for chunk in self.source.chunks(width):
-            part = compute(chunk.batch)
-            whole = part.new_empty(len(part), len(self.weight)) if whole is None else whole
-            whole.narrow(1, chunk.first_row, part.shape[1]).copy_(part)
-        assert whole is not None, "a pool has rows"
-        return whole.to(self.source.home)
+            for chunk in source.chunks(model.work_width(source.spare_row())):
+                part = evaluate(model, chunk.batch).T
+                # Small results that were kept among large temporaries would fragment the heap.
+                whole = part.new_empty(len(part), len(self.weight)) if whole is None else whole
+                whole.narrow(1, chunk.first_row, part.shape[1]).copy_(part)
+        assert whole is not None, "a subset has rows"
+        return whole.to(source.home)
 
     def sizes(self, space: Space, theta: Theta) -> Tensor:
         """(..., K): the rows that each component explains."""
@@ -75,10 +70,8 @@ class Pool:
 
         def visit(chunk: Chunk) -> list[Tensor]:
             logits = kernel.log_joint(chunk.remember(kernel.key, kernel.encode))
-            z = exp_in_place(logits.sub_(logits.amax(-2, keepdim=True)))
-            rows = slice(chunk.first_row, chunk.first_row + z.shape[-1])
-            counts = placed(self.counts[rows], z.device, z.dtype)
-            return [(z @ (counts / z.sum(-2)).unsqueeze(-1)).squeeze(-1)]
+            counts = placed(self.counts.narrow(0, chunk.first_row, logits.shape[-1]), logits.device)
+            return [posterior_in_place(logits, counts.to(logits.dtype)).sum(-1)]
 
         return self.source.total(visit, kernel.width, passes=0)[0]
 

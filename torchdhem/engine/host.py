@@ -17,31 +17,31 @@ from torchdhem.parameters.module import ParameterModule
 from torchdhem.parameters.theta import Theta
 
 
-def host_twin(model: LatentModel) -> LatentModel:
+def host_copy(model: LatentModel) -> LatentModel:
     """A copy on the host, or else the model itself: a user's own may be a large network."""
     device = model.device
     built_in = model._placeholders is not None and keeps_its_density(model)
     if device.type in ("cpu", "meta") or not built_in and widest(device) == torch.float64:
         return model
-    twin = copy.deepcopy(model).cpu().eval()
-    for holder in (*twin.modules(), *twin.constraints):
+    on_host = copy.deepcopy(model).cpu().eval()
+    for holder in (*on_host.modules(), *on_host.constraints):
         own = vars(holder)
         own.update({name: value.cpu() for name, value in own.items() if isinstance(value, Tensor)})
-    return twin
+    return on_host
 
 
-def for_twin(
-    constraint: Constraint, original: Constraint, twin: LatentModel, owner: LatentModel
+def for_copy(
+    constraint: Constraint, original: Constraint, on_host: LatentModel, owner: LatentModel
 ) -> Constraint:
-    """The twin's copy of a constraint, unless that uses tensors which have stayed on the device."""
+    """The copy's own constraint, unless that uses tensors which have stayed on the device."""
     try:
-        return constraint if constraint.slack(twin).is_cpu else _OnDevice(original, owner)
+        return constraint if constraint.slack(on_host).is_cpu else _OnDevice(original, owner)
     except RuntimeError:
         return _OnDevice(original, owner)
 
 
 class _OnDevice(Constraint):
-    """Has the model on the device work out the slacks for the twin's θ."""
+    """Has the model on the device work out the slacks for the copy's θ."""
 
     def __init__(self, constraint: Constraint, owner: LatentModel) -> None:
         self.constraint, self.owner = constraint, owner
