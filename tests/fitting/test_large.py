@@ -24,6 +24,7 @@ from torch.utils.data import DataLoader
 import torchdhem as dh
 from tests.support import assert_same, fit, leave_the_group, rows_of, run_ranks
 from torchdhem.constraints import (
+    ClusterSizes,
     EigenvalueRatio,
     Fixed,
     GreaterThan,
@@ -389,6 +390,10 @@ def _work(rank, folder):
             process_group=dist.group.WORLD,
         )
         out[name] = result.model.estimates(), result.log_likelihood, result.status
+    sized = dh.GaussianMixture(4, 3, constraints=[ClusterSizes(0.24, 0.251)])
+    rows = gaussians(80_000, 3, 4, "full", 2.0).data[rank::2]
+    result = fit(sized, rows, max_steps=3, process_group=dist.group.WORLD)
+    out["sizes"] = sized.estimates(), result.log_likelihood
     torch.save(out, folder / f"{rank}.pt")
     leave_the_group()
 
@@ -409,6 +414,13 @@ def test_two_ranks_agree_and_give_the_fit_of_one_process(ranks):
         model = problem.build().assign(**estimates)
         assert log_likelihood == pytest.approx(problem.log_likelihood(model), rel=3e-7), name
         assert log_likelihood == pytest.approx(alone.log_likelihood, abs=allowance(alone)), name
+
+
+def test_ranks_keep_together_after_the_first_has_balanced_sizes_on_a_sample(ranks):
+    (estimates, log_likelihood), other = (out["sizes"] for out in ranks)
+    assert_same(estimates, other[0], 0)
+    assert log_likelihood == other[1]
+    np.testing.assert_allclose(estimates["weights"], 0.25, atol=0.004)
 
 
 @pytest.mark.parametrize("name", ["long", "diagonal"])

@@ -35,9 +35,9 @@ class Job:
         init: as in `fit`, but "auto" only if it is to search.
         kept: the assigned parameters, which a quick start keeps.
         reserve: the rows from which samples are drawn.
-        standing: that of the race.
+        standing: that of the race. After one on all rows, its winner is the only leader.
         trial: the run that `run` repeats for onlookers.
-        highest: the log-likelihood per row that any stage has reached.
+        lead: the highest log-likelihood per row so far, with its θ, or that of a later stage's end.
         shown: the steps of finished stages that a log has before those of the run.
     """
 
@@ -56,7 +56,7 @@ class Job:
         self.guide: Theta | None = None
         self.run: Run | None = None
         self.trial: Run | None = None
-        self.highest, self.shown, self._done, self._lead = -math.inf, 0, 0, Lead()
+        self.lead, self.shown, self._done = Lead(), 0, 0
 
     def _init(self) -> str:
         init, scheduler = self.options.init, self.options.scheduler
@@ -73,11 +73,6 @@ class Job:
     @property
     def searches(self) -> bool:
         return self.init in ("auto", "search")
-
-    @property
-    def candidates(self) -> int:
-        """The starts and moves that have been ranked."""
-        return max(self.standing.tried, 1)
 
     @property
     def search_space(self) -> Space:
@@ -110,32 +105,36 @@ class Job:
                 break
             shown = self.shown
             for lead in stage(self) or ():
-                if lead.theta and lead.per_row >= self._lead.per_row:
-                    self._lead = Lead(lead.per_row, lead.theta)
-                self.highest, shown = max(self.highest, lead.per_row), shown + bool(lead.here)
+                if lead.per_row >= self.lead.per_row:
+                    self.lead = Lead(lead.per_row, lead.theta or self.lead.theta)
+                shown += lead.here is not None
                 yield lead
-            self.shown, self._done, self._lead = shown, self._done + 1, Lead()
+            self.shown, self._done = shown, self._done + 1
+            self.lead = self.lead._replace(theta=self.theta)
         yield from self.run.steps() if self.run else ()
 
     def best(self) -> Theta | None:
         """The best feasible θ so far, if any. In a search, only the first rank knows it."""
         if self.run is not None:
-            return self.furthest().theta
+            return self._further(self.run).theta
         leaders = self.standing.leaders
-        theta = leaders[0].theta if leaders else self._lead.theta or self.theta
+        theta = leaders[0].theta if leaders else self.lead.theta
         theta = theta and (relabelled(self.space, theta) if self.searches else theta)
         try:
             return theta and make_startable(self.space, theta, self.constrained)
         except InfeasibleError:
             return None
 
-    def furthest(self) -> Run:
-        """The run, or the trial if that is ahead. In a search, a new one at the best θ so far."""
+    def conclude(self) -> Run:
+        """The run to return. If a search was cut short, that is one at the best θ so far."""
         if self.run is None:
             theta = shared_theta(self.source, lambda: self.best() or self.origin)
             self.run = self.new_run(Outset(theta, at_end=True, searched=True))
-        behind = self.trial and len(self.run.history) < len(self.trial.history)
-        return self.trial if self.trial and behind and not self.run.ending else self.run
+        return self._further(self.run)
+
+    def _further(self, run: Run) -> Run:
+        behind = self.trial and len(run.history) < len(self.trial.history) and not run.ending
+        return self.trial if self.trial and behind else run
 
     def state_dict(self) -> dict[str, Any]:
         """All that it needs to go on, but for the history, once the model holds the run's θ."""
@@ -144,6 +143,7 @@ class Job:
             return state | self.run.state_dict() | {"shown": self.shown}
         search = {
             "done": self._done,
+            "highest": self.lead.per_row,
             "theta": self.theta and self.theta.state_dict(),
             "guide": self.guide and self.guide.state_dict(),
             "standing": self.standing.state_dict(),
@@ -163,5 +163,6 @@ class Job:
         self.space.write(self.origin)
         self._done, self.standing = search["done"], Standing.of(search["standing"])
         self.theta = search["theta"] and Theta.of(search["theta"])
+        self.lead = Lead(search["highest"] if self.theta else -math.inf, self.theta)
         if search["guide"]:
             self.favour_rare_rows(Theta.of(search["guide"]))

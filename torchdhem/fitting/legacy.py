@@ -22,5 +22,5 @@ def upgraded(state: dict[str, Any], job: Job, default_tol: bool) -> dict[str, An
     if "plan" in state:  # 0.2 may have been on a sample, and goes on with all rows
         return state | {"plan": {k: v for k, v in state["plan"].items() if k != "rows"}}
     old, search = state["search"], job.state_dict()["search"]
-    raced = old and not old["pilot"]  # a large search starts again
+    raced = old and not (old.get("pilot") or old.get("theta"))  # a large search starts again
     return state | {"search": search | ({"standing": old["standing"]} if raced else {})}

@@ -72,7 +72,7 @@ def follow(
             if deadline.reached(job):
                 break
         with working(model):
-            run = job.furthest()
+            run = job.conclude()
     except BaseException as error:
         if job.run is not None or isinstance(error, KeyboardInterrupt):
             with working(model):

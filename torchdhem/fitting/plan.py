@@ -18,12 +18,17 @@ def plan(job: Job) -> list[Stage]:
     """The stages that lead to the run which a fit returns."""
     space, survey, small = job.space, job.source.survey, steps_are_cheap(job.space, job.source)
     free_hand, searching = job.options.auto and not job.options.user_stops, search(job)
-    sizes = {survey.reserve.size, *[len(survey.sample.weight)] * (stages.anneal not in searching)}
-    sizes = {rows for rows in sizes if free_hand and not small and _SAVING * rows <= survey.rows}
-    samples = [partial(stages.climb_on_sample, rows=rows) for rows in sorted(sizes)]
+    sizes = {survey.reserve.size}
+    if stages.anneal not in searching:  # which has seen more rows than this
+        sizes.add(len(survey.sample.weight))
+    samples: list[Stage] = [
+        partial(stages.climb_on_sample, rows=rows)
+        for rows in sorted(sizes)
+        if free_hand and not small and _SAVING * rows <= survey.rows
+    ]
 
     if searching:
-        chosen: list[Stage] = [*searching, *samples, *[stages.retrace] * (free_hand and small)]
+        chosen = [*searching, stages.retrace] if free_hand and small else [*searching, *samples]
         if job.init == "auto" and stages.find_rare_rows not in searching:
             work = budget(space, job.source, job.components, thorough=False).with_a_race()
             if space.size <= work.rows < survey.rows:  # a sample can miss rows, and rank starts
@@ -49,4 +54,6 @@ def search(job: Job) -> list[Stage]:
     if lacking and work.starts > 1:
         rough = stages.anneal if work.anneals else partial(stages.race, work=work.for_one_start())
         return [rough, stages.find_rare_rows, race]
-    return [*[stages.anneal] * work.anneals, *[race] * (work.starts > 0)]
+    if not work.anneals:
+        return [race]
+    return [stages.anneal, race] if work.starts else [stages.anneal]

@@ -35,7 +35,8 @@ class Progress(Monitor):
             path = f"r {event.r:.3f}, xi {event.xi:.1e}"
             text = f"log-likelihood {event.log_likelihood:.3f}, {path}, {event.rows:,} rows"
         else:
-            text = f"best {self._job.highest:.4f} a row, of {self._job.candidates} candidates"
+            best, tried = self._job.lead.per_row, self._job.standing.tried
+            text = f"best {best:.4f} a row" + f", of {tried} candidates" * (tried > 0)
         if self._bar is None:
             from tqdm import tqdm
 

@@ -122,7 +122,10 @@ def begin(job: Job) -> None:
 
 def finish(job: Job) -> None:
     """The run takes the last steps, on all rows."""
-    job.run = job.new_run(Outset(job.start(), at_end=True, searched=job.searches))
+    if job.theta is None:  # every start has collapsed
+        begin(job)
+    else:
+        job.run = job.new_run(Outset(job.theta, at_end=True, searched=job.searches))
 
 
 def finish_unless_rows_were_missed(job: Job, rows: int) -> None:

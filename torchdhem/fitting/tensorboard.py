@@ -9,6 +9,8 @@ from torchdhem.engine.log import SEARCH, VALIDATION, StepLog
 from torchdhem.engine.step import Step
 from torchdhem.fitting.job import Job
 from torchdhem.fitting.loop import Monitor
+from torchdhem.fitting.plan import plan
+from torchdhem.fitting.stages import begin
 from torchdhem.fitting.validation import Validation
 from torchdhem.result import FitResult
 from torchdhem.search.race import XI
@@ -29,7 +31,7 @@ class Logger(Monitor):
         self._index, self._leads, self._validated = len(run.history) if run else 0, 0, -1
         self._before = run.climb.here.log_likelihood if run else math.nan
         self._flush_due = 0.0
-        unused = [SEARCH] * (not job.searches) + [VALIDATION] * (held_out is None)
+        unused = [SEARCH] * (plan(job) == [begin]) + [VALIDATION] * (held_out is None)
         # A killed run has logged past its last checkpoint.
         purge = job.shown + self._index if resumed else None
         self._log = StepLog(
@@ -49,7 +51,8 @@ class Logger(Monitor):
                 self._validate(self._held_out.log_likelihood(run.theta), self._index)
             self._index, self._before = self._index + 1, event.log_likelihood
         elif isinstance(event, Lead) and run is None and self._log.writer is not None:
-            scalars = {SEARCH: self._job.highest, "search/candidates": self._job.candidates}
+            tried = max(self._job.standing.tried, 1)
+            scalars = {SEARCH: self._job.lead.per_row, "search/candidates": tried}
             self._log.writer.scalars(scalars, self._leads)
             self._leads += 1
             if event.here is not None:

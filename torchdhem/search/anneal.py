@@ -78,8 +78,13 @@ class Annealing:
         start, metric = starts[best], metrics[best]
         if few < count:
             start = k_means_start(subset, origin, metric, count, self.generator)
-        theta, is_clear = self._plain_step(merged(subset, start, self.surplus))
-        yield Lead(theta=theta)
+        plain = merged(subset, start, self.surplus)
+        here = Summarised(self.free, DensePass(self.free, subset.source), plain, 1.0)
+        theta = maximum(self.free, plain, here.statistics)
+        yield Lead(here.objective / here.n, theta)
+        # Where no row is in doubt and a step changes nothing, annealing could not either.
+        change = abs(here.value(theta)[0] - here.q)  # a merge may have left the limits
+        is_clear = bool(here.entropy + change / self.source.row_width**0.5 < _CLEAR * here.n)
         if not is_clear:
             climb = yield from self._anneal(start, metric)
             if self._height(self._loosened(climb)) > self._height(theta):
@@ -106,13 +111,6 @@ class Annealing:
 
     def _height(self, theta: Theta) -> float:
         return expect(self.free, self.batches[-1].source, theta).objective
-
-    def _plain_step(self, theta: Theta) -> tuple[Theta, bool]:
-        """Also says whether no row is in doubt and it changes nothing, as annealing could not."""
-        here = Summarised(self.free, DensePass(self.free, self.batches[0].source), theta, 1.0)
-        theta = maximum(self.free, theta, here.statistics)
-        gain = abs(here.value(theta)[0] - here.q)  # a merge may have left the limits
-        return theta, bool(here.entropy + gain / here.source.row_width**0.5 < _CLEAR * here.n)
 
     def _loosened(self, climb: Stepwise) -> Theta:
         """Its last M-step, within only those limits that suit any components."""

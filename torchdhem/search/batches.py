@@ -72,10 +72,8 @@ def _labelled(chunk: Chunk, logits: Tensor) -> tuple[slice, Tensor]:
 
 def summarised(subset: Subset, theta: Theta, *assigns: Assign) -> list[Statistics]:
     """The statistics under each way to assign the rows, in one pass at θ."""
-    kernel, softness = (
-        kernel_at(subset.space, subset.source, theta),
-        partitions_of(subset.space).softness,
-    )
+    kernel = kernel_at(subset.space, subset.source, theta)
+    softness = partitions_of(subset.space).softness
 
     def visit(chunk: Chunk) -> list[Tensor]:
         coded, sums = kernel.encode(chunk.batch), []

@@ -64,10 +64,8 @@ def quick_start(
         firsts = [subset.log_joint(alike).argmax(0)]
         location = given[str(how.location)]
         if isinstance(subset.batch, torch.Tensor) and location.shape[1:] == subset.batch.shape[1:]:
-            centres, rows = (
-                embed(location).double(),
-                embed(subset.batch).double(),
-            )  # it is a row too
+            centres = embed(location).double()  # as it has the shape of rows
+            rows = embed(subset.batch).double()
             firsts.append(torch.cdist(centres, rows, compute_mode=_EXACT).argmin(0))
         thetas = [fitted(partitions.one_hot(labels[None], k)) for labels in firsts]
         return max(thetas, key=lambda theta: expect(space, subset.source, theta).objective)

@@ -126,7 +126,7 @@ def balanced(bounds: SizeBounds, rows: LogJoints, theta: Theta, r: float) -> Bal
         start = guess if guess is not None and usable else bounds.low.new_zeros(shape)
         found = solve_offsets(
             functools.partial(rows.counts, r=r),
-            r * start,
+            r * rows.source.group.from_first(lambda: start),  # which may have tried θ on a sample
             asked,
             lambda: _attainable(asked, rows.extremes(), n),
             rows.eps,
