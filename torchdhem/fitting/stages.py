@@ -88,7 +88,7 @@ def retrace(job: Job) -> Iterator[Lead]:
     """The run is the winner's whole climb, under the rules, if that leads to the same maximum."""
     if not job.standing.leaders:
         return
-    (winner,) = job.standing.leaders
+    winner = job.standing.leaders[0]
     theta, annealed = winner.start
     run = job.new_run(Outset(theta, "brief" if annealed else "direct", searched=True))
     yield from _unseen(run, _RETRACE_STEPS)
