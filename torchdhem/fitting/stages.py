@@ -14,7 +14,7 @@ from torchdhem.fitting.run import Outset, Run
 from torchdhem.homotopy import AdaptiveHomotopy
 from torchdhem.parameters.theta import Theta
 from torchdhem.search.anneal import Annealing
-from torchdhem.search.budget import Budget
+from torchdhem.search.budget import LEAST_ROWS, Budget
 from torchdhem.search.portfolio import Portfolio, Standing
 from torchdhem.search.race import Race
 from torchdhem.search.ranking import Candidate, Start, candidates
@@ -135,7 +135,7 @@ def finish_unless_rows_were_missed(job: Job, rows: int) -> None:
 
     def expected() -> float:
         subset = job.subset(rows)
-        spread = subset.log_joint(run.theta).logsumexp(0).std().item()
+        spread = job.subset(LEAST_ROWS).log_joint(run.theta).logsumexp(0).std().item()
         optimism = 2 * job.space.degrees_of_freedom / rows  # twice what Akaike expects of a fit
         chance = optimism + _SAMPLING_ERRORS * spread / math.sqrt(rows)
         return expect(job.space, subset.source, run.theta).objective - chance * run.climb.here.n
