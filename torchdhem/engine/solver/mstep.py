@@ -41,6 +41,7 @@ _NEWTON_ITERATIONS = 15  # which converge quadratically
 _KEPT_GAIN = 0.25  # the closed form will do if the barrier leaves this share of its gain
 _JITTER = 100  # tolerances that a user's optimizer must gain, to count as still climbing
 _ROUNDS, _ROUGH_ROUNDS = 20, 2  # of the augmented Lagrangian
+_COARSE, _CHEAP_DUAL = 0.01, 200  # to within so much of Q, more slacks are not worth a dense dual
 _RESTORING = 12  # attempts
 
 
@@ -88,6 +89,7 @@ class QuasiNewton:
     ) -> Trial:
         few = has_few_slacks(coordinates.space, coordinates.region, start.theta)
         few &= not coordinates.projects
+        few &= tolerance < _COARSE or len(start.slack) <= _CHEAP_DUAL
         if not few or start.theta not in coordinates.region:
             rounds = _ROUGH_ROUNDS if self._may_be_rough(coordinates.expectation, xi) else _ROUNDS
             along = self._lagrangian.along(coordinates, start, xi) if xi < _NEGLIGIBLE_XI else None
