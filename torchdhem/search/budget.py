@@ -18,7 +18,7 @@ _PASSES = 8  # over all rows: what the race on a large problem may cost
 _START_STEPS = 60  # what a start costs on average, with its share of the moves
 _LEAST_HOPE, _HOPE_A_ROW = 5.0, 0.02  # what moves may yet add to the best start's log-likelihood
 _STEPS_AHEAD = 20  # for which a leader is expected to keep its pace
-_LAPS, _SHORT_LAPS = (6, 12, 48), (4, 8, 16)  # steps; the short ones have a pilot fit to beat
+_LAPS, _SHORT_LAPS = (6, 12, 48), (4, 8, 16)  # steps; the short ones have a rough fit to beat
 _FACTORING_ROWS = 40  # for each column: the rows that cost as much as factoring a covariance
 
 
@@ -59,7 +59,7 @@ def budget(space: Space, source: Source, components: int, thorough: bool) -> Bud
     large = not steps_are_cheap(space, source)
     if thorough or not large:
         rows = sample if thorough or source.survey.sample.complete else min(sample, 2 * LEAST_ROWS)
-        work = (rows + _FACTORING_ROWS * source.row_width) * max(space.size, 1)
+        work = (rows + _FACTORING_ROWS * source.row_width) * space.size
         starts = min(max(int(_THOROUGH_WORK / work), _LEAST_STARTS), most)
         rounds = min(6 + min(components, starts // 2), max(int(2 * _THOROUGH_WORK / work), 2))
         return Budget(rows, large and refines, starts, rounds, _LAPS)

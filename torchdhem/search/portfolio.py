@@ -58,8 +58,8 @@ class Portfolio:
 
     def __init__(self, subset: Subset, budget: Budget, origin: Theta, standing: Standing) -> None:
         """It moves the `standing` on after each round."""
-        self.space, self.subset, self.budget, self.origin = subset.space, subset, budget, origin
-        space = subset.space
+        self.subset, self.budget, self.origin = subset, budget, origin
+        self.space = space = subset.space
         self.free = (
             space.without_constraints() if space.parts.fast_pass or only_orders(space) else space
         )

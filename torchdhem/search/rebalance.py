@@ -60,11 +60,8 @@ class Allotment:
             found[:, rows] = torch.stack([label[0].to(own.dtype), own, heir, rest])
         assert found is not None, "a batch has rows"
         label, self.own, heir, self.rest = found.to(subset.source.home)
-        self.label, self.heir, self.weight = (
-            label.long(),
-            heir.long(),
-            subset.weight.to(label.dtype),
-        )
+        self.label, self.heir = label.long(), heir.long()
+        self.weight = subset.weight.to(label.dtype)
         self.sizes = self.total(torch.ones_like(self.own))
 
     def total(self, values: Tensor) -> Tensor:

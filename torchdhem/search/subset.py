@@ -70,8 +70,8 @@ class Subset:
 
         def visit(chunk: Chunk) -> list[Tensor]:
             logits = kernel.log_joint(chunk.remember(kernel.key, kernel.encode))
-            counts = placed(self.counts.narrow(0, chunk.first_row, logits.shape[-1]), logits.device)
-            return [posterior_in_place(logits, counts.to(logits.dtype)).sum(-1)]
+            counts = self.counts.narrow(0, chunk.first_row, logits.shape[-1])
+            return [posterior_in_place(logits, placed(counts, logits.device, logits.dtype)).sum(-1)]
 
         return self.source.total(visit, kernel.width, passes=0)[0]
 
